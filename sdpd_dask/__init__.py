@@ -1,0 +1,44 @@
+"""Spatial dynamic panel models, with coefficients for every location, on dask, xarray and Zarr.
+
+The names in ``__all__`` are the public interface; submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sdpd_dask._version import __version__
+from sdpd_dask.errors import SdpdError, SdpdWarning
+
+if TYPE_CHECKING:
+    from sdpd_dask.models.fit import fit
+    from sdpd_dask.models.simulate import simulate
+    from sdpd_dask.results.store import open_result
+    from sdpd_dask.weights.carried import weights_matrix
+
+__all__ = [
+    "SdpdError",
+    "SdpdWarning",
+    "__version__",
+    "fit",
+    "open_result",
+    "simulate",
+    "weights_matrix",
+]
+
+# Imported on first use, so that `sdpd --help` does not wait for dask and Numba.
+_HOMES = {
+    "fit": "models.fit",
+    "open_result": "results.store",
+    "simulate": "models.simulate",
+    "weights_matrix": "weights.carried",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

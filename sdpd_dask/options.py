@@ -1,0 +1,180 @@
+"""Every option, declared once for the Python functions, the command and job files."""
+
+import datetime
+import os
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from sdpd_dask.errors import InputError, suggest
+
+
+def _bytes(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    from dask.utils import parse_bytes
+
+    try:
+        return parse_bytes(value)
+    except ValueError:
+        raise ValueError("give a size such as 2GB or 512MiB") from None
+
+
+def _text(value: Any) -> Any:
+    """Labels come as dates and numbers too, from Python and from TOML."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return value if isinstance(value, list | dict) else str(value)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _interval(value: Any) -> Any:
+    if isinstance(value, slice):
+        return value.start, value.stop
+    return value.split(":") if isinstance(value, str) else value
+
+
+def _shape(value: Any) -> Any:
+    return re.split("[x×,]", value) if isinstance(value, str) else _listed(value)
+
+
+Size = Annotated[int, BeforeValidator(_bytes), Field(gt=0)]
+Text = Annotated[str, BeforeValidator(_text)]
+Interval = Annotated[tuple[float, float], BeforeValidator(_interval)]
+Count = Annotated[int, Field(gt=0)]
+
+
+def option(default: Any, about: str, metavar: str | None = None, *, path: bool = False) -> Any:
+    """Declare an option. In a job file, a `path` is relative to the file."""
+    return Field(default, description=about, json_schema_extra={"metavar": metavar, "path": path})
+
+
+class Options(BaseModel):
+    """A validated, immutable set of options."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`, in which None means "not given"."""
+        for name in values:
+            if name not in cls.model_fields:
+                raise InputError(f"unknown option {name!r}: {suggest(name, cls.model_fields)}")
+        try:
+            return cls(**{name: value for name, value in values.items() if value is not None})
+        except ValidationError as error:
+            first = error.errors()[0]
+            name = str(first["loc"][0])
+            if first["type"] == "missing" and len(first["loc"]) == 1:
+                about = cls.model_fields[name].description
+                raise InputError(f"the option {name!r} is required: {about}") from None
+            given = "" if name == "storage_options" else f" = {values[name]!r:.80}"
+            reason = first["msg"].removeprefix("Value error, ")
+            raise InputError(f"bad option {name}{given}: {reason}") from None
+
+
+class StorageOptions(Options):
+    storage_options: dict[str, Any] = option(
+        {}, "Passed to fsspec for every URL. Never recorded.", "KEY=VALUE"
+    )
+
+
+class ReadOptions(Options):
+    """Which part of the input is the panel."""
+
+    var: Text | None = option(None, "The variable, if there are several.", "NAME")
+    time_dim: Text | None = option(None, "The time dimension, if it cannot be found.", "NAME")
+    select: dict[str, Text] = option(
+        {}, "One label of a further dimension, such as level=500.", "DIM=LABEL"
+    )
+    start: Text | None = option(None, "The first time to use, such as 1991 or 1991-06.", "TIME")
+    end: Text | None = option(None, "The last time to use, inclusive.", "TIME")
+    last: Count | None = option(None, "Use only the last N time steps.", "N")
+    region: dict[str, Interval] = option(
+        {}, "Keep a range of a coordinate, such as lat=20:60 or lon=-80:10.", "COORD=LOW:HIGH"
+    )
+    missing_values: Annotated[tuple[float, ...], BeforeValidator(_listed)] = option(
+        (), "A value that means missing, such as -9999.", "VALUE"
+    )
+
+
+class WeightsOptions(Options):
+    """How W is scaled."""
+
+    normalize: Literal["auto", "l1", "l2", "none"] = option(
+        "auto", "Row scaling of W. auto: l1 for built neighbourhoods, a supplied matrix as given."
+    )
+
+
+class ModelOptions(Options):
+    """What is estimated."""
+
+    model: Literal["stationary"] = option("stationary", "The model.")
+    estimator: Literal["quadratic"] = option("quadratic", "The stationary model's estimator.")
+    anomalies: Literal["month", "dayofyear", "hour"] | None = option(
+        None, "Remove each location's seasonal means. Its overall mean is always removed."
+    )
+    detrend: bool = option(False, "Remove each location's linear trend.")
+    root_selection: Literal["auto", "exact", "sketch"] = option(
+        "auto", "How the root is chosen. auto: exact when min(p, T) <= 2048."
+    )
+
+
+class OutputOptions(StorageOptions):
+    output: Any = option(None, "The Zarr store to write: a path or URL.", "PATH", path=True)
+    overwrite: bool = option(False, "Replace an earlier output, once the new one is whole.")
+
+
+class RunOptions(OutputOptions):
+    """Where and within what limits the work is done. None of these changes a result."""
+
+    scratch: Text | None = option(
+        None, "A folder that all workers see. Default: inside the output.", "PATH", path=True
+    )
+    memory_limit: Size | None = option(
+        None, "Memory of each worker, or of this process on threads, such as 2GiB.", "SIZE"
+    )
+    cluster_timeout: Annotated[float, Field(gt=0, allow_inf_nan=False)] = option(
+        30.0, "How long to wait for a scheduler or a worker.", "SECONDS"
+    )
+
+
+class FitOptions(RunOptions, ModelOptions, WeightsOptions, ReadOptions):
+    def decisive(self, *, defaults: bool) -> dict[str, Any]:
+        """The options that decide the numbers in a result, as JSON values."""
+        names = set(FitOptions.model_fields) - set(RunOptions.model_fields)
+        return self.model_dump(mode="json", include=names, exclude_defaults=not defaults)
+
+
+class DesignOptions(Options):
+    """What is simulated."""
+
+    design: Literal["W1", "W2", "W3", "rook", "queen"] = option(
+        "rook", "One of the paper's three matrices, or a grid."
+    )
+    locations: Annotated[tuple[Count, ...], BeforeValidator(_shape)] = option(
+        ..., "The number of locations, or a grid's shape such as 100x200.", "P|NYxNX"
+    )
+    steps: Annotated[int, Field(ge=4)] = option(..., "The number of time steps.", "T")
+    seed: Annotated[int, Field(ge=0)] = option(0, "Fixes W, the coefficients and the errors.", "N")
+    replication: Annotated[int, Field(ge=0)] = option(
+        0, "Redraws the errors only, keeping W and the coefficients.", "N"
+    )
+    errors: Literal["correlated", "independent"] = option(
+        "correlated", "The paper's cross-correlated errors, or independent ones."
+    )
+    dtype: Literal["float32", "float64"] = option("float64", "The type of the data.")
+    chunks: Literal["location", "time"] = option(
+        "location", "Stored chunks hold whole series, or whole maps."
+    )
+
+
+class SimulateOptions(RunOptions, DesignOptions):
+    pass
