@@ -1,0 +1,22 @@
+"""How the loops are compiled."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile without the GIL, cached on disk.
+
+    Sums may be reordered, which lets them use SIMD. The other fast-math flags stay off, because
+    NaN marks a missing value and has to propagate. Numba's cache does not notice a change in
+    another file, so a compiled function calls only those of its own module.
+    """
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
+    except RuntimeError:  # No writable cache folder, as in a read-only container.
+        return numba.njit(**options)(function)  # type: ignore[call-overload]

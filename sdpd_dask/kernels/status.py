@@ -1,0 +1,30 @@
+"""What happened at a location. The bit values are part of the result format."""
+
+import enum
+
+import numpy as np
+
+
+class Status(enum.IntFlag):
+    ESTIMATED = 1
+    MASKED = 2
+    CONSTANT = 4
+    ISLAND = 8
+    GAPS = 16
+    TOO_SHORT = 32
+    COMPLEX_ROOTS = 64
+    WEAK = 128
+    NONSTATIONARY = 256
+
+    @property
+    def word(self) -> str:
+        return str(self.name).lower()
+
+    def where(self, condition: np.ndarray) -> np.ndarray:
+        """This flag where the condition holds, and zero elsewhere."""
+        return condition * np.int16(self)
+
+
+def fewest_pairs(steps: int) -> int:
+    """The number of usable pairs (t−1, t) below which a series with gaps is too short."""
+    return min(8, max(3, steps // 2))
