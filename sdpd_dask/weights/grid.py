@@ -1,0 +1,145 @@
+"""Rook and queen contiguity on a grid, wrapping where the grid goes round the globe."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse import csr_array
+
+from sdpd_dask.errors import InputError, some
+from sdpd_dask.panel import cf
+from sdpd_dask.panel.space import Space
+from sdpd_dask.weights.sphere import unit_vectors
+
+log = logging.getLogger(__name__)
+
+#: Two rows are not neighbours if they are this many times further apart than those around them.
+_JUMP = 1.5
+
+
+def contiguity(space: Space, kind: str) -> csr_array:
+    """Ones between cells that share an edge ("rook"), or an edge or a corner ("queen")."""
+    if len(space.dims) == 2:
+        axes = [_axis_steps(space, k) for k in (0, 1)]
+        cells, number = None, np.arange(space.size, dtype=np.int32).reshape(space.shape)
+    else:
+        axes, cells, number = _lattice(space, kind)
+    number = np.pad(number, (0, 1), constant_values=-1)  # Position -1 is then "no cell".
+    moves = [
+        (i, j)
+        for i in (0, 1, 2)
+        for j in (0, 1, 2)
+        if (i, j) != (1, 1) and (kind == "queen" or 1 in (i, j))
+    ]
+    neighbours = np.empty((space.size, len(moves)), np.int32)
+    for k, (i, j) in enumerate(moves):
+        found = number[axes[0][i]][:, axes[1][j]]
+        neighbours[:, k] = found.ravel() if cells is None else found[cells]
+    present = neighbours >= 0
+    starts = np.zeros(space.size + 1, np.int32)
+    np.cumsum(sum(present.T.view(np.int8)), out=starts[1:])
+    columns = neighbours[present]
+    matrix = csr_array((np.ones(len(columns)), columns, starts), shape=(space.size,) * 2)
+    matrix.sort_indices()
+    return matrix
+
+
+def _steps(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """For each position: the one before it, itself and the one after it (-1 for none), as (3, n).
+
+    `linked[k]` says whether order[k] touches the next in order, the last one's next being the first.
+    """
+    steps = np.full((3, len(order)), -1)
+    steps[1] = np.arange(len(order))
+    steps[2, order[linked]] = np.roll(order, -1)[linked]
+    steps[0, np.roll(order, -1)[linked]] = order[linked]
+    return steps
+
+
+def _coordinate_steps(coordinate: xr.DataArray) -> np.ndarray:
+    """Adjacency by value, so that the stored order and the longitude convention do not matter."""
+    periodic = cf.is_periodic_angle(coordinate)
+    values = coordinate.to_numpy().astype(float)
+    if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise InputError(
+            f"the coordinate {coordinate.name!r} has missing or repeated values, so the cells' "
+            "neighbours are unknown: mend it, or drop it to use the stored order"
+        )
+    angles = values % 360 if periodic else values
+    order = np.argsort(angles)
+    gaps = np.diff(angles[order], append=angles[order[0]] + 360 if periodic else np.inf)
+    if periodic:  # Start after the widest gap: a region's edge, or any seam of a global grid.
+        turn = -1 - int(gaps.argmax())
+        order, gaps = np.roll(order, turn), np.roll(gaps, turn)
+    around = sliding_window_view(np.pad(gaps, 3, constant_values=np.inf), 7)
+    middle = np.maximum(np.isfinite(around).sum(axis=1) - 1, 0) // 2
+    usual = np.sort(around, axis=1)[np.arange(len(gaps)), middle]
+    linked = np.isfinite(gaps) & (gaps <= _JUMP * usual)
+    linked[-1] &= len(gaps) > 2
+    if not linked[:-1].all():
+        jumps = some(values[order[:-1][~linked[:-1]]])
+        log.info("%s jumps after %s: no neighbours across the jump", coordinate.name, jumps)
+    return _steps(order, linked)
+
+
+def _axis_steps(space: Space, axis: int) -> np.ndarray:
+    dim, length = space.dims[axis], space.shape[axis]
+    own = [v for v in space.located if v.dims == (dim,) and v.dtype.kind in "iuf"]
+    labels = [cf.find_coordinate("lon", own), cf.find_coordinate("lat", own)]
+    labels += [v for v in own if v.name == dim]
+    coordinate = next((v for v in labels if v is not None), None)
+    if coordinate is None:
+        steps = _steps(np.arange(length), np.arange(length) < length - 1)
+    else:
+        steps = _coordinate_steps(coordinate)
+    curvilinear = any(v.ndim == 2 for v in space.located)
+    if curvilinear and length > 3 and _closes(space, axis):
+        ends = np.flatnonzero(steps[0] < 0), np.flatnonzero(steps[2] < 0)
+        if len(ends[0]) == 1:
+            steps[0, ends[0]], steps[2, ends[1]] = ends[1], ends[0]
+    return steps
+
+
+def _closes(space: Space, axis: int) -> bool:
+    """Whether a curvilinear grid's last row or column lies one step from its first."""
+    points = space.points()
+    if points is None or not points.spherical:
+        return False
+    x, y = (np.take(v.reshape(space.shape), [-1, 0, 1], axis) for v in (points.x, points.y))
+    last, first, second = np.moveaxis(unit_vectors(x, y), axis, 0)
+    seam, step = np.linalg.norm(last - first, axis=-1), np.linalg.norm(second - first, axis=-1)
+    return bool(np.mean((seam > step / _JUMP) & (seam < step * _JUMP)) > 0.5)
+
+
+def _lattice(
+    space: Space, kind: str
+) -> tuple[list[np.ndarray], tuple[np.ndarray, ...], np.ndarray]:
+    """The grid behind a list of cells: its axes, each cell's place, and each place's cell."""
+    located = space.located
+    pair = [space.coords[name] for name in space.stacked] or [
+        v if v is not None else cf.find_projected(axis, located)
+        for v, axis in zip(
+            (cf.find_coordinate("lat", located), cf.find_coordinate("lon", located)),
+            "yx",
+            strict=True,
+        )
+    ]
+    known = [v for v in pair if v is not None and v.dtype.kind in "iuf" and v.notnull().all()]
+    if len(known) == len(pair) == 2:
+        values, cells = zip(*(np.unique(v, return_inverse=True) for v in known), strict=True)
+        shape = (len(values[0]), len(values[1]))
+        on_grid = space.stacked or (max(shape) < space.size and np.prod(shape) <= 5 * space.size)
+        if on_grid:
+            number = np.full(shape, -1, np.int32)
+            number[cells] = np.arange(space.size)
+            if (number >= 0).sum() == space.size:
+                axes = [
+                    _coordinate_steps(xr.DataArray(v, name=c.name, attrs=c.attrs))
+                    for v, c in zip(values, known, strict=True)
+                ]
+                return axes, cells, number
+    raise InputError(
+        f"{kind} weights need a grid, but the data are a list of {space.size:,} locations: "
+        "use 'knn:8' or 'distance:250km' with coordinates, or supply a matrix"
+    )

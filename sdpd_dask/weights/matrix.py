@@ -1,0 +1,87 @@
+"""W as the estimators need it: sparse, with a zero diagonal, in the panel's order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sdpd_dask.errors import InputError, some, warn
+from sdpd_dask.panel.panel import Identity, digest
+
+#: Link numbers are held in 32 bits.
+MOST_LINKS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Weights:
+    """W before unusable locations are dropped and rows are scaled."""
+
+    matrix: csr_array
+    identity: Identity
+    #: What normalize="auto" means for this W.
+    usual_scaling: str = "none"
+
+    def scaling(self, normalize: str) -> str:
+        return self.usual_scaling if normalize == "auto" else normalize
+
+
+def from_links(rows: np.ndarray, columns: np.ndarray, values: Any, size: int) -> csr_array:
+    """A matrix from its entries; repeated entries are added."""
+    where = (rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False))
+    return csr_array((np.broadcast_to(values, len(rows)).astype(float), where), shape=(size, size))
+
+
+def link_rows(matrix: csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def checked(matrix: Any, labels: np.ndarray | None = None) -> csr_array:
+    """A canonical copy of a supplied square matrix, with its diagonal zeroed."""
+    matrix = csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    rows = link_rows(matrix)
+
+    def named(entries: np.ndarray) -> str:
+        found = np.unique(rows[entries])
+        return f"{len(found):,} row(s) ({some(found if labels is None else labels[found])})"
+
+    if (bad := ~np.isfinite(matrix.data)).any():
+        raise InputError(f"W has NaN or infinite entries in {named(bad)}: write 0 for no link")
+    if (own := (rows == matrix.indices) & (matrix.data != 0)).any():
+        warn(f"W's diagonal is not zero in {named(own)}: it is set to zero, as the model requires")
+        matrix.data[own] = 0
+    matrix.eliminate_zeros()
+    return _narrow(matrix)
+
+
+def _narrow(matrix: csr_array) -> csr_array:
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def restricted(matrix: csr_array, usable: np.ndarray) -> csr_array:
+    """W without the links from and to the locations that are not usable."""
+    if usable.all():
+        return matrix
+    keep = usable[matrix.indices] & np.repeat(usable, np.diff(matrix.indptr))
+    starts = np.r_[0, np.cumsum(keep)][matrix.indptr]
+    return _narrow(csr_array((matrix.data[keep], matrix.indices[keep], starts), matrix.shape))
+
+
+def normalized(matrix: csr_array, scaling: str) -> csr_array:
+    """W with each row scaled to unit "l1" or "l2" norm, or as it is for "none"."""
+    if scaling == "none":
+        return matrix
+    sizes = np.abs(matrix.data) if scaling == "l1" else matrix.data**2
+    norms = csr_array((sizes, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
+    del sizes
+    values = np.repeat(norms if scaling == "l1" else np.sqrt(norms), np.diff(matrix.indptr))
+    np.divide(matrix.data, values, out=values)
+    return csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def matrix_digest(matrix: csr_array) -> str:
+    return digest(matrix.indptr, matrix.indices, matrix.data)
