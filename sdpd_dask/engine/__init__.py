@@ -1,0 +1,1 @@
+"""Planning tiles, and running a kernel over them on dask."""

@@ -1,0 +1,246 @@
+"""The planner: shapes, chunks and a memory budget in; tiles out. It reads and writes nothing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+from scipy.sparse import csr_array
+
+from sdpd_dask.engine.tiling import Exchange, Tiling, boxes, halos, merged, widest
+from sdpd_dask.errors import ResourceError
+from sdpd_dask.panel.sources import Edges
+
+MiB = 1 << 20
+#: Tiles of this size amortise a task's overheads; larger ones gain nothing.
+TILE_BYTES = 32 * MiB
+#: A panel smaller than this is not worth cutting up.
+SMALL_BYTES = 4 * MiB
+#: What a process holds before any work: Python, the libraries, Numba's compiler.
+PROCESS_BYTES = 330 * MiB
+#: A worker pauses at 80% of its limit, so plans stay below that.
+USABLE_SHARE = 0.78
+#: Reading holds the stored bytes, the decoded chunks, and the assembled block.
+_READ_COPIES = 3
+_DRIVER_BYTES_PER_LOCATION = 130
+_DRIVER_BYTES_PER_LINK = 42
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """All that the planner knows of a panel."""
+
+    steps: int
+    edges: tuple[Edges, ...]  #: Stored chunks along time, then space.
+    itemsize: int
+    #: Whether a task can fetch a window of the input itself.
+    reachable: bool = True
+    #: How many variables of this shape a tile holds.
+    variables: int = 1
+
+    @property
+    def locations(self) -> int:
+        return math.prod(int(edges[-1]) for edges in self.edges[1:])
+
+    @property
+    def series_bytes(self) -> int:
+        return self.steps * self.itemsize * self.variables
+
+    @property
+    def panel_bytes(self) -> int:
+        return self.locations * self.series_bytes
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model asks of each task, beyond the tile's own values and its neighbours'."""
+
+    passes: tuple[str, ...]
+    fixed_bytes: int = 0
+    bytes_per_location: int = 0
+    #: Tiles should be at least this large if memory allows, to amortise the fixed work.
+    preferred_locations: int = 0
+    scratch_per_tile: int = 0
+    scratch_per_location: int = 0
+    #: Bytes of further series that each neighbour in another tile sends, and a task holds.
+    exchanged_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The smallest process that runs tasks, and how many tasks run at once."""
+
+    process_bytes: int
+    threads: int
+    slots: int
+    #: Whether that process is the driver, which also holds W and the results.
+    is_driver: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    geometry: Geometry
+    needs: Needs
+    budget: Budget
+    links: int
+    #: The windows in which the input is read: slabs of time, then boxes of space.
+    grid: tuple[Edges, ...]
+    #: Whether those windows are regrouped through scratch. If not, each box is a tile.
+    staged: bool
+    tiling: Tiling
+    halos: Sequence[np.ndarray]
+
+    @cached_property
+    def exchange(self) -> Exchange:
+        return Exchange.of(self.tiling, self.halos)
+
+    @property
+    def halo_locations(self) -> int:
+        return sum(map(len, self.halos))
+
+    @property
+    def window_bytes(self) -> int:
+        return math.prod(map(widest, self.grid)) * self.geometry.itemsize
+
+    @property
+    def task_bytes(self) -> int:
+        """The projected peak of one task."""
+        own, series = self.tiling.sizes, self.geometry.series_bytes
+        halo = np.array([len(positions) for positions in self.halos])
+        sent = np.array([len(rows) for rows in self.exchange.sent])
+        reading = own * series * (2 if self.staged else _READ_COPIES + 1)
+        working = (
+            (own + np.maximum(halo, sent)) * (series + self.needs.exchanged_bytes)
+            + (own + halo) * self.needs.bytes_per_location
+            + own * self.links * 32 // self.geometry.locations
+        )
+        tile = int(np.maximum(reading, working + self.needs.fixed_bytes).max())
+        return max(tile, (_READ_COPIES + 1) * self.window_bytes if self.staged else 0)
+
+    @property
+    def driver_bytes(self) -> int:
+        return (
+            PROCESS_BYTES
+            + _DRIVER_BYTES_PER_LOCATION * self.geometry.locations
+            + _DRIVER_BYTES_PER_LINK * self.links
+        )
+
+    @property
+    def peak_bytes(self) -> int:
+        """The projected peak of a process that runs tasks."""
+        base = self.driver_bytes if self.budget.is_driver else PROCESS_BYTES
+        tasks = max(len(self.tiling), self.windows if self.staged else 0)
+        return base + min(self.budget.threads, tasks) * self.task_bytes
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_bytes <= self.budget.process_bytes * USABLE_SHARE
+
+    @property
+    def windows(self) -> int:
+        return math.prod(len(edges) - 1 for edges in self.grid)
+
+    @property
+    def scratch_bytes(self) -> int:
+        return (
+            self.staged * self.geometry.panel_bytes
+            + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
+            + len(self.tiling) * self.needs.scratch_per_tile
+            + self.geometry.locations * (self.needs.scratch_per_location + 16)
+            + self.links * 12
+        )
+
+    def describe(self) -> dict[str, Any]:
+        reads = 1 if self.staged else len(self.needs.passes)
+        return {
+            "locations": self.geometry.locations,
+            "steps": self.geometry.steps,
+            "links": self.links,
+            "tiles": len(self.tiling),
+            "largest_tile": int(self.tiling.sizes.max()),
+            "passes": ["stage"] * self.staged + list(self.needs.passes),
+            "panel_bytes": self.geometry.panel_bytes,
+            "read_bytes": reads * self.geometry.panel_bytes,
+            "scratch_bytes": self.scratch_bytes,
+            "peak_bytes": self.peak_bytes,
+            "limit_bytes": self.budget.process_bytes,
+            "driver_bytes": self.driver_bytes,
+        }
+
+
+def plan(geometry: Geometry, links: csr_array | None, needs: Needs, budget: Budget) -> Plan:
+    """The plan with the largest useful tiles that fits, or a refusal that says what to change."""
+    locations = max(TILE_BYTES // geometry.series_bytes, needs.preferred_locations, 256)
+    if geometry.panel_bytes > SMALL_BYTES:
+        locations = min(locations, math.ceil(geometry.locations / max(2, budget.slots)))
+    locations, window_bytes = min(locations, geometry.locations), 2 * TILE_BYTES
+    best, previous = None, math.inf
+    while True:
+        options = _candidates(geometry, links, needs, budget, locations, window_bytes)
+        if fitting := next((candidate for candidate in options if candidate.fits), None):
+            return fitting
+        best = min([*options, *filter(None, [best])], key=lambda candidate: candidate.peak_bytes)
+        # Stop when smaller tiles have ceased to help: something else takes the memory.
+        if locations == 1 or best.peak_bytes > 0.99 * previous:
+            raise ResourceError(_refusal(best))
+        locations, window_bytes, previous = locations // 2, window_bytes // 2, best.peak_bytes
+
+
+def _candidates(
+    geometry: Geometry,
+    links: csr_array | None,
+    needs: Needs,
+    budget: Budget,
+    locations: int,
+    window_bytes: int,
+) -> list[Plan]:
+    """The ways to make tiles of about so many locations, the cheapest first."""
+    time, *space = geometry.edges
+    count = 0 if links is None else links.nnz
+
+    def planned(grid: tuple[Edges, ...], tiling: Tiling, staged: bool) -> Plan:
+        return Plan(geometry, needs, budget, count, grid, staged, tiling, halos(tiling, links))
+
+    options = []
+    direct = boxes(space, locations)
+    largest, tiles = math.prod(map(widest, direct)), math.prod(len(e) - 1 for e in direct)
+    # Chunks somewhat larger than a tile are still better read in place than copied.
+    roomy = tiles >= 2 * budget.slots and largest * geometry.series_bytes <= 8 * TILE_BYTES
+    if geometry.reachable and (largest <= 1.5 * locations or roomy):
+        options.append(planned((time[[0, -1]], *direct), Tiling.of_boxes(direct), False))
+        if options[0].fits and options[0].halo_locations <= geometry.locations:
+            return options
+
+    values = max(1, min(window_bytes, max(SMALL_BYTES, geometry.panel_bytes // (2 * budget.slots))))
+    values //= geometry.itemsize
+    source = boxes(space, max(1, values // widest(time)))
+    grid = (merged(time, values // math.prod(map(widest, source))), *source)
+    stored = Tiling.of_boxes(source)
+    free = Tiling.of_boxes(boxes([np.arange(e[-1] + 1) for e in space], locations))
+    options.append(planned(grid, free.grouped_by(stored) if len(stored) > 1 else free, True))
+    if links is not None and options[-1].halo_locations > geometry.locations:
+        regrouped = Tiling.of_neighbourhoods(links, locations).grouped_by(stored)
+        options.append(planned(grid, regrouped, True))
+    return sorted(options, key=lambda candidate: candidate.scratch_bytes)
+
+
+def _refusal(best: Plan) -> str:
+    series = best.geometry.series_bytes
+    chunk = math.prod(map(widest, best.geometry.edges)) * best.geometry.itemsize
+    causes = {
+        "use a region": best.driver_bytes - PROCESS_BYTES if best.budget.is_driver else 0,
+        f"store the input in chunks smaller than its {format_bytes(chunk)}": chunk * _READ_COPIES,
+        "use fewer neighbours": max(map(len, best.halos)) * series,
+        "use a shorter time span or root_selection='sketch'": best.needs.fixed_bytes + series,
+    }
+    cause = max(causes, key=lambda remedy: causes[remedy])
+    who = "this process" if best.budget.is_driver else "each worker"
+    return (
+        f"the job cannot fit: with {best.budget.threads} thread(s), {who} needs a memory limit of "
+        f"{format_bytes(int(best.peak_bytes / USABLE_SHARE))} and has "
+        f"{format_bytes(best.budget.process_bytes)}. Raise the limit"
+        + (f", use fewer threads, or {cause}" if causes[cause] > TILE_BYTES else "")
+    )

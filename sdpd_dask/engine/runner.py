@@ -1,0 +1,144 @@
+"""Running independent tasks on whichever dask scheduler is active."""
+
+import contextlib
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+
+from sdpd_dask.engine.blas import single_threaded
+from sdpd_dask.engine.planner import Budget
+from sdpd_dask.engine.progress import report
+from sdpd_dask.errors import InputError, SdpdError
+from sdpd_dask.options import RunOptions
+from sdpd_dask.storage import Place
+
+
+class Task(NamedTuple):
+    """A function that works by writing a file. Arguments may be dask Delayed objects."""
+
+    function: Callable[..., None]
+    arguments: tuple[Any, ...] = ()
+
+
+class _Failed(Exception):
+    """Carries a task's own error, to tell it from a failure in the user's dask graph."""
+
+
+def _execute(function: Callable[..., None], *arguments: Any) -> BaseException | None:
+    """Errors come back as values, so that workers do not log a traceback for a user's mistake."""
+    try:
+        with single_threaded():
+            function(*arguments)
+    except (SdpdError, OSError) as error:
+        return error
+    except Exception as error:
+        error.add_note(_OURS)
+        raise
+    return None
+
+
+_OURS = "Raised in an sdpd_dask task."
+
+
+def as_delayed(label: str, tasks: Sequence[Task]) -> list[Delayed]:
+    run = uuid.uuid4().hex
+    return [
+        dask.delayed(partial(_execute, task.function), name="sdpd", traverse=False)(
+            *task.arguments, dask_key_name=(f"sdpd-{label}-{run}", k)
+        )
+        for k, task in enumerate(tasks)
+    ]
+
+
+def blame(error: Exception, tasks: Sequence[Task]) -> Exception:
+    """An error from outside our tasks can only be the input's own graph failing."""
+    fed = any(isinstance(argument, Delayed) for argument in tasks[0].arguments)
+    if not fed or _OURS in getattr(error, "__notes__", ()) or isinstance(error, MemoryError):
+        return error
+    blamed = InputError(f"computing the dask input failed ({error!r:.200}): check its source")
+    blamed.__cause__ = error
+    return blamed
+
+
+class Runner:
+    """Dask's local schedulers: threads, unless its configuration says otherwise."""
+
+    def __init__(self, options: RunOptions) -> None:
+        self.options = options
+        self.scheduler = dask.config.get("scheduler", None) or "threads"
+        serial = self.scheduler in ("sync", "synchronous", "single-threaded")
+        self.threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
+        #: Whether tasks can use objects of this process without a copy.
+        self.shares_memory = self.scheduler not in ("processes", "multiprocessing")
+
+    @classmethod
+    def active(cls, options: RunOptions) -> "Runner":
+        """The runner for the active client, or else for a local scheduler."""
+        if "distributed" in sys.modules:  # Without it there is no client, and it is slow to import.
+            from distributed import Client
+
+            from sdpd_dask.engine.cluster import ClusterRunner
+
+            client = getattr(dask.base.get_scheduler(), "__self__", None)
+            if isinstance(client, Client):
+                return ClusterRunner(options, client)
+        return cls(options)
+
+    def budget(self) -> Budget:
+        limit = self.options.memory_limit or machine_memory()
+        return Budget(limit, self.threads, self.threads, is_driver=True)
+
+    def describe(self) -> dict[str, Any]:
+        name = self.scheduler if isinstance(self.scheduler, str) else "custom"
+        return {"scheduler": name, "threads": self.threads}
+
+    def require_visible(self, scratch: Place, inputs: Sequence[Place]) -> None:
+        """Refuse to go on if the workers cannot see these files."""
+
+    def run(self, label: str, tasks: Sequence[Task], *, done: int = 0, here: bool = False) -> None:
+        """Run the tasks; `here` keeps them in this process. None is still running on return."""
+        total = done + len(tasks)
+        report(label, done, total)
+        delayed = as_delayed(label, tasks)
+        keys = {task.key for task in delayed}
+
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            nonlocal done
+            if key in keys:
+                if result is not None:
+                    raise _Failed(result)
+                done += 1
+                report(label, done, total)
+
+        with contextlib.ExitStack() as stack:
+            settings: dict[str, Any] = {"scheduler": self.scheduler}
+            if self.scheduler in ("threads", "threading") or (here and not self.shares_memory):
+                pool = stack.enter_context(ThreadPoolExecutor(self.threads, "sdpd"))
+                settings = {"scheduler": "threads", "pool": pool}
+            elif not self.shares_memory:
+                settings["chunksize"] = 1
+            try:
+                callbacks = [(None, None, None, finished, None)]
+                dask.compute(*delayed, optimize_graph=False, callbacks=callbacks, **settings)
+            except _Failed as failed:
+                raise failed.args[0] from failed.args[0].__cause__
+            except Exception as error:
+                raise blame(error, tasks)  # noqa: B904 (the cause is set where there is one)
+
+
+def machine_memory() -> int:
+    """The machine's memory, or its container's if that is less."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(path) as file:
+            limits.append(int(file.read()))
+    return min(limits)

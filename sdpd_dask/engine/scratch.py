@@ -1,0 +1,39 @@
+"""The files through which tasks pass everything, so that the task graph stays tiny."""
+
+import errno
+import io
+import zipfile
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from sdpd_dask.storage import Place
+
+Record = dict[str, np.ndarray]
+
+
+def save(place: Place, record: Mapping[str, np.ndarray]) -> None:
+    """Write named arrays as one file. A task's record is the proof that it finished."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **record)
+    place.write([np.frombuffer(buffer.getbuffer(), np.uint8)])
+
+
+def load(place: Place, names: Collection[str] | None = None) -> Record:
+    source = place.path if place.is_local else io.BytesIO(place.read())
+    try:
+        with np.load(source, allow_pickle=False) as file:
+            return {name: file[name] for name in (file.files if names is None else names)}
+    except (zipfile.BadZipFile, EOFError, ValueError) as error:
+        raise OSError(errno.EIO, "a scratch file is damaged; run again", str(place)) from error
+
+
+def read_runs(runs: list[tuple[Place, np.ndarray, int]]) -> None:
+    """Fill each array from its file, at its byte offset. Object stores are asked several at once."""
+    if runs and not runs[0][0].is_local:
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(lambda run: Place.read_into(*run), runs))
+    else:
+        for run in runs:
+            Place.read_into(*run)
