@@ -1,0 +1,61 @@
+"""The record of how a result was made: one JSON string, and a CF history line."""
+
+import contextlib
+import datetime
+import functools
+import json
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import xarray as xr
+
+from sdpd_dask._version import __version__
+from sdpd_dask.errors import InputError
+
+#: Raised whenever a stored result changes in a way that an older reader would misread.
+FORMAT_VERSION = 1
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "dask", "distributed", "zarr")
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"sdpd_dask": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def provenance_attrs(kind: str, action: str, started: str, **facts: Any) -> dict[str, Any]:
+    """The global attributes of a dataset that is finished now."""
+    finished = now()
+    record = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "versions": _versions(),
+        "started": started,
+        "finished": finished,
+        **facts,
+    }
+    return {
+        "Conventions": "CF-1.10",
+        "history": f"{finished}: sdpd_dask {__version__}: {action}",
+        "provenance": json.dumps(record, ensure_ascii=False),
+    }
+
+
+def read_provenance(dataset: xr.Dataset | Mapping[str, Any]) -> dict[str, Any]:
+    """The provenance of a dataset, or in a store's attributes."""
+    attrs = dataset if isinstance(dataset, dict) else getattr(dataset, "attrs", {})
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        record = json.loads(attrs["provenance"])
+        if isinstance(record["format_version"], int) and record["kind"]:
+            return record
+    raise InputError("this has no sdpd_dask provenance: give what fit or open_result returned")

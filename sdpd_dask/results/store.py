@@ -1,0 +1,185 @@
+"""The stored form of a result, and reopening it.
+
+A store is whole only if its root metadata holds a manifest, which is written last. While a new
+result replaces an old one, a pointer file names a whole copy of the new one: see `publish`.
+"""
+
+import json
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.codecs import ZstdCodec
+
+from sdpd_dask.errors import InputError, OutputError, SdpdError, some
+from sdpd_dask.results.provenance import FORMAT_VERSION, read_provenance
+from sdpd_dask.storage import Place, reading
+
+ROOT = "zarr.json"
+#: The folder inside an output that holds a run's lock, scratch files and unpublished result.
+WORK = ".sdpd"
+POINTER = f"{WORK}/current"
+MANIFEST = "sdpd_manifest"
+
+_CHUNK_VALUES = 1 << 19
+#: Variables up to this size, and all that have one value a location, are read at once.
+_EAGER_BYTES = 1 << 28
+
+
+def encoding_for(variable: xr.Variable) -> dict[str, Any]:
+    """Built afresh: an input's packing or codecs must never reach a result."""
+    chunks, room = [], _CHUNK_VALUES
+    for size in reversed(variable.shape):
+        chunks.append(max(1, min(size, room)))
+        room //= max(1, size)
+    given = variable.encoding.get("chunks") or (variable.chunks and [c[0] for c in variable.chunks])
+    return {
+        "chunks": tuple(given or reversed(chunks)),
+        "compressors": [ZstdCodec(level=1, checksum=True)],
+    }
+
+
+def write_arrays(dataset: xr.Dataset, place: Place) -> None:
+    """Write a dataset into an empty folder. It is not whole until `seal`."""
+    encoding = {name: encoding_for(variable) for name, variable in dataset.variables.items()}
+    pending = dataset.to_zarr(
+        place.zarr_store(),
+        mode="w-",
+        zarr_format=3,
+        consolidated=False,
+        encoding=encoding,
+        write_empty_chunks=True,
+        compute=False,
+    )
+    pending.compute(scheduler="threads", num_workers=2)
+
+
+def seal(place: Place, attrs: Mapping[str, Any]) -> None:
+    """Record the final attributes and what each array's files amount to."""
+    manifest = json.dumps(_tally(place))
+    store = place.zarr_store()
+    zarr.open_group(store, mode="r+").attrs.update({**attrs, MANIFEST: manifest})
+    with warnings.catch_warnings():
+        # Zarr remarks that this is not in its specification yet; xarray warns when it is absent.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
+
+
+def _tally(place: Place, names: Any = None) -> dict[str, list[int]]:
+    """The number and the total size of each array's chunk files."""
+    tally: dict[str, list[int]] = {}
+    for name in names or [child for child in place.children() if child != ROOT]:
+        sizes = [s.size for key, s in (place / name).files().items() if key.split("/")[0] == "c"]
+        tally[name] = [len(sizes), sum(sizes)]
+    return tally
+
+
+def is_array_name(name: object) -> bool:
+    """Names read from a store become paths, so they must stay inside it."""
+    return isinstance(name, str) and bool(re.fullmatch(r"[^./\\][^/\\]*", name))
+
+
+def read_pointer(output: Place) -> dict[str, Any] | None:
+    try:
+        pointer = json.loads((output / POINTER).read())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    if not all(map(is_array_name, [pointer["result"], *pointer["replaces"]])):
+        raise OutputError(f"{output / POINTER} is damaged: delete the store and run again")
+    return pointer
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A finished store of ours."""
+
+    place: Place
+    provenance: dict[str, Any]
+    manifest: dict[str, list[int]]
+
+    @classmethod
+    def at(cls, place: Place) -> "Stored | None":
+        try:
+            attrs = json.loads((place / ROOT).read())["attributes"]
+            stored = cls(place, read_provenance(attrs), dict(json.loads(attrs[MANIFEST])))
+        except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+            return None
+        return stored if all(map(is_array_name, stored.manifest)) else None
+
+    @classmethod
+    def current(cls, output: Place) -> "Stored | None":
+        """What an output holds now."""
+        pointer = read_pointer(output)
+        return cls.at(output / WORK / pointer["result"] if pointer else output)
+
+    def damaged(self) -> list[str]:
+        """The arrays whose chunks are not those that were written."""
+        found = _tally(self.place, self.manifest)
+        return [name for name, expected in self.manifest.items() if found[name] != expected]
+
+    def open(self) -> xr.Dataset:
+        if self.provenance["format_version"] > FORMAT_VERSION:
+            raise OutputError(
+                f"{self.place} has format version {self.provenance['format_version']}, and this "
+                f"release reads up to {FORMAT_VERSION}: upgrade sdpd_dask"
+            )
+        if damaged := self.damaged():
+            raise OutputError(
+                f"{self.place} is damaged, with chunks of {some(damaged)} missing or changed: "
+                "copy it again, or refit with overwrite"
+            )
+        with reading(self.place, "it is damaged; copy it again, or delete it and refit"):
+            dataset = xr.open_zarr(self.place.zarr_store(read_only=True), consolidated=True)
+            # Read now, so that a later overwrite cannot change the numbers under this provenance.
+            maps = dataset["status"].ndim if "status" in dataset else 1
+            for variable in dataset.variables.values():
+                if variable.nbytes <= _EAGER_BYTES or variable.ndim <= max(1, maps):
+                    variable.load(scheduler="threads")
+        del dataset.attrs[MANIFEST]
+        return dataset.drop_encoding()
+
+
+def open_stored(output: Place) -> xr.Dataset:
+    """Open what an output holds, trying again if it is replaced meanwhile."""
+    with reading(output, "check the address and the storage options"):
+        stored = Stored.current(output) or Stored.current(output)
+        while stored is not None:
+            try:
+                dataset = stored.open()
+            except (SdpdError, OSError):
+                if (latest := Stored.current(output)) == stored:
+                    raise
+            else:
+                if (latest := Stored.current(output)) == stored:
+                    return dataset
+            stored = latest or Stored.current(output)
+        if not output.exists():
+            raise InputError(f"there is no result at {output}: check the path")
+        if (output / WORK).exists():
+            raise OutputError(f"{output} is unfinished: let its run end, or start it again")
+    raise OutputError(f"{output} is not a finished sdpd_dask result: open it with xarray instead")
+
+
+def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a stored result, refusing one that is unfinished, damaged or foreign.
+
+    Parameters
+    ----------
+    store
+        The path, URL or Zarr store that was the ``output`` of `fit`.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        In memory, except for a seasonal cycle over 256 MiB, which is a dask array.
+    """
+    dataset = open_stored(Place.of(store, storage_options))
+    if (kind := read_provenance(dataset)["kind"]) != "fit":
+        raise OutputError(f"this store holds a {kind}, not a fit: open it with xarray.open_zarr")
+    return dataset
