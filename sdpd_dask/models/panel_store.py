@@ -1,0 +1,45 @@
+"""Writing a panel to Zarr, in chunks that hold whole series and so need no staging later."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import ZstdCodec
+
+from sdpd_dask.engine.tiling import boxes, widest
+from sdpd_dask.results.store import write_arrays
+from sdpd_dask.storage import Place
+
+_CHUNK_BYTES = 8 << 20
+
+
+def series_chunks(steps: int, shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Near-square boxes of whole series, of a few MiB."""
+    locations = max(1, _CHUNK_BYTES // (steps * itemsize))
+    return steps, *map(widest, boxes([np.arange(n + 1) for n in shape], locations))
+
+
+def create_panel(
+    place: Place,
+    rest: xr.Dataset,
+    name: str,
+    dims: Mapping[str, int],
+    dtype: np.dtype,
+    chunks: tuple[int, ...],
+    attrs: Mapping[str, Any],
+) -> zarr.Array:
+    """Write `rest`, and add an array for the panel's values that is still to be filled."""
+    write_arrays(rest, place)
+    return zarr.open_group(place.zarr_store(), mode="r+").create_array(
+        name,
+        shape=tuple(dims.values()),
+        dtype=dtype,
+        chunks=chunks,
+        fill_value=math.nan,
+        compressors=[ZstdCodec(level=1, checksum=True)],
+        dimension_names=list(dims),
+        attributes=dict(attrs),
+    )

@@ -1,0 +1,128 @@
+"""The first pass, which all models share: each series' baseline, and whether it is usable."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import dask.array
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from sdpd_dask.engine.scratch import Record
+from sdpd_dask.engine.tile import Tile
+from sdpd_dask.engine.workspace import Workspace
+from sdpd_dask.errors import InputError, warn
+from sdpd_dask.kernels.series import Seasons, Series
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.options import FitOptions
+from sdpd_dask.panel import Panel
+from sdpd_dask.results.variables import attributes, on_grid, status_counts
+
+_CODES = [99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 8888, 32767, 32768]
+#: Values that archives write for "missing". Anything past 1e19 counts as one too.
+_SENTINELS = np.array([*(-code for code in _CODES), 9999, 9999.9, 99999, 999999, 32767])
+
+#: Adds a model's own sums to the first pass, from the tile's series.
+Extra = Callable[[Tile, Series], Record]
+
+
+def read_series(tile: Tile, variable: int = 0, *, halo: bool = False) -> Series:
+    """A tile's series, with the baselines that the run removes."""
+    shared = tile.shared("seasons")
+    seasons = Seasons(shared["of_step"], int(shared["number"]), bool(shared["detrend"]))
+    return Series.fit(tile.read(variable, halo=halo), seasons)
+
+
+def _survey_tile(extra: Extra | None, tile: Tile) -> Record:
+    series = read_series(tile)
+    tile.send_values(series.values)
+    if series.seasons.number > 1:
+        tile.spill("cycle", (series.level - series.mean[:, None]).T)
+    extremes = [np.fmin.reduce(series.values, axis=None), np.fmax.reduce(series.values, axis=None)]
+    record = {
+        "status": series.status,
+        "y_mean": series.mean,
+        "infinite": np.array(series.infinite),
+        "extremes": np.array(extremes, float),
+    }
+    if series.seasons.detrend:
+        record["y_trend"] = np.where(np.isnan(series.mean), np.nan, series.slope)
+    return record | (extra(tile, series) if extra else {})
+
+
+@dataclass(frozen=True)
+class Survey:
+    status: np.ndarray  #: Zero where a location is usable.
+    #: What was removed from the series, as variables of the result.
+    variables: dict[str, xr.Variable]
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.status == 0
+
+
+def survey(space: Workspace, options: FitOptions, extra: Extra | None = None) -> Survey:
+    panel = space.panels[0]
+    seasons, names = panel.time.seasons(options.anomalies, options.detrend)
+    space.share("seasons", {key: np.asarray(value) for key, value in seasons._asdict().items()})
+    space.map("survey", partial(_survey_tile, extra))
+    found = space.gather("survey", "status", "y_mean", *["y_trend"] * options.detrend)
+    status = found.pop("status")
+    _warn_of_odd_values(list(space.records("survey", "infinite", "extremes")))
+    if status.all():
+        counts = ", ".join(f"{n:,} {word}" for word, n in status_counts(status).items() if n)
+        raise InputError(f"no location has a usable series ({counts}): check var and the region")
+    variables = on_grid(found, panel.space, panel.attrs.get("units"))
+    if seasons.number > 1:
+        variables |= _cycle(space, panel, str(options.anomalies), names)
+    return Survey(status, variables)
+
+
+def _cycle(space: Workspace, panel: Panel, dim: str, names: np.ndarray) -> dict[str, xr.Variable]:
+    """Up to 366 maps are too much for the driver, so each is gathered only as it is written."""
+    shape = panel.space.shape
+
+    def gather(block_id: tuple[int, ...] = ()) -> np.ndarray:
+        return space.gather_row("cycle", block_id[0]).reshape(1, *shape)
+
+    chunks = ((1,) * len(names), *((n,) for n in shape))
+    name = f"cycle-{space.scratch.name}"
+    maps = dask.array.map_blocks(
+        gather, chunks=chunks, meta=np.empty((0,) * len(chunks)), name=name
+    )
+    attrs = attributes("y_cycle", panel.attrs.get("units"))
+    return {"y_cycle": panel.space.variable(maps, attrs, dim), dim: xr.Variable(dim, names)}
+
+
+def _warn_of_odd_values(records: list[Record]) -> None:
+    if infinite := sum(int(record["infinite"]) for record in records):
+        warn(f"{infinite:,} infinite value(s) were treated as missing")
+    extremes = np.unique([record["extremes"] for record in records])
+    coded = np.isclose(extremes[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)
+    huge = np.abs(extremes) >= 1e19
+    if huge.sum() > 2 or (huge.sum() == 2 and extremes[huge].sum() != 0):  # Just large data.
+        huge &= np.isclose(np.abs(extremes)[:, None], [1e20, 1e30, 9.96921e36]).any(axis=1)
+    for value in extremes[coded | huge][:2]:
+        text = str(np.float32(value)) if abs(value) < 3e38 else repr(float(value))
+        warn(
+            f"the data hold {text.removesuffix('.0')}, which often means missing, and it was used "
+            f"as a number: if it does, pass missing_values (--missing-values={text})"
+        )
+
+
+def with_survey_status(found: Record, status: np.ndarray) -> Record:
+    """Put the survey's verdict in place of the estimates of unusable locations."""
+    unusable = status != 0
+    for name, values in found.items():
+        values[unusable] = status[unusable] if name == "status" else _blank(values)
+    return found
+
+
+def _blank(values: np.ndarray) -> float:
+    return np.nan if values.dtype.kind == "f" else 0
+
+
+def warn_of_no_links(matrix: csr_array) -> None:
+    if matrix.nnz == 0:
+        warn(f"W links no usable locations, so each is an {Status.ISLAND.word}: check the weights")
