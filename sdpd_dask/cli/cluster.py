@@ -1,0 +1,99 @@
+"""Starting a local cluster or joining a scheduler, for the length of a command."""
+
+import contextlib
+import json
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask
+from dask.system import CPU_COUNT
+
+from sdpd_dask.cli.commands import ClusterOptions
+from sdpd_dask.engine.planner import PROCESS_BYTES, USABLE_SHARE
+from sdpd_dask.engine.runner import machine_memory
+from sdpd_dask.errors import ClusterError, InputError, ResourceError
+from sdpd_dask.options import RunOptions
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def cluster(choice: ClusterOptions, limits: RunOptions) -> Iterator[None]:
+    """Make the chosen scheduler the active one."""
+    if sum(v is not None for v in (choice.workers, choice.scheduler, choice.scheduler_file)) > 1:
+        raise InputError("give only one of --workers, --scheduler and --scheduler-file")
+    if not (choice.workers or choice.scheduler or choice.scheduler_file):
+        with dask.config.set({"num_workers": choice.threads} if choice.threads else {}):
+            yield
+        return
+    from distributed import Client
+
+    timeout = limits.cluster_timeout
+    with contextlib.ExitStack() as stack:
+        # Its tracebacks about lost connections would bury the one line that says what happened.
+        noise = logging.getLogger("distributed")
+        stack.callback(noise.setLevel, noise.level)
+        noise.setLevel(logging.CRITICAL + 1)
+        if choice.workers:
+            address = stack.enter_context(_local(choice.workers, choice.threads, limits))
+        else:
+            address = choice.scheduler or _address_in(Path(str(choice.scheduler_file)), timeout)
+        try:
+            client = Client(address, timeout=timeout)
+        except (OSError, ValueError) as error:
+            raise ClusterError(
+                f"no scheduler answers at {address} within {timeout:g} s ({error!s:.80}): "
+                "check the address, and that the scheduler is running"
+            ) from error
+        stack.callback(_close, client)
+        yield
+
+
+def _close(client: object) -> None:
+    with contextlib.suppress(Exception):  # The scheduler may be gone already.
+        client.close(timeout=5)  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _local(workers: int, threads: int | None, limits: RunOptions) -> Iterator[str]:
+    from distributed import LocalCluster
+
+    memory = limits.memory_limit or machine_memory() // workers
+    if memory * USABLE_SHARE < PROCESS_BYTES:
+        raise ResourceError(
+            "the job cannot fit: a worker needs a memory limit of 512MiB at least. "
+            "Raise --memory-limit, or use fewer workers"
+        )
+    log.info("starting %d worker(s)", workers)
+    with (
+        tempfile.TemporaryDirectory(prefix="sdpd-workers-", ignore_cleanup_errors=True) as folder,
+        dask.config.set({"temporary-directory": folder}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads or max(1, CPU_COUNT // workers),
+            memory_limit=memory,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL + 1,
+        ) as started,
+    ):
+        yield started.scheduler_address
+
+
+def _address_in(file: Path, timeout: float) -> str:
+    """Dask itself would wait for the file for ever."""
+    deadline = time.monotonic() + timeout
+    while True:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads(file.read_text())["address"])
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"no scheduler wrote {file} within {timeout:g} s: "
+                "start one with `dask scheduler --scheduler-file`, or check the path"
+            )
+        time.sleep(0.2)

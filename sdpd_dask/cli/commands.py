@@ -1,0 +1,82 @@
+"""The commands that do work: each one's settings, for flags and job files alike."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sdpd_dask.options import (
+    Count,
+    FitOptions,
+    Options,
+    SimulateOptions,
+    StorageOptions,
+    Text,
+    option,
+)
+
+if TYPE_CHECKING:
+    from sdpd_dask.cli.summary import Summary
+
+
+class ClusterOptions(Options):
+    workers: Count | None = option(None, "Start a local cluster of N worker processes.", "N")
+    threads: Count | None = option(None, "Threads of each worker, or of this process.", "N")
+    scheduler: Text | None = option(None, "Join a scheduler, as in tcp://host:8786.", "ADDRESS")
+    scheduler_file: Text | None = option(
+        None, "Join the scheduler that wrote this file.", "PATH", path=True
+    )
+
+
+class Command(Options):
+    """Its docstring is its help, and the function of its name in `actions` carries it out."""
+
+    name: ClassVar[str]
+    #: The settings that the command line takes as arguments and not as flags.
+    arguments: ClassVar[tuple[str, ...]] = ()
+
+    def run(self) -> "Summary":
+        return getattr(import_module("sdpd_dask.cli.actions"), self.name)(self)
+
+
+class DataInput(Options):
+    data: Any = option(..., "The input: a path, a quoted glob, or a URL.", path=True)
+
+
+class WeightsInput(Options):
+    weights: Text = option(..., "rook, queen, or a file.", "SPEC", path=True)
+
+
+class Destination(Options):
+    output: Text = option(..., "The Zarr store to write: a path or URL.", "PATH", path=True)
+
+
+class FitCommand(Command, ClusterOptions, FitOptions, WeightsInput, DataInput):
+    """Fit a model to the panel in DATA.
+
+    \b
+      sdpd fit 'sst/*.nc' --var sst --weights rook --anomalies month -o fit.zarr
+    """
+
+    name = "fit"
+    arguments = ("data",)
+    dry_run: bool = option(False, "Print the plan, and stop.")
+
+
+class SimulateCommand(Command, Destination, SimulateOptions):
+    """Draw a panel from the model, with its true coefficients and W.
+
+    \b
+      sdpd simulate --design rook --locations 100x200 --steps 500 -o panel.zarr
+    """
+
+    name = "simulate"
+
+
+class InfoCommand(Command, StorageOptions):
+    """Summarise the result in STORE, and say how it was made."""
+
+    name = "info"
+    arguments = ("store",)
+    store: Text = option(..., "A path or URL.", path=True)
+
+
+COMMANDS: dict[str, type[Command]] = {command.name: command for command in Command.__subclasses__()}
