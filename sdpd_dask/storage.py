@@ -159,10 +159,11 @@ class Place:
         if not self.is_local:
             self.fs.cp_file(self.path, target.path)
             return
-        with target._replacing() as partial:
-            try:
-                os.link(self.path, partial)  # Takes no space, so it works on a full disk.
-            except OSError:
+        Path(target.path).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(self.path, target.path)  # Takes no space, so it works on a full disk.
+        except OSError:
+            with target._replacing() as partial:
                 shutil.copyfile(self.path, partial)
 
     @contextlib.contextmanager

@@ -32,5 +32,7 @@ def info(command: commands.InfoCommand) -> Summary:
     if provenance["kind"] == "fit":
         found = summary.of_result(dataset)
     else:
-        found = Summary({"provenance": provenance}, summary.table(dict(dataset.sizes)))
+        found = Summary(
+            {"provenance": provenance}, summary.table({str(k): n for k, n in dataset.sizes.items()})
+        )
     return Summary(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

@@ -94,8 +94,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except Stopped as stopped:
         code = 128 + stopped.args[0]
         message = (
-            f"stopped by {signal.Signals(stopped.args[0]).name}: no result was left half-written, "
-            "and running again takes up from here"
+            f"stopped by {signal.Signals(stopped.args[0]).name}: no result was left half-written. "
+            "Run again: with an output, finished tiles are kept"
         )
     finally:
         for number, handler in before.items():

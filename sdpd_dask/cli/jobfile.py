@@ -28,7 +28,8 @@ def read_job(path: str, overrides: Mapping[str, Any]) -> Command:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in quotes, and Windows paths in 'single' ones"
+            f"{path} is not valid TOML: {error}. "
+            "Put text in quotes, and Windows paths in 'single' ones"
         ) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -24,9 +24,7 @@ def _version_probe() -> Callable[[], str | None]:
 
     def probe() -> "str | None":
         try:
-            import sdpd_dask
-
-            return sdpd_dask.__version__
+            return __import__("sdpd_dask").__version__
         except (ImportError, AttributeError):
             return None
 

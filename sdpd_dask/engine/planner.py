@@ -17,6 +17,8 @@ from sdpd_dask.panel.sources import Edges
 MiB = 1 << 20
 #: Tiles of this size amortise a task's overheads; larger ones gain nothing.
 TILE_BYTES = 32 * MiB
+#: However long the series, a tile starts with this many locations.
+TILE_LOCATIONS = 256
 #: A panel smaller than this is not worth cutting up.
 SMALL_BYTES = 4 * MiB
 #: What a process holds before any work: Python, the libraries, Numba's compiler.
@@ -173,7 +175,7 @@ class Plan:
 
 def plan(geometry: Geometry, links: csr_array | None, needs: Needs, budget: Budget) -> Plan:
     """The plan with the largest useful tiles that fits, or a refusal that says what to change."""
-    locations = max(TILE_BYTES // geometry.series_bytes, needs.preferred_locations, 256)
+    locations = max(TILE_BYTES // geometry.series_bytes, needs.preferred_locations, TILE_LOCATIONS)
     if geometry.panel_bytes > SMALL_BYTES:
         locations = min(locations, math.ceil(geometry.locations / max(2, budget.slots)))
     locations, window_bytes = min(locations, geometry.locations), 2 * TILE_BYTES

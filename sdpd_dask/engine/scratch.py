@@ -30,7 +30,7 @@ def load(place: Place, names: Collection[str] | None = None) -> Record:
 
 
 def read_runs(runs: list[tuple[Place, np.ndarray, int]]) -> None:
-    """Fill each array from its file, at its byte offset. Object stores are asked several at once."""
+    """Fill each array from its file, at its byte offset. An object store gets several at once."""
     if runs and not runs[0][0].is_local:
         with ThreadPoolExecutor(8) as pool:
             list(pool.map(lambda run: Place.read_into(*run), runs))

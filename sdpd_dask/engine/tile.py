@@ -20,7 +20,7 @@ def _fetch(block: Any, dtype: np.dtype) -> np.ndarray:
     if hasattr(values, "todense"):
         values = values.todense()
     if np.ma.isMaskedArray(values):
-        values = values.astype(dtype).filled(np.nan)
+        values = np.ma.filled(values.astype(dtype), np.nan)
     return np.asarray(values, dtype).reshape(len(values), -1)
 
 

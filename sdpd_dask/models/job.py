@@ -81,8 +81,9 @@ class Job:
             free += sum(stamp.size for stamp in self.scratch_root.files().values())
             if plan.scratch_bytes > free:
                 raise ResourceError(
-                    f"not enough space: the job needs {format_bytes(plan.scratch_bytes)} of scratch "
-                    f"at {root}, and {format_bytes(free)} is free. Free some, or set scratch"
+                    f"not enough space: the job needs {format_bytes(plan.scratch_bytes)} of "
+                    f"scratch at {root}, and {format_bytes(free)} is free. Free some, "
+                    "or set scratch"
                 )
 
     def run(self, work: Work | None, plan: Plan | None = None) -> Outcome:

@@ -156,7 +156,8 @@ def _space(options: DesignOptions) -> Space:
     if design in ("rook", "queen"):
         if len(shape) != 2 or math.prod(shape) < 3:
             raise InputError(f"the {design} design needs a grid's shape as locations, like 20x30")
-        return Space(("row", "column"), shape, xr.Dataset())
+        numbers = {"row": np.arange(shape[0]), "column": np.arange(shape[1])}
+        return Space(("row", "column"), shape, xr.Dataset(coords=numbers))
     fewest = {"W1": 3, "W2": 5, "W3": 5}[design]
     if len(shape) != 1 or shape[0] < fewest or links_per_row(design, shape[0]) >= shape[0]:
         raise InputError(f"the {design} design needs one number, {fewest} or more, as locations")

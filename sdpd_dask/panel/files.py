@@ -240,7 +240,8 @@ def _classic_length(file: Any, version: int) -> int:
     records = number()
     lengths = [number() for _ in entries()]
     skip_attributes()
-    fixed, recorded = [], []
+    fixed: list[tuple[int, int]] = []
+    recorded: list[tuple[int, int]] = []
     for _ in entries():
         shape = [lengths[number()] for _ in range(number())]
         skip_attributes()

@@ -1,7 +1,6 @@
 """Where a panel's values come from. A source has shape (stored times, *space) and reads windows."""
 
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -185,7 +184,3 @@ class StoredSource(Source):
             rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
             pieces.append(_Piece(part.variable, self.dims, {**where, self.dims[0]: rows}))
         return partial(_read_pieces, pieces)
-
-
-def window_size(window: Window) -> int:
-    return math.prod(span.stop - span.start for span in window)

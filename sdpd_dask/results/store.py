@@ -137,7 +137,8 @@ class Stored:
             # Read now, so that a later overwrite cannot change the numbers under this provenance.
             maps = dataset["status"].ndim if "status" in dataset else 1
             for variable in dataset.variables.values():
-                if variable.nbytes <= _EAGER_BYTES or variable.ndim <= max(1, maps):
+                small = variable.nbytes <= _EAGER_BYTES or variable.ndim <= max(1, maps)
+                if small and variable.chunks is not None:
                     variable.load(scheduler="threads")
         del dataset.attrs[MANIFEST]
         return dataset.drop_encoding()

@@ -48,7 +48,7 @@ def contiguity(space: Space, kind: str) -> csr_array:
 def _steps(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
     """For each position: the one before it, itself and the one after it (-1 for none), as (3, n).
 
-    `linked[k]` says whether order[k] touches the next in order, the last one's next being the first.
+    `linked[k]` says whether order[k] touches the next in order; after the last comes the first.
     """
     steps = np.full((3, len(order)), -1)
     steps[1] = np.arange(len(order))
@@ -117,7 +117,8 @@ def _lattice(
 ) -> tuple[list[np.ndarray], tuple[np.ndarray, ...], np.ndarray]:
     """The grid behind a list of cells: its axes, each cell's place, and each place's cell."""
     located = space.located
-    pair = [space.coords[name] for name in space.stacked] or [
+    pair: list[xr.DataArray | None] = [space.coords[name] for name in space.stacked]
+    pair = pair or [
         v if v is not None else cf.find_projected(axis, located)
         for v, axis in zip(
             (cf.find_coordinate("lat", located), cf.find_coordinate("lon", located)),
@@ -127,7 +128,7 @@ def _lattice(
     ]
     known = [v for v in pair if v is not None and v.dtype.kind in "iuf" and v.notnull().all()]
     if len(known) == len(pair) == 2:
-        values, cells = zip(*(np.unique(v, return_inverse=True) for v in known), strict=True)
+        values, cells = zip(*(np.unique(v.values, return_inverse=True) for v in known), strict=True)
         shape = (len(values[0]), len(values[1]))
         on_grid = space.stacked or (max(shape) < space.size and np.prod(shape) <= 5 * space.size)
         if on_grid:

@@ -21,7 +21,8 @@ from sdpd_dask.weights.matrix import Weights, checked, matrix_digest
 def resolve_weights(weights: Any, space: Space, storage_options: Mapping[str, Any]) -> Weights:
     if isinstance(weights, str) and weights in ("rook", "queen"):
         return Weights(contiguity(space, weights), Identity(weights, weights), "l1")
-    name, places = "a supplied matrix", ()
+    name = "a supplied matrix"
+    places: tuple[Place, ...] = ()
     if isinstance(weights, str | os.PathLike):
         place = Place.of(weights, storage_options)
         if not place.exists():

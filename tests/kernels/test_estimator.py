@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+
+import sdpd_dask as sdpd
+from sdpd_dask.kernels import covariances, quadratic, selection
+from sdpd_dask.kernels.series import Seasons, Series
+from tests import oracle
+from tests.support import dense_weights
+
+seeds = st.integers(0, 10_000)
+
+
+@pytest.mark.parametrize("design", ["W1", "W2", "W3"])
+@pytest.mark.parametrize("correlated", [False, True])
+def test_population_covariances_give_the_true_coefficients(design, correlated):
+    """Theorems 1 and 2."""
+    truth = sdpd.simulate(design, 30, 4, seed=3)
+    weights, lambda0, lambda1 = dense_weights(truth), truth.lambda0.values, truth.lambda1.values
+    mixing = np.diag(np.random.default_rng(0).uniform(0.5, 1.5, 30))
+    mixing[2:, 1] = -0.7 * mixing[1, 1] * correlated
+    sigmas = oracle.population(weights, lambda0, lambda1, mixing @ mixing.T)
+    roots, choice = covariances.solve(*sigmas, csr_array(weights), slice(0, 30))
+    np.testing.assert_allclose(roots.lambda0[np.arange(30), choice], lambda0, atol=1e-9)
+    np.testing.assert_allclose(roots.lambda1[np.arange(30), choice], lambda1, atol=1e-9)
+
+
+@given(seeds)
+def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
+    pair = np.random.default_rng(seed).standard_normal((40, 2)).cumsum(axis=0)
+    pair -= pair.mean(axis=0)
+    s0, s1 = oracle.covariances(pair)
+    values, vectors = np.linalg.eig((s1 @ np.linalg.inv(s0)).T)
+    roots = quadratic.roots(quadratic.moments(pair.T[:1].copy(), pair.T[1:].copy())[0])
+    assert roots.complex[0] == np.iscomplexobj(values)
+    np.testing.assert_allclose(np.sort(roots.lambda0[0]), np.sort((-vectors[1] / vectors[0]).real))
+    if not roots.complex[0]:
+        np.testing.assert_allclose(np.sort(roots.lambda1[0]), np.sort(values))
+
+
+def test_a_vanishing_square_term_leaves_the_linear_root():
+    sums = np.array([[1, 0.5, 0, 0, 0.0, 1, 0.2]])  # t0 = t2 = 0, t1 = −0.6
+    roots = quadratic.roots(sums)
+    assert roots.identified[0]
+    assert roots.lambda0.tolist() == [[0, 0]]
+    assert roots.lambda1.tolist() == [[0.5, 0.5]]
+
+
+@given(seeds, st.floats(0, 30))
+def test_spectral_bounds_never_change_a_choice(seed, factor):
+    rng = np.random.default_rng(seed)
+    panel = rng.standard_normal((400, 32)) + factor * rng.standard_normal(32)
+    r = rng.standard_normal((500, 2, 32)) * rng.uniform(0.5, 2, (500, 2, 1))
+    score = ((r @ panel.T) ** 2).sum(axis=2)
+    gram = panel.T @ panel
+    for selector in (
+        selection.GramSelector(gram),
+        selection.GramSelector(gram, selection.Spectrum.of(gram)),
+        selection.FactorSelector(lambda: np.split(panel, 4)),
+    ):
+        assert (selector.prefers_second(r) == (score[:, 1] < score[:, 0])).all()
+
+
+def test_sketch_signs_are_balanced_and_belong_to_the_location():
+    signs = selection.sketch_signs(np.arange(20_000))
+    assert np.abs(signs.T @ signs / 20_000 - np.eye(128)).max() < 0.04
+    assert (selection.sketch_signs(np.array([77, 5])) == signs[[77, 5]]).all()
+
+
+@given(seeds, st.integers(1, 5), st.booleans())
+def test_baselines_are_one_joint_least_squares_fit_of_the_observed_values(seed, seasons, detrend):
+    rng = np.random.default_rng(seed)
+    values, of_step = rng.standard_normal((1, 60)) + np.arange(60) / 9, np.arange(60) % seasons
+    values[0, rng.choice(60, 6)] = np.nan
+    seen = np.flatnonzero(~np.isnan(values[0]))
+    design = np.c_[np.eye(seasons)[of_step], np.arange(60) * detrend][seen]
+    expected = values[0, seen] - design @ np.linalg.lstsq(design, values[0, seen], rcond=None)[0]
+    found = Series.fit(values, Seasons(of_step, seasons, detrend)).own(np.array([0]))[0]
+    np.testing.assert_allclose(found[seen], expected, atol=1e-10)
+    assert np.isnan(np.delete(found, seen)).all()

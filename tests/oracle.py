@@ -1,0 +1,84 @@
+"""Plain dense transcriptions of the formulas. Nothing here comes from the package."""
+
+import numpy as np
+
+
+def covariances(panel):
+    """Σ0 and Σ1 = E y_t y_{t−1}' of a (T, p) panel."""
+    y, steps = panel - panel.mean(axis=0), len(panel)
+    return y.T @ y / (steps - 1), y[1:].T @ y[:-1] / (steps - 2)
+
+
+def section3(s0, s1, weights):
+    """λ0, λ1 and whether the roots are complex, step by step as the paper has them."""
+    found = []
+    for e, w in zip(np.eye(len(weights)), weights, strict=True):
+        a0, a1, a2 = e @ s0 @ e, e @ s1 @ e, e @ (s1.T - s1) @ w
+        b0, b1 = -2 * e @ s0 @ w, -e @ (s1 + s1.T) @ w
+        c0, c1 = w @ s0 @ w, w @ s1 @ w
+        t0 = b1 * a0 - b0 * a1 + a0 * a2
+        t1 = 2 * (a0 * c1 - c0 * a1) + a2 * b0
+        t2 = c1 * b0 - c0 * b1 + a2 * c0
+        roots, scored = np.roots([t2, t1, t0]), []
+        for lambda0 in roots.real:
+            s = e - lambda0 * w
+            lambda1 = (s @ s1 @ s) / (s @ s0 @ s)
+            v = s @ s1 - lambda1 * s @ s0
+            scored.append((v @ v, lambda0, lambda1))
+        found.append((*min(scored)[1:], np.iscomplexobj(roots)))
+    lambda0, lambda1, is_complex = np.array(found).T
+    return lambda0, lambda1, is_complex.astype(bool)
+
+
+def fit(panel, weights):
+    return section3(*covariances(panel), weights)
+
+
+def standard_errors(panel, weights, lambda0, lambda1):
+    """The sandwich of just-identified IV, and the residual variance: (3, p)."""
+    y = panel - panel.mean(axis=0)
+    u, found = y @ weights.T, []
+    for i in range(y.shape[1]):
+        z = y[:, i] - lambda0[i] * u[:, i]
+        e = z[1:] - lambda1[i] * z[:-1]
+        instruments = np.c_[y[:-1, i], u[:-1, i]]
+        bread = np.linalg.pinv(instruments.T @ np.c_[u[1:, i] - lambda1[i] * u[:-1, i], z[:-1]])
+        variance = bread @ (instruments.T * e**2) @ instruments @ bread.T
+        found.append([*np.sqrt(np.diag(variance)), np.mean(e**2)])
+    return np.array(found).T
+
+
+def transition(weights, lambda0, lambda1, lambda2=None):
+    """A* of the reduced form."""
+    lambda2 = -lambda0 * lambda1 if lambda2 is None else lambda2
+    s = np.eye(len(weights)) - lambda0[:, None] * weights
+    return np.linalg.solve(s, np.diag(lambda1) + lambda2[:, None] * weights)
+
+
+def population(weights, lambda0, lambda1, error_covariance):
+    """The true Σ0 and Σ1 of a stationary model."""
+    inverse = np.linalg.inv(np.eye(len(weights)) - lambda0[:, None] * weights)
+    z0 = error_covariance / (1 - np.outer(lambda1, lambda1))
+    return inverse @ z0 @ inverse.T, inverse @ (lambda1[:, None] * z0) @ inverse.T
+
+
+def rook(rows, columns, wrap=False, keep=None):
+    """Rook contiguity among the cells in `keep`, with rows that sum to one."""
+    weights = np.zeros((rows, columns, rows, columns))
+    for i, j in np.ndindex(rows, columns):
+        for a, b in (i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1):
+            if 0 <= a < rows and (wrap or 0 <= b < columns):
+                weights[i, j, a, b % columns] = 1
+    weights = weights.reshape(rows * columns, -1)
+    if keep is not None:
+        weights = weights[np.ix_(keep, keep)]
+    return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+
+
+def anomalies(panel, seasons=None, detrend=False):
+    """Residuals of one joint regression on seasonal dummies and time."""
+    seasons = np.zeros(len(panel)) if seasons is None else np.asarray(seasons)
+    design = (seasons[:, None] == np.unique(seasons)).astype(float)
+    if detrend:
+        design = np.c_[design, np.arange(len(panel))]
+    return panel - design @ np.linalg.lstsq(design, panel, rcond=None)[0]
