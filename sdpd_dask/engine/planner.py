@@ -42,6 +42,8 @@ class Geometry:
     reachable: bool = True
     #: How many variables of this shape a tile holds.
     variables: int = 1
+    #: Whether reading the input again costs more than reading a plain copy of it.
+    costly: bool = False
 
     @property
     def locations(self) -> int:
@@ -80,6 +82,8 @@ class Budget:
     slots: int
     #: Whether that process is the driver, which also holds W and the results.
     is_driver: bool
+    #: Scratch space that may be spent on speed alone.
+    spare_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,12 @@ class Plan:
     @cached_property
     def exchange(self) -> Exchange:
         return Exchange.of(self.tiling, self.halos)
+
+    @property
+    def keeps(self) -> bool:
+        """Whether the first pass leaves its decoded tiles in scratch for the others."""
+        worthwhile = self.geometry.costly and not self.staged and len(self.needs.passes) > 1
+        return worthwhile and self.geometry.panel_bytes <= self.budget.spare_bytes
 
     @property
     def halo_locations(self) -> int:
@@ -148,7 +158,7 @@ class Plan:
     @property
     def scratch_bytes(self) -> int:
         return (
-            self.staged * self.geometry.panel_bytes
+            (self.staged or self.keeps) * self.geometry.panel_bytes
             + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
             + len(self.tiling) * self.needs.scratch_per_tile
             + self.geometry.locations * (self.needs.scratch_per_location + 16)
@@ -156,7 +166,7 @@ class Plan:
         )
 
     def describe(self) -> dict[str, Any]:
-        reads = 1 if self.staged else len(self.needs.passes)
+        reads = 1 if self.staged or self.keeps else len(self.needs.passes)
         return {
             "locations": self.geometry.locations,
             "steps": self.geometry.steps,

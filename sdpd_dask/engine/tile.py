@@ -38,7 +38,7 @@ class Tile:
     scratch: Place
     index: int
     dtype: np.dtype
-    #: For each variable, what gives its values: see `Source.blocks`. None if they were staged.
+    #: For each variable, what gives its values: see `Source.blocks`. None if they are in scratch.
     blocks: Sequence[Any]
 
     @cached_property
@@ -70,9 +70,23 @@ class Tile:
 
         Steps that the input skips, and its missing values, are NaN.
         """
+        block, kept = self.blocks[variable], self.scratch / f"kept-{variable}/{self.index}"
+        shape = (self.size + halo * self.halo_size, self.steps)
+        if block is None and self._axis["keeps"]:
+            values = np.empty(shape, self.dtype)
+            kept.read_into(values[: self.size])
+        else:
+            values = self._decoded(variable, shape)
+            if self._axis["keeps"]:
+                kept.write([values[: self.size]])
+        if halo:
+            self.receive(f"values-{variable}", values[self.size :])
+        return values
+
+    def _decoded(self, variable: int, shape: tuple[int, int]) -> np.ndarray:
         block = self.blocks[variable]
         stored = self._staged(variable) if block is None else _fetch(block, self.dtype)
-        values = np.empty((self.size + halo * self.halo_size, self.steps), self.dtype)
+        values = np.empty(shape, self.dtype)
         own, slots = values[: self.size], self._axis["slots"]
         if len(slots) < self.steps:
             own[:] = np.nan
@@ -85,8 +99,6 @@ class Tile:
         del stored
         for missing in self._axis[f"missing-{variable}"]:
             own[own == missing] = np.nan
-        if halo:
-            self.receive(f"values-{variable}", values[self.size :])
         return values
 
     def _staged(self, variable: int) -> np.ndarray:

@@ -8,7 +8,8 @@ import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ _FAN_IN = 16
 
 
 def plan_for(
-    panels: Sequence[Panel], links: csr_array | None, needs: Needs, runner: Runner
+    panels: Sequence[Panel], links: csr_array | None, needs: Needs, runner: Runner, spare: int
 ) -> Plan:
     """Plan for variables of one shape, by the first one's chunks."""
     geometry = Geometry(
@@ -38,13 +39,14 @@ def plan_for(
         itemsize=max(panel.source.dtype.itemsize for panel in panels),
         reachable=runner.shares_memory or all(panel.source.portable for panel in panels),
         variables=len(panels),
+        costly=any(panel.source.costly for panel in panels),
     )
-    return plan(geometry, links, needs, runner.budget())
+    return plan(geometry, links, needs, replace(runner.budget(), spare_bytes=spare))
 
 
 def layout_digest(plan: Plan) -> str:
     """Scratch files serve only a plan with the same digest."""
-    return digest(plan.staged, plan.tiling.order, plan.tiling.offsets, *plan.grid)
+    return digest(plan.staged, plan.keeps, plan.tiling.order, plan.tiling.offsets, *plan.grid)
 
 
 class Workspace:
@@ -54,10 +56,12 @@ class Workspace:
         self.dtype = np.dtype(f"f{plan.geometry.itemsize}")
         #: How many tasks an earlier run had finished.
         self.resumed = 0
+        self._in_scratch = plan.staged
 
     def prepare(self) -> None:
         """Write the layout, see that the workers can reach everything, and stage if planned."""
         time = {"slots": self.panels[0].time.slots, "slabs": self.plan.grid[0]}
+        time["keeps"] = np.array(self.plan.keeps)
         for k, panel in enumerate(self.panels):
             with np.errstate(over="ignore"):  # 1e20 is another number once it has been a float32.
                 both = np.r_[panel.missing_values, np.array(panel.missing_values, np.float32)]
@@ -100,9 +104,8 @@ class Workspace:
             tasks[f"{slab}-{box}"] = Task(work, (block,))
         self._run("stage", folder, tasks, here=not source.portable)
 
-    @cached_property
-    def _blocks(self) -> list[tuple[Any, ...]]:
-        if self.plan.staged:
+    def _blocks(self, reads: bool) -> list[tuple[Any, ...]]:
+        if self._in_scratch or not reads:
             return [(None,) * len(self.panels)] * len(self.tiling)
         return list(zip(*(p.source.blocks(self.plan.grid) for p in self.panels), strict=True))
 
@@ -111,15 +114,16 @@ class Workspace:
         return range(len(self.tiling))
 
     def map(self, name: str, kernel: Kernel, *, reads: bool = True) -> None:
-        """One pass: run the kernel on every tile, and keep each record under `name`."""
+        """One pass: run the kernel on every tile, and keep each record under `name`.
+
+        The first pass that `reads` must read every variable.
+        """
         tasks = {
-            str(k): Task(
-                partial(run_kernel, kernel, self.scratch, name, k, self.dtype),
-                self._blocks[k] if reads else (),
-            )
-            for k in self._tiles
+            str(k): Task(partial(run_kernel, kernel, self.scratch, name, k, self.dtype), blocks)
+            for k, blocks in enumerate(self._blocks(reads))
         }
         self._run(name, name, tasks)
+        self._in_scratch |= reads and self.plan.keeps
 
     def _run(self, label: str, folder: str, tasks: Mapping[str, Task], here: bool = False) -> None:
         finished = set((self.scratch / folder).children()) & set(tasks)

@@ -8,8 +8,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from sdpd_dask.engine.planner import Plan
-from sdpd_dask.engine.runner import Runner
-from sdpd_dask.engine.workspace import Workspace, plan_for
+from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.errors import InputError, some
 from sdpd_dask.models.instruments import Instruments
 from sdpd_dask.models.job import Job, Outcome
@@ -103,15 +102,8 @@ class Fit:
         self.job = Job("fit", options, inputs, options.decisive(defaults=False))
 
     @cached_property
-    def runner(self) -> Runner:
-        return Runner.active(self.options)
-
-    @cached_property
     def plan(self) -> Plan:
-        needs = self.model.needs(self.seasons)
-        plan = plan_for([self.panel], self.weights.matrix, needs, self.runner)
-        self.job.refuse_unfit(plan)
-        return plan
+        return self.job.plan([self.panel], self.weights.matrix, self.model.needs(self.seasons))
 
     def run(self) -> Outcome:
         if self.job.up_to_date:
@@ -124,7 +116,7 @@ class Fit:
 
     def _work(self, scratch: Place, draft: Place | None) -> xr.Dataset:
         panel, options = self.panel, self.options
-        space = Workspace([panel], self.plan, self.runner, scratch)
+        space = Workspace([panel], self.plan, self.job.runner, scratch)
         space.prepare()
         found = survey(space, options, self.model.instruments.summarise)
         scaling = self.weights.scaling(options.normalize)
@@ -147,7 +139,7 @@ class Fit:
                 "links": matrix.nnz,
                 "sha256": matrix_digest(matrix),
             },
-            cluster=self.runner.describe(),
+            cluster=self.job.runner.describe(),
             plan=self.plan.describe() | {"resumed_tasks": space.resumed},
         )
         variables = estimates | found.variables | weights_variables(matrix, panel.space)

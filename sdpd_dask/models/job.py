@@ -2,24 +2,27 @@
 
 import contextlib
 import logging
+import math
 import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
 from dask.utils import format_bytes
+from scipy.sparse import csr_array
 
 from sdpd_dask._version import __version__
 from sdpd_dask.engine.blas import single_threaded
-from sdpd_dask.engine.planner import Plan
-from sdpd_dask.engine.runner import machine_memory
-from sdpd_dask.engine.workspace import layout_digest
+from sdpd_dask.engine.planner import Needs, Plan
+from sdpd_dask.engine.runner import Runner, machine_memory
+from sdpd_dask.engine.workspace import layout_digest, plan_for
 from sdpd_dask.errors import BusyError, ClusterError, InputError, ResourceError
 from sdpd_dask.options import RunOptions
-from sdpd_dask.panel import Identity
+from sdpd_dask.panel import Identity, Panel
 from sdpd_dask.panel.panel import digest
 from sdpd_dask.results.provenance import now
 from sdpd_dask.results.publish import Output
@@ -68,23 +71,31 @@ class Job:
                 raise InputError(f"scratch lies inside the input {place}: put it somewhere else")
         return base / f"sdpd-{digest(str(output.place))[:16] if output else uuid.uuid4().hex}"
 
-    def refuse_unfit(self, plan: Plan) -> None:
-        """Refuse a plan that this machine's memory or the scratch disk cannot hold."""
+    @cached_property
+    def runner(self) -> Runner:
+        return Runner.active(self.options)
+
+    def plan(self, panels: Sequence[Panel], links: csr_array | None, needs: Needs) -> Plan:
+        """A plan that the workers, this machine's memory and the scratch disk can all hold."""
+        root, free = self.scratch_root, math.inf
+        if root.is_local:
+            folders = (Path(root.path), *Path(root.path).parents)
+            free = shutil.disk_usage(next(p for p in folders if p.exists())).free
+            free += sum(stamp.size for stamp in root.files().values())
+        # A copy of the input pays off while the system can keep it in its file cache.
+        spare = int(min(free / 4, machine_memory() / 8)) * root.is_local
+        plan = plan_for(panels, links, needs, self.runner, spare)
         if plan.driver_bytes > machine_memory():
             raise ResourceError(
                 f"the job cannot fit: this process needs {format_bytes(plan.driver_bytes)} for W "
                 "and the results. Use a larger machine, a region, or fewer neighbours"
             )
-        if self.scratch_root.is_local:
-            root = Path(self.scratch_root.path)
-            free = shutil.disk_usage(next(p for p in (root, *root.parents) if p.exists())).free
-            free += sum(stamp.size for stamp in self.scratch_root.files().values())
-            if plan.scratch_bytes > free:
-                raise ResourceError(
-                    f"not enough space: the job needs {format_bytes(plan.scratch_bytes)} of "
-                    f"scratch at {root}, and {format_bytes(free)} is free. Free some, "
-                    "or set scratch"
-                )
+        if plan.scratch_bytes > free:
+            raise ResourceError(
+                f"not enough space: the job needs {format_bytes(plan.scratch_bytes)} of scratch "
+                f"at {root}, and {format_bytes(int(free))} is free. Free some, or set scratch"
+            )
+        return plan
 
     def run(self, work: Work | None, plan: Plan | None = None) -> Outcome:
         """Do the work, unless the output is up to date: `work` may then be None."""

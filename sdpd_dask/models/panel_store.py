@@ -1,16 +1,14 @@
 """Writing a panel to Zarr, in chunks that hold whole series and so need no staging later."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import ZstdCodec
 
 from sdpd_dask.engine.tiling import boxes, widest
-from sdpd_dask.results.store import write_arrays
+from sdpd_dask.results.store import create_array, write_arrays
 from sdpd_dask.storage import Place
 
 _CHUNK_BYTES = 8 << 20
@@ -33,13 +31,6 @@ def create_panel(
 ) -> zarr.Array:
     """Write `rest`, and add an array for the panel's values that is still to be filled."""
     write_arrays(rest, place)
-    return zarr.open_group(place.zarr_store(), mode="r+").create_array(
-        name,
-        shape=tuple(dims.values()),
-        dtype=dtype,
-        chunks=chunks,
-        fill_value=math.nan,
-        compressors=[ZstdCodec(level=1, checksum=True)],
-        dimension_names=list(dims),
-        attributes=dict(attrs),
-    )
+    nothing = np.broadcast_to(np.zeros((), dtype), tuple(dims.values()))
+    like = xr.Variable(tuple(dims), nothing, dict(attrs), {"chunks": chunks})
+    return create_array(place, rest.assign({name: like})[name])

@@ -35,6 +35,8 @@ class Source(ABC):
     dtype: np.dtype
     #: Whether workers can fetch windows themselves. If not, the driver hands them over by scratch.
     portable: bool = True
+    #: Whether each read decodes or computes the values anew.
+    costly: bool = True
 
     @abstractmethod
     def blocks(self, grid: Sequence[Edges]) -> list[Any]:
@@ -54,6 +56,7 @@ class ArraySource(Source):
     def __init__(self, array: Any, edges: tuple[Edges, ...] | None = None) -> None:
         self.array = array
         self.dtype = working_dtype(array.dtype)
+        self.costly = edges is not None
         steps, *space = array.shape
         self.edges = edges or (np.array([0, steps]), *(np.arange(n + 1) for n in space))
 

@@ -8,9 +8,11 @@ import json
 import re
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
@@ -44,25 +46,52 @@ def encoding_for(variable: xr.Variable) -> dict[str, Any]:
 
 
 def write_arrays(dataset: xr.Dataset, place: Place) -> None:
-    """Write a dataset into an empty folder. It is not whole until `seal`."""
-    encoding = {name: encoding_for(variable) for name, variable in dataset.variables.items()}
-    pending = dataset.to_zarr(
-        place.zarr_store(),
-        mode="w-",
-        zarr_format=3,
-        consolidated=False,
-        encoding=encoding,
+    """Write a dataset into an empty folder. It is not whole until `seal`.
+
+    xarray encodes labels and text. Plain numbers go straight to Zarr, several arrays at a time.
+    """
+    plain = [str(name) for name, v in dataset.data_vars.items() if v.dtype.kind in "iuf"]
+    rest, store = dataset.drop_vars(plain), place.zarr_store()
+    encoding = {name: encoding_for(variable) for name, variable in rest.variables.items()}
+    rest.drop_attrs(deep=False).to_zarr(
+        store, mode="w-", zarr_format=3, consolidated=False, encoding=encoding,
         write_empty_chunks=True,
-        compute=False,
+    )  # fmt: skip
+
+    def write(name: str) -> None:
+        array = create_array(place, dataset[name])
+        if dataset[name].chunks is None:
+            array[...] = dataset[name].to_numpy()
+        else:
+            dataset[name].data.store(array, lock=False, scheduler="threads", num_workers=2)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(write, plain))
+
+
+def create_array(place: Place, like: xr.DataArray) -> zarr.Array:
+    """An array, still to be filled, that xarray will read as `like`."""
+    attrs = {key: np.asarray(value).tolist() for key, value in like.attrs.items()}
+    if beside := [str(name) for name in like.coords if name not in like.dims]:
+        attrs["coordinates"] = " ".join(name for name in beside if " " not in name)
+    return zarr.create_array(
+        place.zarr_store(),
+        name=str(like.name),
+        shape=like.shape,
+        dtype=like.dtype,
+        fill_value=np.nan if like.dtype.kind == "f" else 0,
+        dimension_names=[str(dim) for dim in like.dims],
+        attributes=attrs,
+        config={"write_empty_chunks": True},
+        **encoding_for(like.variable),
     )
-    pending.compute(scheduler="threads", num_workers=2)
 
 
 def seal(place: Place, attrs: Mapping[str, Any]) -> None:
     """Record the final attributes and what each array's files amount to."""
     manifest = json.dumps(_tally(place))
     store = place.zarr_store()
-    zarr.open_group(store, mode="r+").attrs.update({**attrs, MANIFEST: manifest})
+    zarr.open_group(store, mode="r+").update_attributes({**attrs, MANIFEST: manifest})
     with warnings.catch_warnings():
         # Zarr remarks that this is not in its specification yet; xarray warns when it is absent.
         warnings.filterwarnings("ignore", "Consolidated metadata")
