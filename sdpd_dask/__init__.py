@@ -11,7 +11,9 @@ from sdpd_dask.errors import SdpdError, SdpdWarning
 
 if TYPE_CHECKING:
     from sdpd_dask.models.fit import fit
+    from sdpd_dask.models.ingest import ingest
     from sdpd_dask.models.simulate import simulate
+    from sdpd_dask.results.export import export
     from sdpd_dask.results.store import open_result
     from sdpd_dask.weights.carried import weights_matrix
 
@@ -19,7 +21,9 @@ __all__ = [
     "SdpdError",
     "SdpdWarning",
     "__version__",
+    "export",
     "fit",
+    "ingest",
     "open_result",
     "simulate",
     "weights_matrix",
@@ -28,6 +32,8 @@ __all__ = [
 # Imported on first use, so that `sdpd --help` does not wait for dask and Numba.
 _HOMES = {
     "fit": "models.fit",
+    "export": "results.export",
+    "ingest": "models.ingest",
     "open_result": "results.store",
     "simulate": "models.simulate",
     "weights_matrix": "weights.carried",

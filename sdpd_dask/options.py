@@ -3,12 +3,12 @@
 import datetime
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError
 
-from sdpd_dask.errors import InputError, suggest
+from sdpd_dask.errors import InputError, redact, suggest
 
 
 def _bytes(value: Any) -> Any:
@@ -29,6 +29,13 @@ def _text(value: Any) -> Any:
     if isinstance(value, datetime.date):
         return value.isoformat()
     return value if isinstance(value, list | dict) else str(value)
+
+
+def _source_name(value: Any) -> str | None:
+    """A file or a DataFrame, as provenance records it."""
+    if isinstance(value, str | os.PathLike):
+        return redact(os.fspath(value))
+    return None if value is None else type(value).__name__
 
 
 def _listed(value: Any) -> Any:
@@ -79,6 +86,14 @@ class Options(BaseModel):
             reason = first["msg"].removeprefix("Value error, ")
             raise InputError(f"bad option {name}{given}: {reason}") from None
 
+    def recorded(self, names: Iterable[str], *, defaults: bool) -> dict[str, Any]:
+        """Some options as JSON values, with or without those that are at their defaults."""
+        values = self.model_dump(mode="json", include=set(names))
+        if defaults:
+            return values
+        usual = type(self).model_construct().model_dump(mode="json", include=set(names))
+        return {key: value for key, value in values.items() if usual.get(key, ...) != value}
+
 
 class StorageOptions(Options):
     storage_options: dict[str, Any] = option(
@@ -86,11 +101,36 @@ class StorageOptions(Options):
     )
 
 
-class ReadOptions(Options):
+class ScratchOptions(StorageOptions):
+    scratch: Text | None = option(
+        None, "A folder that all workers see. Default: inside the output.", "PATH", path=True
+    )
+
+
+class TableOptions(Options):
+    """How to read a table, where it does not show."""
+
+    layout: Literal["auto", "long", "wide", "time-columns"] = option(
+        "auto", "A table has a row for each value, for each time, or for each location."
+    )
+    location_dim: Text | None = option(None, "A table's column of location ids.", "NAME")
+    lat: Text | None = option(None, "The column of latitudes.", "NAME")
+    lon: Text | None = option(None, "The column of longitudes.", "NAME")
+    coordinates: Annotated[Any, PlainSerializer(_source_name)] = option(
+        None, "A table of ids with lat and lon, or x and y.", "PATH", path=True
+    )
+    header: Literal["auto", "yes", "no"] = option("auto", "Whether a table has a row of names.")
+    sheet: Text | None = option(None, "The sheet of a workbook.", "NAME")
+    date_format: Text | None = option(None, "How dates are spelt, such as %d/%m/%Y.", "FORMAT")
+    decimal: Literal[".", ","] | None = option(None, "The decimal mark, if 1,234 leaves doubt.")
+    encoding: Text | None = option(None, "The code page of text that is not Unicode.", "NAME")
+
+
+class ReadOptions(TableOptions):
     """Which part of the input is the panel."""
 
-    var: Text | None = option(None, "The variable, if there are several.", "NAME")
-    time_dim: Text | None = option(None, "The time dimension, if it cannot be found.", "NAME")
+    var: Text | None = option(None, "The variable or column, if there are several.", "NAME")
+    time_dim: Text | None = option(None, "The time dimension or column, if in doubt.", "NAME")
     select: dict[str, Text] = option(
         {}, "One label of a further dimension, such as level=500.", "DIM=LABEL"
     )
@@ -103,6 +143,10 @@ class ReadOptions(Options):
     missing_values: Annotated[tuple[float, ...], BeforeValidator(_listed)] = option(
         (), "A value that means missing, such as -9999.", "VALUE"
     )
+
+
+class PanelOptions(ScratchOptions, ReadOptions):
+    """All that opening an input needs."""
 
 
 class WeightsOptions(Options):
@@ -132,12 +176,9 @@ class OutputOptions(StorageOptions):
     overwrite: bool = option(False, "Replace an earlier output, once the new one is whole.")
 
 
-class RunOptions(OutputOptions):
+class RunOptions(OutputOptions, ScratchOptions):
     """Where and within what limits the work is done. None of these changes a result."""
 
-    scratch: Text | None = option(
-        None, "A folder that all workers see. Default: inside the output.", "PATH", path=True
-    )
     memory_limit: Size | None = option(
         None, "Memory of each worker, or of this process on threads, such as 2GiB.", "SIZE"
     )
@@ -146,11 +187,15 @@ class RunOptions(OutputOptions):
     )
 
 
-class FitOptions(RunOptions, ModelOptions, WeightsOptions, ReadOptions):
+class IngestOptions(RunOptions, PanelOptions):
+    pass
+
+
+class FitOptions(RunOptions, ModelOptions, WeightsOptions, PanelOptions):
     def decisive(self, *, defaults: bool) -> dict[str, Any]:
         """The options that decide the numbers in a result, as JSON values."""
         names = set(FitOptions.model_fields) - set(RunOptions.model_fields)
-        return self.model_dump(mode="json", include=names, exclude_defaults=not defaults)
+        return self.recorded(names, defaults=defaults)
 
 
 class DesignOptions(Options):

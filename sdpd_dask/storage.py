@@ -151,7 +151,7 @@ class Place:
         if not self.is_local:
             self.fs.pipe_file(self.path, b"".join(buffers))
             return
-        with self._replacing() as partial, open(partial, "wb") as file:
+        with self.replacing() as partial, open(partial, "wb") as file:
             file.writelines(buffers)
 
     def copy_to(self, target: "Place") -> None:
@@ -163,11 +163,12 @@ class Place:
         try:
             os.link(self.path, target.path)  # Takes no space, so it works on a full disk.
         except OSError:
-            with target._replacing() as partial:
+            with target.replacing() as partial:
                 shutil.copyfile(self.path, partial)
 
     @contextlib.contextmanager
-    def _replacing(self) -> Iterator[Path]:
+    def replacing(self) -> Iterator[Path]:
+        """A local file to write, which takes this one's place when the block ends well."""
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".partial-{uuid.uuid4().hex}")
@@ -212,6 +213,10 @@ def reading(what: object, remedy: str = "check that it is whole and readable") -
     except (SdpdError, MemoryError, Warning):
         raise
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise ResourceError(
+                f"no space left for a temporary copy of {what}: free some, or set scratch"
+            ) from error
         reason = str(error)[:200] or type(error).__name__
         raise InputError(f"cannot read {what} ({reason}): {remedy}") from error
 
@@ -250,6 +255,7 @@ class _StoreFileSystem(fsspec.AbstractFileSystem):
         async def listed() -> set[str]:
             return {f"store/{key}" async for key in self.store.list()}
 
+        path = path.rstrip("/")
         keys, depth = sync(get_loop(), listed), path.count("/") + 2
         names = {"/".join(k.split("/")[:depth]) for k in keys if f"{k}/".startswith(f"{path}/")}
         if not names:

@@ -1,4 +1,4 @@
-"""Finding the encoding of a text file, in the one place that all readers use."""
+"""Text in files: its encoding on the way in, and keeping it text on the way out."""
 
 import codecs
 
@@ -11,7 +11,7 @@ _MARKS = {
 }
 
 
-def marked_encoding(start: bytes) -> str | None:
+def _marked_encoding(start: bytes) -> str | None:
     """The encoding that a file's first bytes give away, if any."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -24,9 +24,20 @@ def marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes) -> str:
-    """Text in any Unicode encoding, or failing that in the Western Windows code page."""
+def find_encoding(start: bytes) -> str:
+    """Any Unicode encoding that a file's start is valid in, or else the Western code page."""
+    encoding = _marked_encoding(start) or "utf-8"
     try:
-        return content.decode(marked_encoding(content) or "utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+        codecs.getincrementaldecoder(encoding)().decode(start)
+    except UnicodeError:
+        return "cp1252"
+    return encoding
+
+
+def decode(content: bytes) -> str:
+    return content.decode(find_encoding(content), errors="replace")
+
+
+def spreadsheet_text(label: str) -> str:
+    """A label for a CSV cell. A leading apostrophe keeps a spreadsheet from running it."""
+    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label

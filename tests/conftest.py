@@ -1,12 +1,23 @@
 import contextlib
 import os
+import uuid
 from pathlib import Path
 from typing import NamedTuple
 
+import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
 
 from sdpd_dask.cli import main
+from tests.processes import free_port, listens, running, wait_until
+
+# No test may look for real credentials, or ask a cloud's metadata service for some.
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ACCESS_KEY_ID": "dummy-key",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
+    "AWS_DEFAULT_REGION": "us-east-1",
+}
 
 settings.register_profile(
     "seeded",
@@ -71,3 +82,23 @@ def on_cluster(_two_workers):
             yield client
 
     return active
+
+
+@pytest.fixture(scope="session")
+def _moto():
+    port = free_port()
+    with running("-m", "moto.server", "-H", "127.0.0.1", "-p", port):
+        wait_until(lambda: listens(port))
+        yield {
+            "key": "dummy-key",
+            "secret": "dummy-secret",
+            "endpoint_url": f"http://127.0.0.1:{port}",
+        }
+
+
+@pytest.fixture
+def s3(_moto):
+    """A new bucket's URL on a mock S3 server, and the storage options that reach it."""
+    bucket = uuid.uuid4().hex
+    fsspec.filesystem("s3", **_moto).mkdir(bucket)
+    return f"s3://{bucket}", _moto

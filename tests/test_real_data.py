@@ -1,4 +1,7 @@
+import json
+
 import numpy as np
+import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
@@ -24,3 +27,24 @@ def test_atlantic_sst_equals_the_dense_transcription(real_data):
     anomalies = oracle.anomalies(flat(sst)[:, keep].astype(float), sst.time.dt.month)
     lambda0 = oracle.fit(anomalies, oracle.rook(12, 30, keep=keep))[0]
     np.testing.assert_allclose(result.lambda0.values.ravel()[keep], lambda0, rtol=1e-6)
+
+
+#: One command for each data set, and the locations and time steps that it must find.
+COMMANDS = {
+    "sst_north_atlantic/sst.mon.mean.nc -w rook --anomalies month": (3000, 360),
+    "era5_packed/*.nc -w queen --anomalies hour": (141 * 173, 168),
+    "traffic/los_speed.csv -w traffic/los_adj.csv --normalize l1": (207, 2016),
+    "traffic/los_speed.csv -w knn:4 --coordinates traffic/graph_sensor_locations.csv": (207, 2016),
+    "us_income/usjoin.csv -w us_income/states48.gal --normalize l1 --detrend": (48, 81),
+    "covid_italy/*.csv --var totale_casi --location-dim codice_provincia -w knn:5": (149, 312),
+    "pm10_germany/pm10.csv --coordinates pm10_germany/stations.csv -w knn:3": (70, 4383),
+    "cigarettes/panel.csv --var logc -w cigarettes/contiguity.csv --normalize l1": (46, 30),
+}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_data_set_fits_with_one_command(real_data, sdpd_command, monkeypatch, command):
+    monkeypatch.chdir(real_data)
+    facts = json.loads(sdpd_command("fit", *command.split(), "--json").out)
+    assert (facts.get("locations"), facts.get("steps")) == COMMANDS[command], facts
+    assert facts["status"]["estimated"] > 0.5 * facts["locations"]

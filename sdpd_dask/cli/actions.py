@@ -4,10 +4,15 @@ from sdpd_dask.cli import commands, summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
 from sdpd_dask.models.fit import Fit
+from sdpd_dask.models.ingest import Ingestion
 from sdpd_dask.models.simulate import Simulation
+from sdpd_dask.results.export import export as export_result
+from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.store import open_stored
 from sdpd_dask.storage import Place
+from sdpd_dask.weights.saving import WRITERS
+from sdpd_dask.weights.standalone import describe_weights, standalone_weights
 
 
 def fit(command: commands.FitCommand) -> Summary:
@@ -26,13 +31,31 @@ def simulate(command: commands.SimulateCommand) -> Summary:
     return summary.of_outcome(Simulation(command).run())
 
 
+def ingest(command: commands.IngestCommand) -> Summary:
+    outcome = Ingestion(command.data, command).run()
+    return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
+
+
+def weights(command: commands.WeightsCommand) -> Summary:
+    matrix, ids, inputs = standalone_weights(
+        command.weights, command.data, command.normalize, command
+    )
+    found = summary.of_facts(describe_weights(matrix))
+    if command.output is None:
+        return found
+    file = OutputFile(command, WRITERS, inputs)
+    file.write(WRITERS[file.suffix](matrix, ids))
+    return summary.of_file(file.place, found)
+
+
+def export(command: commands.ExportCommand) -> Summary:
+    settings = command.model_dump(include={"overwrite", "storage_options"})
+    export_result(command.result, command.output, **settings)
+    return summary.of_file(Place.of(command.output, command.storage_options))
+
+
 def info(command: commands.InfoCommand) -> Summary:
     dataset = open_stored(Place.of(command.store, command.storage_options))
     provenance = read_provenance(dataset)
-    if provenance["kind"] == "fit":
-        found = summary.of_result(dataset)
-    else:
-        found = Summary(
-            {"provenance": provenance}, summary.table({str(k): n for k, n in dataset.sizes.items()})
-        )
+    found = (summary.of_result if provenance["kind"] == "fit" else summary.of_sizes)(dataset)
     return Summary(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

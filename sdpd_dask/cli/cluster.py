@@ -13,8 +13,8 @@ from dask.system import CPU_COUNT
 
 from sdpd_dask.cli.commands import ClusterOptions
 from sdpd_dask.engine.planner import PROCESS_BYTES, USABLE_SHARE
-from sdpd_dask.engine.runner import machine_memory
 from sdpd_dask.errors import ClusterError, InputError, ResourceError
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.options import RunOptions
 
 log = logging.getLogger(__name__)
@@ -34,9 +34,9 @@ def cluster(choice: ClusterOptions, limits: RunOptions) -> Iterator[None]:
     timeout = limits.cluster_timeout
     with contextlib.ExitStack() as stack:
         # Its tracebacks about lost connections would bury the one line that says what happened.
-        noise = logging.getLogger("distributed")
-        stack.callback(noise.setLevel, noise.level)
-        noise.setLevel(logging.CRITICAL + 1)
+        for name in list(logging.root.manager.loggerDict):
+            if name.split(".")[0] == "distributed":
+                logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         if choice.workers:
             address = stack.enter_context(_local(choice.workers, choice.threads, limits))
         else:

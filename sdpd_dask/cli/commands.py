@@ -6,10 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from sdpd_dask.options import (
     Count,
     FitOptions,
+    IngestOptions,
     Options,
+    OutputOptions,
+    PanelOptions,
     SimulateOptions,
     StorageOptions,
     Text,
+    WeightsOptions,
     option,
 )
 
@@ -42,7 +46,16 @@ class DataInput(Options):
 
 
 class WeightsInput(Options):
-    weights: Text = option(..., "rook, queen, or a file.", "SPEC", path=True)
+    weights: Text = option(
+        ...,
+        "rook, queen, knn:8, distance:250km, correlation, correlation:20, or a file.",
+        "SPEC",
+        path=True,
+    )
+
+
+class ResultInput(Options):
+    result: Text = option(..., "A fit's Zarr store: a path or URL.", path=True)
 
 
 class Destination(Options):
@@ -69,6 +82,40 @@ class SimulateCommand(Command, Destination, SimulateOptions):
     """
 
     name = "simulate"
+
+
+class IngestCommand(Command, Destination, IngestOptions, DataInput):
+    """Store DATA as a Zarr panel that later runs read at full speed.
+
+    \b
+      sdpd ingest readings.csv --coordinates stations.csv -o panel.zarr
+    """
+
+    name = "ingest"
+    arguments = ("data",)
+
+
+class WeightsCommand(Command, OutputOptions, WeightsOptions, PanelOptions, WeightsInput):
+    """Build or read a W, summarise it, and save it.
+
+    DATA gives the locations. Without it they are those of --coordinates, or of the weights file.
+
+    \b
+      sdpd weights --coordinates stations.csv --weights knn:8:gaussian -o w.npz
+    """
+
+    name = "weights"
+    arguments = ("data",)
+    data: Any = option(None, "The input: a path, a quoted glob, or a URL.", path=True)
+    output: Text | None = option(None, "A .npz, .gal, .gwt, .mtx or .csv file.", "PATH", path=True)
+
+
+class ExportCommand(Command, OutputOptions, ResultInput):
+    """Write the fit in RESULT as NetCDF, or as a table with a row for each location."""
+
+    name = "export"
+    arguments = ("result",)
+    output: Text = option(..., "A .nc, .csv or .parquet file.", "PATH", path=True)
 
 
 class InfoCommand(Command, StorageOptions):

@@ -11,6 +11,7 @@ from sdpd_dask.errors import one_line
 from sdpd_dask.models.job import Outcome
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.variables import status_counts
+from sdpd_dask.storage import Place
 
 _QUANTILES = (5, 25, 50, 75, 95)
 
@@ -37,6 +38,19 @@ def of_outcome(outcome: Outcome, details: Summary | None = None) -> Summary:
     if details is None:
         return Summary(facts, last)
     return Summary(facts | details.facts, f"{details.text}\n\n{last}")
+
+
+def of_file(place: Place, details: Summary | None = None) -> Summary:
+    return of_outcome(Outcome(xr.Dataset(), place, True), details)
+
+
+def of_facts(facts: dict[str, Any]) -> Summary:
+    return Summary(facts, table({name.replace("_", " "): v for name, v in facts.items()}))
+
+
+def of_sizes(dataset: xr.Dataset) -> Summary:
+    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
+    return Summary({"sizes": sizes, "provenance": read_provenance(dataset)}, table(sizes))
 
 
 def of_result(result: xr.Dataset) -> Summary:

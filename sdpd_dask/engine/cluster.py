@@ -13,8 +13,9 @@ from distributed import Client, KilledWorker
 from sdpd_dask._version import __version__
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
-from sdpd_dask.engine.runner import Runner, Task, as_delayed, blame, machine_memory
+from sdpd_dask.engine.runner import Runner, Task, as_delayed, blame
 from sdpd_dask.errors import ClusterError, ResourceError, redact, some
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.options import RunOptions
 from sdpd_dask.storage import Place
 

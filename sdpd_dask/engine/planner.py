@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import format_bytes
 from scipy.sparse import csr_array
 
-from sdpd_dask.engine.tiling import Exchange, Tiling, boxes, halos, merged, widest
+from sdpd_dask.engine.tiling import Exchange, Tiling, boxes, halos, reading_grid, widest
 from sdpd_dask.errors import ResourceError
 from sdpd_dask.panel.sources import Edges
 
@@ -227,10 +227,8 @@ def _candidates(
             return options
 
     values = max(1, min(window_bytes, max(SMALL_BYTES, geometry.panel_bytes // (2 * budget.slots))))
-    values //= geometry.itemsize
-    source = boxes(space, max(1, values // widest(time)))
-    grid = (merged(time, values // math.prod(map(widest, source))), *source)
-    stored = Tiling.of_boxes(source)
+    grid = reading_grid(geometry.edges, values // geometry.itemsize)
+    stored = Tiling.of_boxes(grid[1:])
     free = Tiling.of_boxes(boxes([np.arange(e[-1] + 1) for e in space], locations))
     options.append(planned(grid, free.grouped_by(stored) if len(stored) > 1 else free, True))
     if links is not None and options[-1].halo_locations > geometry.locations:

@@ -16,6 +16,7 @@ from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
 from sdpd_dask.errors import InputError, SdpdError
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.options import RunOptions
 from sdpd_dask.storage import Place
 
@@ -131,14 +132,3 @@ class Runner:
                 raise failed.args[0] from failed.args[0].__cause__
             except Exception as error:
                 raise blame(error, tasks)  # noqa: B904 (the cause is set where there is one)
-
-
-def machine_memory() -> int:
-    """The machine's memory, or its container's if that is less."""
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError), open(path) as file:
-            limits.append(int(file.read()))
-    return min(limits)

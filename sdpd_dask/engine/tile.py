@@ -14,7 +14,7 @@ from sdpd_dask.kernels.series import transpose_into
 from sdpd_dask.storage import Place
 
 
-def _fetch(block: Any, dtype: np.dtype) -> np.ndarray:
+def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
     """A window of the input as (times, locations), from its reader or as dask delivered it."""
     values = block() if callable(block) else block
     if hasattr(values, "todense"):
@@ -24,9 +24,15 @@ def _fetch(block: Any, dtype: np.dtype) -> np.ndarray:
     return np.asarray(values, dtype).reshape(len(values), -1)
 
 
+def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:
+    """The declared missing values as stored: 1e20 is another number once it has been a float32."""
+    with np.errstate(over="ignore"):
+        return np.unique(np.r_[values, np.array(values, np.float32)].astype(dtype))
+
+
 def stage(target: Place, layout: Place, dtype: np.dtype, block: Any) -> None:
     """Write a window of the input with each tile's columns together."""
-    values, route = _fetch(block, dtype), load(layout)
+    values, route = fetch(block, dtype), load(layout)
     columns = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
     target.write(values.take(run, axis=1) for run in columns)
 
@@ -85,7 +91,7 @@ class Tile:
 
     def _decoded(self, variable: int, shape: tuple[int, int]) -> np.ndarray:
         block = self.blocks[variable]
-        stored = self._staged(variable) if block is None else _fetch(block, self.dtype)
+        stored = self._staged(variable) if block is None else fetch(block, self.dtype)
         values = np.empty(shape, self.dtype)
         own, slots = values[: self.size], self._axis["slots"]
         if len(slots) < self.steps:

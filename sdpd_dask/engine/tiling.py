@@ -37,6 +37,12 @@ def boxes(edges: Sequence[Edges], locations: int) -> tuple[Edges, ...]:
     return merged(edges[0], locations // widest(columns)), columns
 
 
+def reading_grid(edges: Sequence[Edges], values: int) -> tuple[Edges, ...]:
+    """Join the chunks of (time, *space) into windows of about so many values."""
+    space = boxes(edges[1:], max(1, values // widest(edges[0])))
+    return merged(edges[0], values // math.prod(map(widest, space))), *space
+
+
 @dataclass(frozen=True)
 class Tiling:
     """Tile k owns the locations order[offsets[k] : offsets[k + 1]].

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.engine.planner import Geometry, Needs, Plan, plan
 from sdpd_dask.engine.runner import Runner, Task
 from sdpd_dask.engine.scratch import Record, load, save
-from sdpd_dask.engine.tile import Kernel, add_records, run_kernel, stage
+from sdpd_dask.engine.tile import Kernel, add_records, missing_codes, run_kernel, stage
 from sdpd_dask.engine.tiling import Exchange, Tiling
 from sdpd_dask.panel import Panel
 from sdpd_dask.panel.panel import digest
@@ -63,9 +63,7 @@ class Workspace:
         time = {"slots": self.panels[0].time.slots, "slabs": self.plan.grid[0]}
         time["keeps"] = np.array(self.plan.keeps)
         for k, panel in enumerate(self.panels):
-            with np.errstate(over="ignore"):  # 1e20 is another number once it has been a float32.
-                both = np.r_[panel.missing_values, np.array(panel.missing_values, np.float32)]
-                time[f"missing-{k}"] = np.unique(both.astype(self.dtype))
+            time[f"missing-{k}"] = missing_codes(panel.missing_values, self.dtype)
         save(self.scratch / "layout/time", time)
         inputs = [place for p in self.panels if p.source.portable for place in p.source.places]
         self.runner.require_visible(self.scratch / "layout/time", inputs)

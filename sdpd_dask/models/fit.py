@@ -91,14 +91,14 @@ class Fit:
 
     def __init__(self, data: Any, weights: Any, options: FitOptions) -> None:
         self.options = options
-        self.panel = panel = open_panel(data, options, options.storage_options)
+        self.panel = panel = open_panel(data, options)
         self.seasons = panel.time.seasons(options.anomalies, options.detrend)[0].number
         _refuse_clashes(panel.space.coords, [*VARIABLES, *NAMES, "link", options.anomalies])
-        self.weights = resolve_weights(weights, panel.space, options.storage_options)
+        self.weights = resolve_weights(weights, panel.space, options)
         self.model = Stationary(
             Instruments.choose(options.root_selection, panel.space.size, panel.time.steps)
         )
-        inputs = [panel.identity, self.weights.identity]
+        inputs = [*panel.inputs, self.weights.identity]
         self.job = Job("fit", options, inputs, options.decisive(defaults=False))
 
     @cached_property
@@ -132,7 +132,7 @@ class Fit:
             self.job.started,
             fingerprint=self.job.fingerprint,
             options=options.decisive(defaults=True) | resolved | self.model.resolved(),
-            input=self._describe_input(),
+            input=panel.describe(),
             weights={
                 "source": self.weights.identity.name,
                 "normalize": scaling,
@@ -144,19 +144,6 @@ class Fit:
         )
         variables = estimates | found.variables | weights_variables(matrix, panel.space)
         return xr.Dataset(variables, panel.space.coords.coords, attrs)
-
-    def _describe_input(self) -> dict[str, Any]:
-        panel = self.panel
-        return {
-            "source": panel.identity.name,
-            "sha256": panel.identity.digest,
-            "files": len(panel.identity.places),
-            "variable": panel.name,
-            "units": panel.attrs.get("units"),
-            "dtype": panel.source.dtype.name,
-            "space": dict(zip(panel.space.dims, panel.space.shape, strict=True)),
-            "time": panel.time.describe(),
-        }
 
 
 def _refuse_clashes(coords: xr.Dataset, ours: Sequence[str | None]) -> None:

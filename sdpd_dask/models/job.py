@@ -18,14 +18,15 @@ from scipy.sparse import csr_array
 from sdpd_dask._version import __version__
 from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.engine.planner import Needs, Plan
-from sdpd_dask.engine.runner import Runner, machine_memory
+from sdpd_dask.engine.runner import Runner
 from sdpd_dask.engine.workspace import layout_digest, plan_for
 from sdpd_dask.errors import BusyError, ClusterError, InputError, ResourceError
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.options import RunOptions
 from sdpd_dask.panel import Identity, Panel
 from sdpd_dask.panel.panel import digest
 from sdpd_dask.results.provenance import now
-from sdpd_dask.results.publish import Output
+from sdpd_dask.results.publish import Output, refuse_overlap
 from sdpd_dask.results.store import POINTER, open_stored, seal, write_arrays
 from sdpd_dask.storage import Place, writing
 
@@ -55,7 +56,7 @@ class Job:
         if options.output is not None:
             place = Place.of(options.output, options.storage_options)
             self.output = Output(place, kind, options.overwrite)
-            self.output.refuse_overlap(p for identity in inputs for p in identity.places)
+            refuse_overlap(place, (p for identity in inputs for p in identity.places))
             with writing(place):
                 self.up_to_date = self.output.is_up_to_date(self.fingerprint)
         self.scratch_root = self._scratch_root()

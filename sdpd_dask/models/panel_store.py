@@ -1,5 +1,6 @@
 """Writing a panel to Zarr, in chunks that hold whole series and so need no staging later."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.tiling import boxes, widest
+from sdpd_dask.panel.spill import Spill
 from sdpd_dask.results.store import create_array, write_arrays
 from sdpd_dask.storage import Place
 
@@ -34,3 +37,11 @@ def create_panel(
     nothing = np.broadcast_to(np.zeros((), dtype), tuple(dims.values()))
     like = xr.Variable(tuple(dims), nothing, dict(attrs), {"chunks": chunks})
     return create_array(place, rest.assign({name: like})[name])
+
+
+def copy_chunks(source: Spill, target: Any) -> None:
+    corners = list(itertools.product(*map(range, (0,) * target.ndim, target.shape, target.chunks)))
+    for done, corner in enumerate(corners, 1):
+        window = tuple(slice(a, a + n) for a, n in zip(corner, target.chunks, strict=True))
+        target[window] = source[window]
+        report("write", done, len(corners))

@@ -1,6 +1,5 @@
 """Panels drawn from the model, with the true coefficients beside the data."""
 
-import itertools
 import math
 from typing import Any, Literal
 
@@ -9,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.engine.progress import report
-from sdpd_dask.engine.runner import machine_memory
 from sdpd_dask.errors import InputError, ResourceError
 from sdpd_dask.kernels.process import Process, links_per_row, paper_weights
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.models.job import Job, Outcome
-from sdpd_dask.models.panel_store import create_panel, series_chunks
+from sdpd_dask.models.panel_store import copy_chunks, create_panel, series_chunks
 from sdpd_dask.options import DesignOptions, SimulateOptions
 from sdpd_dask.panel.space import Space
 from sdpd_dask.panel.spill import Spill
@@ -82,8 +81,8 @@ class Simulation:
         if needed + panel > (options.memory_limit or machine_memory()):
             remedy = "give an output" if panel > needed else "use fewer locations, or W2 or a grid"
             raise ResourceError(f"this simulation needs {(needed + panel) / 1e9:,.1f} GB: {remedy}")
-        self.settings = options.model_dump(mode="json", include=set(DesignOptions.model_fields))
-        given = options.model_dump(mode="json", include=set(self.settings), exclude_defaults=True)
+        self.settings = options.recorded(DesignOptions.model_fields, defaults=True)
+        given = options.recorded(self.settings, defaults=False)
         self.job = Job("simulation", options, [], given)
 
     def run(self) -> Outcome:
@@ -114,7 +113,7 @@ class Simulation:
             spill = Spill(self.shape, self.dtype, scratch.path if scratch.is_local else None)
             with spill:
                 self._draw_into(spill, process)
-                _copy_chunks(spill, target)
+                copy_chunks(spill, target)
         dataset["y"] = xr.Variable(tuple(dims), values, about)
         dataset.attrs = provenance_attrs(
             "simulation",
@@ -141,14 +140,6 @@ class Simulation:
             target[start:stop] = slab.astype(self.dtype, order="C").reshape(-1, *self.space.shape)
             start = stop
             report("simulate", stop, options.steps)
-
-
-def _copy_chunks(source: Spill, target: Any) -> None:
-    corners = list(itertools.product(*map(range, (0,) * target.ndim, target.shape, target.chunks)))
-    for done, corner in enumerate(corners, 1):
-        window = tuple(slice(a, a + n) for a, n in zip(corner, target.chunks, strict=True))
-        target[window] = source[window]
-        report("write", done, len(corners))
 
 
 def _space(options: DesignOptions) -> Space:

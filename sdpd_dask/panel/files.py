@@ -6,7 +6,7 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.errors import InputError, redact, require
+from sdpd_dask.errors import InputError, require
 from sdpd_dask.options import ReadOptions
 from sdpd_dask.panel import cf
-from sdpd_dask.panel.labelled import Cut, find_array
+from sdpd_dask.panel.labelled import Cut, Locator, find_array
 from sdpd_dask.panel.panel import Identity, Panel
 from sdpd_dask.panel.sources import Part, StoredSource, StoredVariable, stored_chunks
 from sdpd_dask.panel.time import is_dated, time_index
@@ -81,7 +81,7 @@ def _bare_array(array: Any) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def _open_netcdf(place: Place, **options: Any) -> Iterator[xr.Dataset]:
+def open_netcdf(place: Place, **options: Any) -> Iterator[xr.Dataset]:
     with _NETCDF_LOCK, contextlib.ExitStack() as stack:
         if place.is_local:
             yield stack.enter_context(
@@ -112,7 +112,7 @@ class _NetcdfVariable:
     name: str
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        with _open_netcdf(self.place, create_default_indexes=False) as dataset:
+        with open_netcdf(self.place, create_default_indexes=False) as dataset:
             return dataset.variables[self.name].isel(indexers).load()
 
 
@@ -127,9 +127,9 @@ def _decoded_times(labels: xr.DataArray) -> pd.Index:
     return time_index(labels)
 
 
-def open_files(target: Any, places: Sequence[Place], options: ReadOptions) -> Panel:
+def open_files(identity: Identity, options: ReadOptions, coordinates: Locator | None) -> Panel:
     """Join the files in time. Each is decoded by its own scale, offset and time units."""
-    parts, times = [], []
+    places, parts, times = identity.places, [], []
     with contextlib.ExitStack() as first_file:
         for k, place in enumerate(places):
             with reading(place), contextlib.ExitStack() as this_file:
@@ -139,7 +139,7 @@ def open_files(target: Any, places: Sequence[Place], options: ReadOptions) -> Pa
                     array = find_array(dataset, options)
                     variable = _ZarrVariable(place, array.variable)
                 else:
-                    dataset = (this_file if k else first_file).enter_context(_open_netcdf(place))
+                    dataset = (this_file if k else first_file).enter_context(open_netcdf(place))
                     array = find_array(dataset, options)
                     variable = _NetcdfVariable(place, str(array.name))
                     _refuse_truncated(place)
@@ -157,9 +157,7 @@ def open_files(target: Any, places: Sequence[Place], options: ReadOptions) -> Pa
                 rows = np.arange(array.sizes[dim])
                 parts.append(Part(variable, array.dtype, stored_chunks(array.variable), rows))
         with reading(places[0]):
-            cut = Cut.of(first, options, _joined(times, labelled=dim in model.coords))
-    name = redact(os.fspath(target)) if isinstance(target, str | os.PathLike) else str(places[0])
-    identity = Identity.of_files(str(places[0]) if len(places) == 1 else name, places)
+            cut = Cut.of(first, options, _joined(times, labelled=dim in model.coords), coordinates)
     return cut.panel(StoredSource(parts, cut.dims, cut.positions, cut.fixed), identity, options)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,11 @@ from sdpd_dask.panel.space import MOST_LOCATIONS, Space, plain_attrs
 from sdpd_dask.panel.time import TimeAxis, time_index
 
 
+class Locator(Protocol):
+    def of(self, ids: np.ndarray | None, size: int, dim: str) -> dict[str, Any]:
+        """Coordinates for a list of locations, from outside the dataset."""
+
+
 @dataclass(frozen=True)
 class Cut:
     """The part of a stored variable that is the panel."""
@@ -28,7 +34,13 @@ class Cut:
     fixed: dict[str, int]  #: The one position kept of every other dimension.
 
     @classmethod
-    def of(cls, dataset: xr.Dataset, options: ReadOptions, times: pd.Index | None = None) -> "Cut":
+    def of(
+        cls,
+        dataset: xr.Dataset,
+        options: ReadOptions,
+        times: pd.Index | None = None,
+        coordinates: Locator | None = None,
+    ) -> "Cut":
         """`times` stands in for the dataset's own when it is the first of several files."""
         whole = find_array(dataset, options)
         fixed = selected(whole, options.select)
@@ -40,6 +52,11 @@ class Cut:
                 "coarsen the data or split them"
             )
         fixed = {str(d): 0 for d in whole.dims if d not in (time_dim, *dims)} | fixed
+        if coordinates is not None:
+            if len(dims) != 1:
+                raise InputError("a file of coordinates is for a list of locations, not a grid")
+            ids = Space.of(dataset.isel(fixed), whole.isel(fixed), dims).ids()
+            whole = whole.assign_coords(coordinates.of(ids, size, dims[0]))
         if times is None:
             times = time_index(whole[time_dim])
         time, rows = TimeAxis.build(time_dim, times, options)

@@ -2,39 +2,51 @@
 
 import math
 import os
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import is_dask_collection
 from zarr.abc.store import Store
 
-from sdpd_dask.errors import InputError
-from sdpd_dask.options import ReadOptions
+from sdpd_dask.errors import InputError, redact
+from sdpd_dask.options import PanelOptions, ReadOptions
 from sdpd_dask.panel.files import expand, is_netcdf, is_zarr, open_files
 from sdpd_dask.panel.labelled import UNNAMED, Cut
 from sdpd_dask.panel.panel import Identity, Panel, digest
 from sdpd_dask.panel.sources import ArraySource, DaskSource, Source, edges_of, stored_chunks
-from sdpd_dask.storage import Place, reading
+from sdpd_dask.panel.tables.coordinates import Coordinates
+from sdpd_dask.panel.tables.opening import open_table
+from sdpd_dask.panel.tables.sheet import of_files, of_frame
+from sdpd_dask.storage import Place, reading, writing
 
 
-def open_panel(
-    data: Any, options: ReadOptions, storage_options: Mapping[str, Any] | None = None
-) -> Panel:
-    """Read the labels of any supported input, and none of its values."""
+def open_panel(data: Any, options: PanelOptions) -> Panel:
+    """Read the labels of any supported input. Only a table has its values read too."""
+    storage_options, scratch = options.storage_options, options.scratch
+    coordinates = Coordinates.read(options, storage_options)
+    folder = None if scratch is None or "://" in scratch else scratch
     if _names_files(data):
-        return _open_paths(data, options, storage_options or {})
+        panel = _open_paths(data, expand(data, storage_options), options, coordinates, folder)
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        with writing("a temporary file"):
+            panel = open_table(of_frame(pd.DataFrame(data)), None, options, coordinates, folder)
+    else:
+        panel = _open_dataset(*_as_dataset(data, options), coordinates)
+    return replace(panel, beside=() if coordinates is None else (coordinates.identity,))
+
+
+def _as_dataset(data: Any, options: ReadOptions) -> tuple[xr.Dataset, ReadOptions]:
     if isinstance(data, xr.Dataset):
-        return _open_dataset(data, options)
+        return data, options
     if not isinstance(data, xr.DataArray):
         data = _label_array(data)
     name = options.var or (UNNAMED if data.name is None or data.name in data.coords else data.name)
     if options.var is not None and data.name not in (None, options.var):
         raise InputError(f"the DataArray is {data.name!r}, not {options.var!r}: leave var out")
-    return _open_dataset(
-        data.to_dataset(name=str(name)), options.model_copy(update={"var": str(name)})
-    )
+    return data.to_dataset(name=str(name)), options.model_copy(update={"var": str(name)})
 
 
 def _names_files(data: Any) -> bool:
@@ -42,16 +54,26 @@ def _names_files(data: Any) -> bool:
     return isinstance(first, str | os.PathLike | Store | Place)
 
 
-def _open_paths(target: Any, options: ReadOptions, storage_options: Mapping[str, Any]) -> Panel:
-    places = expand(target, storage_options)
-    for place in places:
-        with reading(place):
-            if not (is_zarr(place) or is_netcdf(place)):
+def _open_paths(
+    target: Any,
+    places: list[Place],
+    options: ReadOptions,
+    coordinates: Coordinates | None,
+    folder: str | None,
+) -> Panel:
+    is_pattern = len(places) > 1 and isinstance(target, str | os.PathLike)
+    with reading(places[0]):
+        arrays = [is_zarr(place) or is_netcdf(place) for place in places]
+        for place, is_array in zip(places, arrays, strict=True):
+            if not is_array and (any(arrays) or not place.is_file()):
                 raise InputError(
                     f"{place} is neither a Zarr store nor a NetCDF file; "
                     f"for the files in a folder, give a pattern such as '{place}/*.nc'"
                 )
-    return open_files(target, places, options)
+        identity = Identity.of_files(redact(str(target if is_pattern else places[0])), places)
+        if any(arrays):
+            return open_files(identity, options, coordinates)
+        return open_table(of_files(places, options), identity, options, coordinates, folder)
 
 
 def _label_array(data: Any) -> xr.DataArray:
@@ -72,8 +94,10 @@ def _label_array(data: Any) -> xr.DataArray:
     return xr.DataArray(data, dims=("time", "location") if data.ndim == 2 else ("time", "y", "x"))
 
 
-def _open_dataset(dataset: xr.Dataset, options: ReadOptions) -> Panel:
-    cut = Cut.of(dataset, options)
+def _open_dataset(
+    dataset: xr.Dataset, options: ReadOptions, coordinates: Coordinates | None
+) -> Panel:
+    cut = Cut.of(dataset, options, coordinates=coordinates)
     if {"scale_factor", "add_offset"} & set(cut.array.attrs):
         raise InputError("the variable is still packed: open it with mask_and_scale=True")
     variable, content = cut.variable(), None

@@ -64,3 +64,22 @@ class Panel:
     name: str | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     missing_values: tuple[float, ...] = ()
+    #: What else the panel was read from: a table of coordinates.
+    beside: tuple[Identity, ...] = ()
+
+    @property
+    def inputs(self) -> list[Identity]:
+        return [self.identity, *self.beside]
+
+    def describe(self) -> dict[str, Any]:
+        """The input, as provenance records it."""
+        return {
+            "source": self.identity.name,
+            "sha256": self.identity.digest,
+            "files": len(self.identity.places),
+            "variable": self.name,
+            "units": self.attrs.get("units"),
+            "dtype": self.source.dtype.name,
+            "space": dict(zip(self.space.dims, self.space.shape, strict=True)),
+            "time": self.time.describe(),
+        }

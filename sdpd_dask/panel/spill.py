@@ -1,11 +1,12 @@
 """An array in a temporary file, for values that arrive in one order and are needed in another."""
 
+import hashlib
 import math
 import os
 import tempfile
 import threading
 import weakref
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -14,23 +15,42 @@ class Spill:
     """Sliced like a NumPy array. The file is mapped only during an access, and has no name."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: str | None = None) -> None:
-        self.shape, self.dtype = shape, np.dtype(dtype)
-        if folder is not None:
-            os.makedirs(folder, exist_ok=True)
-        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (closed by the finalizer)
-        self.close = weakref.finalize(self, self._file.close)
-        self._lock = threading.Lock()
+        self._hold(self.temporary_file(folder), shape, dtype)
         size = math.prod(shape) * self.dtype.itemsize
         # A full disk must fail here: a write through the map would end in a bus error.
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(self._file.fileno(), 0, size)
         self._file.truncate(size)
 
+    @staticmethod
+    def temporary_file(folder: str | None) -> IO[bytes]:
+        if folder is not None:
+            os.makedirs(folder, exist_ok=True)
+        return tempfile.TemporaryFile(dir=folder)
+
+    @classmethod
+    def of_file(cls, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> Self:
+        """Take over a temporary file that holds the array's bytes already."""
+        file.flush()
+        spill = cls.__new__(cls)
+        spill._hold(file, shape, dtype)
+        return spill
+
+    def _hold(self, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._file, self.shape, self.dtype = file, shape, np.dtype(dtype)
+        self._finalizer = weakref.finalize(self, file.close)
+        self._lock = threading.Lock()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        self._finalizer()
+
+    def digest(self) -> str:
+        with self._lock:
+            self._file.seek(0)
+            return hashlib.file_digest(self._file, "sha256").hexdigest()  # type: ignore[call-overload]
 
     def _mapped(self) -> np.ndarray:
         with self._lock:

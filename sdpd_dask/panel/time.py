@@ -114,6 +114,10 @@ class TimeAxis:
     def ordered(self) -> pd.Index:
         return self.labels[np.argsort(self.slots)]
 
+    def coordinate(self, labels: pd.Index) -> xr.Variable:
+        """Some labels of this axis, ready to be written."""
+        return xr.Variable(self.dim, labels, {"axis": "T"})
+
     def seasons(self, anomalies: str | None, detrend: bool) -> tuple[Seasons, np.ndarray]:
         """What to remove from each series, and the seasons' labels."""
         of_step, names = np.zeros(self.steps, np.int64), np.zeros(1, np.int64)

@@ -24,6 +24,14 @@ from sdpd_dask.results.store import POINTER, ROOT, WORK, Stored, read_pointer
 from sdpd_dask.storage import Place
 
 
+def refuse_overlap(output: Place, inputs: Iterable[Place]) -> None:
+    for source in inputs:
+        if source.holds(output) or output.holds(source):
+            raise OutputError(
+                f"the output {output} and the input {source} overlap: choose a path elsewhere"
+            )
+
+
 class Output:
     """The store that a run may write: a "fit", a "panel", and so on."""
 
@@ -32,18 +40,15 @@ class Output:
         self.work = place / WORK
         self._lock = Lock(self.work / "lock", place)
 
-    def refuse_overlap(self, inputs: Iterable[Place]) -> None:
-        for source in inputs:
-            if source.holds(self.place) or self.place.holds(source):
-                raise OutputError(
-                    f"the output {self.place} and the input {source} overlap: "
-                    "choose an output somewhere else"
-                )
-
     def is_up_to_date(self, fingerprint: str | None) -> bool:
         """Whether it already holds this very job's result. Refuses what may not be replaced."""
         if self.place.is_file():
             raise OutputError(f"the output {self.place} is a file: choose a new path")
+        if self.place.name.lower().endswith((".nc", ".csv", ".parquet")):
+            raise OutputError(
+                f"the output {self.place} would be a Zarr store: choose a name like fit.zarr, "
+                "and then use export for other formats"
+            )
         names = self.place.children()
         stored = Stored.current(self.place) or Stored.current(self.place)
         if stored is None:

@@ -163,6 +163,8 @@ class Stored:
             )
         with reading(self.place, "it is damaged; copy it again, or delete it and refit"):
             dataset = xr.open_zarr(self.place.zarr_store(read_only=True), consolidated=True)
+            if lost := set(self.manifest) - set(dataset.variables):
+                raise ValueError(f"its metadata omits {some(lost)}")
             # Read now, so that a later overwrite cannot change the numbers under this provenance.
             maps = dataset["status"].ndim if "status" in dataset else 1
             for variable in dataset.variables.values():
@@ -209,7 +211,15 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     xarray.Dataset
         In memory, except for a seasonal cycle over 256 MiB, which is a dask array.
     """
-    dataset = open_stored(Place.of(store, storage_options))
+    return as_result(Place.of(store, storage_options))[0]
+
+
+def as_result(
+    result: Any, storage_options: Mapping[str, Any] | None = None
+) -> tuple[xr.Dataset, tuple[Place, ...]]:
+    """A fit from a Dataset or from its store, and that store."""
+    places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
+    dataset = open_stored(places[0]) if places else result
     if (kind := read_provenance(dataset)["kind"]) != "fit":
-        raise OutputError(f"this store holds a {kind}, not a fit: open it with xarray.open_zarr")
-    return dataset
+        raise OutputError(f"this holds a {kind}, not a fit: open it with xarray.open_zarr")
+    return dataset, places

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.errors import InputError, some, warn
+from sdpd_dask.machine import machine_memory
 from sdpd_dask.panel.panel import Identity, digest
 
 #: Link numbers are held in 32 bits.
@@ -26,6 +27,15 @@ class Weights:
         return self.usual_scaling if normalize == "auto" else normalize
 
 
+def refuse_too_many(links: int, source: str) -> None:
+    """Building and holding W takes about 100 bytes a link."""
+    if links > (limit := min(MOST_LINKS, machine_memory() // 100)):
+        raise InputError(
+            f"{source} would give W about {links:,} links, and this machine's limit is {limit:,}: "
+            "use fewer neighbours, a shorter distance, or a region"
+        )
+
+
 def from_links(rows: np.ndarray, columns: np.ndarray, values: Any, size: int) -> csr_array:
     """A matrix from its entries; repeated entries are added."""
     where = (rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False))
@@ -38,7 +48,10 @@ def link_rows(matrix: csr_array) -> np.ndarray:
 
 
 def checked(matrix: Any, labels: np.ndarray | None = None) -> csr_array:
-    """A canonical copy of a supplied square matrix, with its diagonal zeroed."""
+    """A canonical copy of a supplied square matrix, with its diagonal zeroed.
+
+    `labels` name the rows in messages.
+    """
     matrix = csr_array(matrix, dtype=float, copy=True)
     matrix.sum_duplicates()
     rows = link_rows(matrix)

@@ -1,0 +1,1 @@
+"""Tables in any layout, as people and spreadsheets save them."""

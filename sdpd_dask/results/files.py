@@ -1,0 +1,42 @@
+"""Outputs that are one file: written whole, and never over something that was not meant."""
+
+import contextlib
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path, PurePosixPath
+
+from sdpd_dask.errors import InputError, OutputError, some
+from sdpd_dask.options import OutputOptions
+from sdpd_dask.results.publish import refuse_overlap
+from sdpd_dask.storage import Place, writing
+
+
+class OutputFile:
+    def __init__(
+        self, options: OutputOptions, suffixes: Collection[str], inputs: Iterable[Place] = ()
+    ) -> None:
+        self.place = place = Place.of(options.output, options.storage_options)
+        self.suffix = PurePosixPath(place.name).suffix.lower()
+        if self.suffix not in suffixes:
+            raise InputError(f"the name of {place} must end in one of {some(suffixes, 9)}")
+        refuse_overlap(place, inputs)
+        with writing(place):
+            if place.exists() and not (options.overwrite and place.is_file()):
+                remedy = "allow overwrite, or " * place.is_file() + "choose a new path"
+                raise OutputError(f"{place} exists already: {remedy}")
+
+    @contextlib.contextmanager
+    def draft(self) -> Iterator[Path]:
+        """A local file to write, which becomes the output if all goes well."""
+        with writing(self.place):
+            if self.place.is_local:
+                with self.place.replacing() as path:
+                    yield path
+            else:
+                with tempfile.TemporaryDirectory() as folder:
+                    yield (path := Path(folder, "draft"))
+                    self.place.fs.put_file(str(path), self.place.path)
+
+    def write(self, content: bytes) -> None:
+        with writing(self.place):
+            self.place.write(content)

@@ -1,0 +1,120 @@
+"""Neighbours among points, by a tree: the k nearest, or all within a distance."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import cKDTree
+
+from sdpd_dask.errors import InputError, some, suggest, warn
+from sdpd_dask.panel.space import Points, Space
+from sdpd_dask.weights import sphere
+from sdpd_dask.weights.matrix import from_links, refuse_too_many
+
+#: Weights by distance d, and by d as a share z of the band or of the k-th neighbour's distance.
+KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "inverse": lambda d, z: 1 / d,
+    "inverse-square": lambda d, z: 1 / d**2,
+    "triangular": lambda d, z: 1 - z,
+    "quadratic": lambda d, z: 3 / 4 * (1 - z**2),
+    "quartic": lambda d, z: 15 / 16 * (1 - z**2) ** 2,
+    "gaussian": lambda d, z: np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi),
+}
+#: More locations than this at one distance from another, as at one spot, are refused.
+MOST_TIES = 20_000
+_METRES = {"km": 1e3, "m": 1.0, "mi": 1609.344}
+_BLOCK = 1 << 21
+
+
+def neighbours(space: Space, kind: str, size: str, kernel: str | None = None) -> csr_array:
+    """W for "knn" or "distance". A location without coordinates has no links."""
+    if kernel is not None and kernel not in KERNELS:
+        raise InputError(f"unknown kernel {kernel!r}: {suggest(kernel, KERNELS)}")
+    if (points := space.points()) is None:
+        raise InputError(
+            f"{kind} weights need coordinates, and the locations have none: give the data lat and "
+            "lon, or name a table of them with coordinates"
+        )
+    located = np.flatnonzero(np.isfinite(points.x + points.y))
+    if lost := space.size - len(located):
+        ids = np.arange(space.size) if (own := space.ids()) is None else own
+        warn(f"{lost:,} location(s) have no coordinates, so no neighbours: "
+             f"{some(np.delete(ids, located))}")  # fmt: skip
+    x, y = points.x[located], points.y[located]
+    tree = cKDTree(sphere.unit_vectors(x, y) if points.spherical else np.c_[x, y])
+    if kind == "knn":
+        rows, columns = _nearest(tree, size)
+    else:
+        band = _band(size, points)
+        rows, columns = _within(tree, sphere.chord(band) if points.spherical else band, size)
+    values = np.ones(len(rows))
+    if kernel is not None and len(rows):
+        distances = np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in tree.data.T))
+        distances = sphere.kilometres(distances) if points.spherical else distances
+        distances[distances < 1e-9 * points.spherical] = 0
+        if kernel.startswith("inverse") and not distances.all():
+            raise InputError(
+                f"{kernel} weights are infinite where two locations have the same coordinates "
+                f"(numbers {some(located[rows[distances == 0]], 4)}): use the gaussian kernel"
+            )
+        if kind == "knn":  # A hair wider than the k-th distance, so that its link stays.
+            band = np.repeat(distances.reshape(tree.n, -1).max(axis=1), int(size)) * 1.0000001
+        shares = np.divide(distances, band, out=np.zeros(len(rows)), where=distances > 0)
+        values = KERNELS[kernel](distances, np.minimum(shares, 1))
+    matrix = from_links(located[rows], located[columns], values, space.size)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _nearest(tree: cKDTree, size: str) -> tuple[np.ndarray, np.ndarray]:
+    """Of locations that are equally far, those that come first in the data are taken."""
+    if not re.fullmatch("[0-9]{1,12}", size) or not 0 < (k := int(size)) < tree.n:
+        raise InputError(
+            f"knn:{size} needs a number of neighbours from 1 to {tree.n - 1:,}, one fewer than "
+            "the locations with coordinates"
+        )
+    refuse_too_many(tree.n * k, f"knn:{k}")
+    found, unsettled, reach = np.empty((tree.n, k), np.int32), tree.indices, k + 2
+    grain = 1e-11 * max(np.abs(tree.maxes).max(), np.abs(tree.mins).max(), 1e-300)
+    while len(unsettled):
+        if reach > 2 * (k + MOST_TIES) or (reach > 64 * k and reach * len(unsettled) > 1e9):
+            raise InputError(
+                f"{len(unsettled):,} locations share coordinates with very many others: "
+                "leave unknown coordinates empty, and do not write 0 for them"
+            )
+        reach, again = min(reach, tree.n), []
+        for rows in np.array_split(unsettled, -(-len(unsettled) * reach // _BLOCK)):
+            distances, columns = tree.query(tree.data[rows], reach, workers=-1)
+            rank = np.cumsum(np.diff(distances, prepend=0, axis=1) > grain, axis=1)
+            is_open = (rank[:, k] == rank[:, -1]) & (reach < tree.n)
+            key = np.where(columns == rows[:, None], reach + 1, rank) * tree.n + columns
+            found[rows] = np.sort(key, axis=1)[:, :k] % tree.n
+            again.append(rows[is_open])
+        unsettled, reach = np.concatenate(again), 2 * reach
+    return np.repeat(np.arange(tree.n), k), found.ravel()
+
+
+def _band(size: str, points: Points) -> float:
+    """In kilometres on the sphere, and in the coordinates' own unit on a plane."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\d)?|\.\d+) ?(km|m|mi)?", size)
+    if match is None or not float(match[1]) or (points.spherical and not match[2]):
+        raise InputError(f"cannot read the distance {size!r}: write it like distance:250km")
+    if not match[2]:
+        return float(match[1])
+    if (unit := 1e3 if points.spherical else points.metres) is None:
+        raise InputError(
+            f"the unit of x and y is unknown: give the distance in it, as in distance:{match[1]}"
+        )
+    return float(match[1]) * _METRES[match[2]] / unit
+
+
+def _within(tree: cKDTree, radius: float, size: str) -> tuple[np.ndarray, np.ndarray]:
+    radius *= 1 + 1e-9  # A distance of just the band counts, however it was rounded.
+    # Count in ever larger samples, so that a band that is far too wide is refused at once.
+    for stride in (tree.n // 100, tree.n // 5000, 16):
+        sample = tree.data[tree.indices[:: max(1, stride)]]
+        counts = tree.query_ball_point(sample, radius, return_length=True, workers=-1)
+        refuse_too_many(int((counts - 1).mean() * tree.n) if tree.n else 0, f"distance:{size}")
+    pairs = tree.query_pairs(radius, output_type="ndarray").astype(np.int32)
+    return np.r_[pairs[:, 0], pairs[:, 1]], np.r_[pairs[:, 1], pairs[:, 0]]

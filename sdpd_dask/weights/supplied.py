@@ -1,0 +1,152 @@
+"""A matrix as the user supplied it, and putting it in the panel's order."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array, csr_array
+
+from sdpd_dask.errors import InputError, some, warn
+from sdpd_dask.panel.space import MOST_LOCATIONS, Space
+from sdpd_dask.panel.tables.ids import as_ids, positions
+from sdpd_dask.weights.matrix import checked
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """W's entries. They take no memory for locations without links, whatever a header claims."""
+
+    entries: coo_array
+    ids: pd.Index | None = None
+    #: Whether it lists every location. A list of edges leaves out those that have none.
+    complete: bool = True
+
+    @classmethod
+    def of(cls, matrix: Any, rows: Any = None, columns: Any = None) -> "Supplied":
+        """From anything square. Labelled columns may stand in another order than the rows."""
+        if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"W has the shape {matrix.shape}, and must be square: check it")
+        if matrix.dtype.kind not in "biuf":
+            raise InputError(f"W holds {matrix.dtype}, not real numbers: convert it")
+        refuse_size(matrix.shape[0])
+        entries = coo_array(matrix, dtype=float)
+        sides = [as_ids(side) for side in (rows, columns) if side is not None]
+        for side in sides:
+            if side.has_duplicates:
+                raise InputError(f"W lists {some(side[side.duplicated()])} twice: drop the repeat")
+        if len(sides) == 2:
+            if ((order := positions(sides[1], sides[0])) < 0).any():
+                raise InputError(
+                    f"W has columns that are none of its rows ({some(sides[1][order < 0])}): "
+                    "label both sides with the same ids"
+                )
+            entries = coo_array((entries.data, (entries.row, order[entries.col])), entries.shape)
+        return cls(entries, sides[0] if sides else None)
+
+    @classmethod
+    def of_edges(
+        cls, origins: Any, targets: Any, values: Any, listed: Any = (), complete: bool = False
+    ) -> "Supplied":
+        """From the ids at the two ends of each link. Ids in `listed` come first."""
+        ends = [np.asarray(part, object) for part in (listed, origins, targets)]
+        codes, distinct = pd.factorize(np.concatenate(ends), use_na_sentinel=False)
+        tidy, ids = pd.factorize(as_ids(distinct))
+        if "" in ids:
+            raise InputError("a link of W has an empty id: fill it in, or delete the link")
+        if complete and len(ids) > len(ends[0]):
+            raise InputError(f"W links to {some(ids[len(ends[0]) :])}, which it does not list")
+        rows, columns = np.split(tidy[codes[len(ends[0]) :]], 2)
+        links = pd.DataFrame({"row": rows, "column": columns, "value": values}).drop_duplicates()
+        if (again := links.duplicated(["row", "column"])).any():
+            row, column = (ids[links[side][again].iloc[0]] for side in ("row", "column"))
+            raise InputError(f"W gives the link from {row!r} to {column!r} two weights: keep one")
+        where = links["row"].to_numpy(), links["column"].to_numpy()
+        return cls(
+            coo_array((links["value"].to_numpy(float), where), (len(ids),) * 2), ids, complete
+        )
+
+    @property
+    def size(self) -> int:
+        return self.entries.shape[0]
+
+    def aligned(self, space: Space) -> csr_array:
+        own = space.ids()
+        target = self._targets(None if own is None else as_ids(own), space.size)
+        if target is None:
+            return checked(self.entries, own)
+        return checked(self.moved(target, space.size), own)
+
+    def moved(self, target: np.ndarray, size: int) -> coo_array:
+        """With location k at target[k], and without those whose target is −1."""
+        rows, columns = target[self.entries.row], target[self.entries.col]
+        keep = (rows >= 0) & (columns >= 0)
+        return coo_array((self.entries.data[keep], (rows[keep], columns[keep])), (size, size))
+
+    def _targets(self, ids: pd.Index | None, size: int) -> np.ndarray | None:
+        """The panel's number for each of W's locations; None if they are the same."""
+        if ids is not None and ids.has_duplicates and self.ids is not None:
+            raise InputError(f"the data list {some(ids[ids.duplicated()])} twice: rename one")
+        if self.ids is not None:
+            target = np.full(self.size, -1) if ids is None else positions(self.ids, ids)
+            if (target >= 0).all() and (self.size == size or not self.complete):
+                return _reported(target, self, ids)
+            if (numbers := self._row_numbers(size)) is not None:
+                log.info("W's ids are row numbers, so it is matched to the data by position")
+                return numbers
+            if ids is not None:
+                return _reported(target, self, ids)
+            if not self.complete:
+                raise InputError(
+                    f"W's links have ids ({some(self.ids)}), and the data have none: label the "
+                    "data's locations, or number the links' ends by position from 0"
+                )
+        if self.size != size:
+            raise InputError(
+                f"W is {self.size:,} × {self.size:,}, but the data have {size:,} locations: give "
+                "it a row for each, masked ones too, or give both sides ids"
+            )
+        if ids is not None or self.ids is not None:
+            log.info(
+                "%s no ids, so W is matched by position",
+                "W has" if ids is not None else "the data have",
+            )
+        return None
+
+    def _row_numbers(self, size: int) -> np.ndarray | None:
+        assert self.ids is not None
+        if not self.size or (self.complete and self.size != size):
+            return None
+        if not self.ids.str.fullmatch("0|[1-9][0-9]{0,9}").all():
+            return None
+        numbers = self.ids.to_numpy().astype(np.int64)
+        first = 0 if numbers.min() == 0 else 1 if numbers.max() == size else None
+        return None if first is None or numbers.max() - first >= size else numbers - first
+
+
+def _reported(target: np.ndarray, supplied: Supplied, ids: pd.Index | None) -> np.ndarray:
+    """Ids that only one side has are always named."""
+    assert ids is not None
+    assert supplied.ids is not None
+    extra, lacking = supplied.ids[target < 0], ids.delete(target[target >= 0])
+    if len(lacking) and (supplied.complete or len(extra)):
+        theirs = f", and has {some(extra)}, which the data lack" if len(extra) else ""
+        raise InputError(
+            f"W lacks {len(lacking):,} of the data's locations ({some(lacking)}){theirs}: "
+            "use the same ids on both sides"
+        )
+    if len(lacking):
+        warn(f"{len(lacking):,} location(s) are in no link, so they are islands: {some(lacking)}")
+    if len(extra):
+        warn(f"{len(extra):,} of W's locations are not in the data, and are dropped: {some(extra)}")
+    return target
+
+
+def refuse_size(locations: int) -> None:
+    if not 0 <= locations <= MOST_LOCATIONS:
+        raise InputError(
+            f"W claims {locations:,} locations, and the limit is {MOST_LOCATIONS:,}: check it"
+        )

@@ -1,0 +1,74 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sdpd_dask as sdpd
+from sdpd_dask.engine.planner import Budget, Geometry, Needs, plan
+from sdpd_dask.panel import files
+from tests.support import contents, field, provenance, tiles_of, to_zarr
+
+NEEDS, WORKERS = Needs(("survey", "estimate")), Budget(1 << 30, 1, 2, is_driver=False)
+
+
+def geometry(shape, chunks):
+    edges = tuple(np.r_[0:size:chunk, size] for size, chunk in zip(shape, chunks, strict=True))
+    return Geometry(shape[0], edges, 4)
+
+
+@given(st.integers(1, 500), st.integers(1, 300), st.integers(1, 400), st.integers(600, 4000))
+def test_tiles_cover_every_location_once_within_the_budget(steps, rows, columns, mebibytes):
+    budget = Budget(mebibytes << 20, 1, 2, is_driver=False)
+    chunks = (min(steps, 2_000_000 // (rows * columns)), rows, columns)
+    found = plan(geometry((500, 300, 400), chunks), None, NEEDS, budget)
+    assert (np.sort(found.tiling.order) == np.arange(300 * 400)).all()
+    assert found.peak_bytes < budget.process_bytes
+
+
+@pytest.mark.parametrize(("chunks", "staged"), [((1000, 40, 50), False), ((1, 1000, 2000), True)])
+def test_only_whole_maps_are_staged(chunks, staged):
+    found = plan(geometry((1000, 1000, 2000), chunks), None, NEEDS, WORKERS)
+    assert found.staged == staged
+    assert found.describe()["read_bytes"] == 8e9 * (1 if staged else 2)
+
+
+def test_shuffled_neighbours_are_brought_together():
+    chain = np.random.default_rng(0).permutation(200_000)
+    links = scipy.sparse.csr_array((np.ones(199_999), (chain[1:], chain[:-1])), (200_000,) * 2)
+    found = plan(geometry((1000, 200_000), (1000, 2000)), links + links.T, NEEDS, WORKERS)
+    assert found.halo_locations < 1000
+
+
+def test_a_job_that_cannot_fit_is_refused_with_what_to_change():
+    with pytest.raises(
+        sdpd.SdpdError, match=r"needs a memory limit of .* smaller than its 1\.49 GiB"
+    ):
+        plan(geometry((400, 1000, 1000), (400, 1000, 1000)), None, NEEDS, WORKERS)
+
+
+@pytest.mark.parametrize("chunks", [(60, 2, 4), (1, 8, 12)])
+def test_each_stored_value_is_read_once(tmp_path, monkeypatch, chunks):
+    read, counts = files._ZarrVariable.read, []
+
+    def counted(self, indexers):
+        counts.append((values := read(self, indexers)).size)
+        return values
+
+    monkeypatch.setattr(files._ZarrVariable, "read", counted)
+    with tiles_of(8):
+        sdpd.fit(to_zarr(field(8, 12), tmp_path / "in", chunks), "rook", scratch=tmp_path / "work")
+    assert sum(counts) == 60 * 8 * 12
+    assert not list((tmp_path / "work").iterdir())
+
+
+def test_a_dry_run_prints_the_plan_that_a_run_follows(tmp_path, sdpd_command):
+    job = ("fit", to_zarr(field(), tmp_path / "in"), "-w", "rook", "-o", tmp_path / "fit")
+    before = contents(tmp_path)
+    assert "projected peak" in sdpd_command(*job, "--dry-run").out
+    planned = json.loads(sdpd_command(*job, "--dry-run", "--json").out)["plan"]
+    assert contents(tmp_path) == before
+    sdpd_command(*job)
+    assert provenance(sdpd.open_result(tmp_path / "fit"))["plan"].items() >= planned.items()
