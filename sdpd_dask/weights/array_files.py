@@ -70,7 +70,9 @@ def read_npz(place: Place) -> Supplied:
 
 def read_matrix_market(lines: Iterator[str]) -> Supplied:
     """Parsed here, because `scipy.io.mmread` allocates whatever the header claims."""
-    _, _, storage, field, symmetry = next(lines).lower().split()
+    if len(banner := next(lines, "").lower().split()) != 5:
+        raise ValueError("its first line is not a Matrix Market banner")
+    storage, field, symmetry = banner[2:]
     mirror = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
     if symmetry not in mirror or field not in ("real", "double", "integer", "pattern"):
         raise ValueError(f"W cannot be a {field} {symmetry} matrix")

@@ -86,7 +86,7 @@ def read_table(place: Place, options: TableOptions) -> Supplied:
 
 def _named_ends(header: list[str]) -> list[int]:
     found = [[k for k, name in enumerate(header) if p.fullmatch(name)] for p in (_ORIGIN, _TARGET)]
-    return [found[0][0], found[1][0]] if all(found) and len(header) <= 4 else []
+    return [found[0][0], found[1][0]] if all(found) and len(header) <= 8 else []
 
 
 def _is_square(sample: list[list], first: list[str]) -> bool:
@@ -107,13 +107,18 @@ def _edges(
 ) -> Supplied:
     ends = named or [0, 1]
     others = [k for k in table.columns if k not in ends and (first[k] or not named)]
+    if named:  # Of several further columns, the weights are the one so named, or the numbers.
+        others = [k for k in others if len(table) < 2 or is_number(table[k].iloc[-1])] or others
+        others = [k for k in others if first[k].lower() in ("weight", "w", "value")] or others
+        if len(others) > 1:
+            raise ValueError("several columns could hold the weights, so name one 'weight'")
     later = set(as_ids(pd.unique(table.iloc[1:, ends].to_numpy().ravel())))
     has_names = not is_number(first[others[-1]]) if others else not later & set(first)
     table = table.iloc[1:] if named or (has_names and not all(map(is_number, first))) else table
     values = numbers(table[others[-1:]], decimal, place)[:, 0] if others else 1.0
     supplied = Supplied.of_edges(table[ends[0]], table[ends[1]], values)
     links = supplied.entries.tocsr()
-    if links.nnz and not links.multiply(links.T).count_nonzero():
+    if links.count_nonzero() and not links.multiply(links.T).count_nonzero():
         warn(f"no link in {place} has its reverse, so all are one-way: list both if they are not")
     return supplied
 

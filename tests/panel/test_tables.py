@@ -114,6 +114,24 @@ def test_a_code_page_is_announced(read):
     assert_right(read(text, encoding="latin-1"))
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (WIDE.assign(note="checked"), "'note' .* hold text"),
+        (WIDE.assign(Total=1.5), "'Total' is taken as a summary"),
+        (WIDE.set_axis(pd.Index(43839 + np.arange(8), name="date")), "day numbers"),
+        (pd.concat([LONG, LONG[:1].assign(station="B")]).set_index("date"), "'b', 'B'"),
+    ],
+)
+def test_what_is_assumed_is_said(read, table, message):
+    with pytest.warns(sdpd.SdpdWarning, match=message):
+        assert_right(read(table.to_csv()))
+
+
+def test_a_row_of_units(read):
+    assert_right(read(LONG.to_csv(index=False).replace("\n", "\n,,µg/m³\n", 1)))
+
+
 def test_no_time_column_and_no_header(read):
     assert_right(read(WIDE.to_csv(index=False)), None)
     np.testing.assert_array_equal(read(WIDE.to_csv(index=False, header=False)), VALUES)

@@ -78,7 +78,11 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     if sheet.header is not None:
         free = [k for k in free if not _INDEX.fullmatch(_key(names[k]))]
     if kind != "wide":
-        location = location or _location_column(sheet, free, time) or list(coordinates.values())
+        location = (
+            location
+            or _location_column(sheet, free, time, bool(chosen))
+            or list(coordinates.values())
+        )
     if kind == "long" or (kind == "auto" and (location or chosen)):
         for role, columns in ("time_dim", time), ("location_dim", location):
             if not columns:
@@ -130,12 +134,14 @@ def _mostly(answers: Iterable[bool]) -> bool:
     return 2 * sum(found) > len(found)
 
 
-def _location_column(sheet: Sheet, free: list[int], time: list[int]) -> list[int]:
+def _location_column(sheet: Sheet, free: list[int], time: list[int], has_value: bool) -> list[int]:
     """The column that tells apart the rows of one time, if the table has one."""
     repeats = bool(time) and sheet.first.duplicated(time).mean() > 0.3
     named = [k for k in free if _LOCATION.fullmatch(_key(sheet.names[k]))]
     text = [k for k in free[:30] if not sheet.is_numeric(k)]
     text = [k for k in text if len(sheet.filled(k)) > 0.9 * min(300, len(sheet.first))]
+    if not repeats and not named and len(free) - len(text) > 1 and not has_value:
+        return []  # A wide table with a column of notes.
     found = sorted({*named, *text})
     if several := len(found) > 1 and bool(time):
         found = [k for k in found if not sheet.first.duplicated([*time, k]).any()]

@@ -1,5 +1,7 @@
 """Streaming a table of any layout into a (time, location) array in a temporary file."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
@@ -7,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from sdpd_dask.errors import InputError, some
+from sdpd_dask.errors import InputError, some, warn
 from sdpd_dask.options import ReadOptions
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.tables.cells import label, numbers
@@ -115,7 +117,8 @@ def pivot(sheet: Sheet, layout: Layout, options: ReadOptions, folder: str | None
             else:
                 rows.append(times.of(block) if layout.time else codes)
             file.write(np.ascontiguousarray(values).data)
-        labels = parse_times(times.labels, options.date_format, sheet.name) if layout.time else None
+        labels = _times(sheet, layout, times.labels, options) if layout.time else None
+        _warn_of_near_twins(ids.labels, sheet.name)
         if layout.kind == "long":
             with file:
                 spill, labels = _scatter(file, labels, ids.labels, sheet.name, folder)
@@ -134,6 +137,23 @@ def pivot(sheet: Sheet, layout: Layout, options: ReadOptions, folder: str | None
     labels = parse_times(header or range(len(layout.values)), options.date_format, sheet.name)
     named = [ids.labels[k] for k in order] if layout.location else None
     return Pivoted(spill, True, labels, named, {k: v[order] for k, v in places.by_name().items()})
+
+
+def _times(sheet: Sheet, layout: Layout, cells: list[Any], options: ReadOptions) -> pd.Index:
+    times = parse_times(cells, options.date_format, sheet.name)
+    is_date = re.search("date|datum", sheet.names[layout.time[0]], re.I)
+    if is_date and times.dtype.kind in "if" and 10_000 < times.min() <= times.max() < 80_000:
+        times = pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
+        warn(f"the dates in {sheet.name} are read as spreadsheet day numbers, from {times.min()}")
+    return times
+
+
+def _warn_of_near_twins(ids: list[Any], name: str) -> None:
+    """One station typed in two ways would become two, each with gaps."""
+    texts = pd.Index([found for found in ids if isinstance(found, str)], dtype=object)
+    loose = texts.map(lambda text: unicodedata.normalize("NFKC", text).casefold().rstrip("."))
+    if len(twins := texts[loose.duplicated(keep=False)]):
+        warn(f"{name} has ids that differ only in spelling, and each is a location: {some(twins)}")
 
 
 def _without_totals(sheet: Sheet, columns: list[int]) -> Iterator[pd.DataFrame]:

@@ -117,6 +117,8 @@ def _of_file(place: Place, options: TableOptions) -> Sheet:
     if _has_header([row for _, row in start], options.header, place):
         header = start.pop(0)[1]
         header = header[: (width := extent(header))]
+        if len(start) > 1 and _is_units(start[0][1]) and not _is_units(start[1][1]):
+            start.pop(0)
     body = _data_rows(itertools.chain(start, rows), header)
     blocks = as_blocks(body, width, place, padded=source.separator != " ")
     return Sheet.of(str(place), header, blocks, commas=source.separator == ",")
@@ -159,6 +161,11 @@ def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
     raise InputError(
         f"the first row of {place} may be ids or data: say which with header='yes' or header='no'"
     )
+
+
+def _is_units(row: list[Any]) -> bool:
+    """Whether a row under the header has no number, date or mark for missing in it."""
+    return not any(label(cell) and (is_number(cell) or looks_like_time(cell)) for cell in row)
 
 
 def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
