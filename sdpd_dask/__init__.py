@@ -10,6 +10,7 @@ from sdpd_dask._version import __version__
 from sdpd_dask.errors import SdpdError, SdpdWarning
 
 if TYPE_CHECKING:
+    from sdpd_dask.models.covariance import covariance
     from sdpd_dask.models.fit import fit
     from sdpd_dask.models.ingest import ingest
     from sdpd_dask.models.simulate import simulate
@@ -21,6 +22,7 @@ __all__ = [
     "SdpdError",
     "SdpdWarning",
     "__version__",
+    "covariance",
     "export",
     "fit",
     "ingest",
@@ -32,6 +34,7 @@ __all__ = [
 # Imported on first use, so that `sdpd --help` does not wait for dask and Numba.
 _HOMES = {
     "fit": "models.fit",
+    "covariance": "models.covariance",
     "export": "results.export",
     "ingest": "models.ingest",
     "open_result": "results.store",

@@ -64,6 +64,12 @@ class BusyError(SdpdError, RuntimeError):
     exit_code = 6
 
 
+class SolveError(SdpdError, ArithmeticError):
+    """A linear system of the fitted model has no accurate solution."""
+
+    exit_code = 7
+
+
 class SdpdWarning(UserWarning):
     """The run goes on, but something in the input deserves a look."""
 

@@ -38,6 +38,10 @@ def _source_name(value: Any) -> str | None:
     return None if value is None else type(value).__name__
 
 
+def _source_names(values: Iterable[Any]) -> list[str | None]:
+    return [_source_name(value) for value in values]
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
@@ -148,6 +152,10 @@ class ReadOptions(TableOptions):
 class PanelOptions(ScratchOptions, ReadOptions):
     """All that opening an input needs."""
 
+    def given_for_reading(self) -> dict[str, Any]:
+        """What a later step needs to read the same input in the same way."""
+        return self.recorded(ReadOptions.model_fields, defaults=False)
+
 
 class WeightsOptions(Options):
     """How W is scaled."""
@@ -157,18 +165,46 @@ class WeightsOptions(Options):
     )
 
 
-class ModelOptions(Options):
-    """What is estimated."""
+class BaselineOptions(Options):
+    """What is removed from each series."""
 
-    model: Literal["stationary"] = option("stationary", "The model.")
-    estimator: Literal["quadratic"] = option("quadratic", "The stationary model's estimator.")
     anomalies: Literal["month", "dayofyear", "hour"] | None = option(
         None, "Remove each location's seasonal means. Its overall mean is always removed."
     )
     detrend: bool = option(False, "Remove each location's linear trend.")
+
+
+class ThresholdOptions(Options):
+    threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] | Literal["auto"] | None = option(
+        None, "Set covariances under this size to zero; auto chooses it by validation.", "SIZE"
+    )
+
+
+class ModelOptions(ThresholdOptions, BaselineOptions):
+    """What is estimated."""
+
+    model: Literal["stationary", "generalized", "classic", "var"] = option(
+        "stationary", "The model."
+    )
+    estimator: Literal["quadratic", "efficient"] = option(
+        "quadratic", "The stationary model's estimator: the paper's, or a sharper one."
+    )
     root_selection: Literal["auto", "exact", "sketch"] = option(
         "auto", "How the root is chosen. auto: exact when min(p, T) <= 2048."
     )
+    covariances: Annotated[tuple[Any, ...], PlainSerializer(_source_names)] = option(
+        (), "Fit from stored covariances: give it for lag 0, then for lag 1.", "STORE", path=True
+    )
+    equations: Literal["all", "local"] = option(
+        "all", "The generalized model's Yule-Walker equations: all p, or a few local ones."
+    )
+    exog: Annotated[tuple[Text, ...], BeforeValidator(_listed)] = option(
+        (), "A covariate of the classic model; 'W*name' is its spatial lag.", "NAME"
+    )
+    effects: Literal["individual", "twoways"] = option(
+        "individual", "The classic model's fixed effects."
+    )
+    bias_correction: bool = option(True, "Remove the classic model's bias of order 1/T.")
 
 
 class OutputOptions(StorageOptions):
@@ -191,6 +227,10 @@ class IngestOptions(RunOptions, PanelOptions):
     pass
 
 
+class CovarianceOptions(RunOptions, ThresholdOptions, BaselineOptions, PanelOptions):
+    lag: Annotated[int, Field(ge=0, le=1)] = option(0, "0 for Σ0, 1 for Σ1.", "0|1")
+
+
 class FitOptions(RunOptions, ModelOptions, WeightsOptions, PanelOptions):
     def decisive(self, *, defaults: bool) -> dict[str, Any]:
         """The options that decide the numbers in a result, as JSON values."""
@@ -201,6 +241,10 @@ class FitOptions(RunOptions, ModelOptions, WeightsOptions, PanelOptions):
 class DesignOptions(Options):
     """What is simulated."""
 
+    model: Literal["stationary", "generalized", "classic"] = option("stationary", "The model.")
+    coefficients: Annotated[tuple[float, float, float] | None, BeforeValidator(_shape)] = option(
+        None, "The classic model's λ0, λ1 and λ2. Default: drawn.", "L0,L1,L2"
+    )
     design: Literal["W1", "W2", "W3", "rook", "queen"] = option(
         "rook", "One of the paper's three matrices, or a grid."
     )

@@ -82,3 +82,30 @@ def anomalies(panel, seasons=None, detrend=False):
     if detrend:
         design = np.c_[design, np.arange(len(panel))]
     return panel - design @ np.linalg.lstsq(design, panel, rcond=None)[0]
+
+
+def latent_weights(panel):
+    """The lag-0 correlations with a zero diagonal, and rows of unit length."""
+    weights = np.corrcoef(panel.T) - np.eye(panel.shape[1])
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+def generalized(panel, weights, local=False):
+    """λ0, λ1, λ2 and their standard errors, by regressing one Yule–Walker column on three."""
+    y, found = panel - panel.mean(axis=0), []
+    s0, s1 = y[:-1].T @ y[:-1], y[1:].T @ y[:-1]
+    for e, w in zip(np.eye(len(weights)), weights, strict=True):
+        equations = np.eye(len(weights))
+        if local:
+            near = [j for j in np.argsort(-np.abs(w), kind="stable")[:4] if w[j]]
+            rows = np.array([e, w, w @ weights, *equations[near]])
+            values, vectors = np.linalg.eigh(rows @ s0 @ rows.T)
+            kept = values > 1e-10 * values[-1]
+            equations = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+        x = equations @ np.c_[s1.T @ w, s0 @ e, s0 @ w]
+        lambdas = np.linalg.lstsq(x, equations @ s1.T @ e, rcond=None)[0]
+        errors = y[1:] @ e - np.c_[y[1:] @ w, y[:-1] @ e, y[:-1] @ w] @ lambdas
+        bread = np.linalg.pinv(x) @ equations
+        found.append([*lambdas, *np.sqrt(np.mean(errors**2) * np.diag(bread @ s0 @ bread.T))])
+    names = [f"lambda{j}{suffix}" for suffix in ("", "_se") for j in range(3)]
+    return dict(zip(names, np.array(found).T, strict=True))

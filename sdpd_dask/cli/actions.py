@@ -3,7 +3,9 @@
 from sdpd_dask.cli import commands, summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
-from sdpd_dask.models.fit import Fit
+from sdpd_dask.errors import InputError
+from sdpd_dask.models.covariance import Covariance
+from sdpd_dask.models.fitting import Fit
 from sdpd_dask.models.ingest import Ingestion
 from sdpd_dask.models.simulate import Simulation
 from sdpd_dask.results.export import export as export_result
@@ -36,7 +38,16 @@ def ingest(command: commands.IngestCommand) -> Summary:
     return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
 
 
+def covariance(command: commands.CovarianceCommand) -> Summary:
+    job = Covariance(command.data, command)
+    with cluster(command, command):
+        outcome = job.run()
+    return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
+
+
 def weights(command: commands.WeightsCommand) -> Summary:
+    if command.weights is None:
+        raise InputError("the option 'weights' is required: give a kind such as knn:8, or a file")
     matrix, ids, inputs = standalone_weights(
         command.weights, command.data, command.normalize, command
     )

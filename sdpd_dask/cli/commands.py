@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from sdpd_dask.options import (
     Count,
+    CovarianceOptions,
     FitOptions,
     IngestOptions,
     Options,
@@ -46,8 +47,8 @@ class DataInput(Options):
 
 
 class WeightsInput(Options):
-    weights: Text = option(
-        ...,
+    weights: Text | None = option(
+        None,
         "rook, queen, knn:8, distance:250km, correlation, correlation:20, or a file.",
         "SPEC",
         path=True,
@@ -92,6 +93,17 @@ class IngestCommand(Command, Destination, IngestOptions, DataInput):
     """
 
     name = "ingest"
+    arguments = ("data",)
+
+
+class CovarianceCommand(Command, ClusterOptions, Destination, CovarianceOptions, DataInput):
+    """Write the covariances between all locations of DATA, block by block.
+
+    \b
+      sdpd covariance 'sst/*.nc' --anomalies month --threshold 0.2 -o sigma0.zarr
+    """
+
+    name = "covariance"
     arguments = ("data",)
 
 

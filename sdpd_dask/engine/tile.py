@@ -1,7 +1,7 @@
 """What a task sees: one tile of the panel, and the scratch files around it."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,6 +66,16 @@ class Tile:
     @property
     def halo_size(self) -> int:
         return len(self._layout["halo"])
+
+    @property
+    def with_halo(self) -> np.ndarray:
+        """The location of each row of `read(halo=True)`."""
+        return np.r_[self.locations, self._layout["neighbours"]]
+
+    @property
+    def border(self) -> np.ndarray:
+        """The rows that other tiles have in their halos: all that `send` looks at."""
+        return np.unique(self._layout["sent"])
 
     @property
     def steps(self) -> int:
@@ -169,6 +179,21 @@ class Tile:
     def spilled(self, name: str, tile: int, shape: tuple[int, int]) -> np.ndarray:
         """What any tile spilled in an earlier pass."""
         return (self.scratch / f"spill-{name}/{tile}").read_into(np.empty(shape))
+
+    def everyone(self, name: str, most: int = 1 << 30) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The locations and the rows that all tiles spilled, in blocks, less rows of only NaN."""
+        for k in range(int(self._axis["tiles"])):
+            locations = load(self.scratch / f"layout/tile-{k}", ["locations"])["locations"]
+            for start in range(0, len(locations), most):
+                numbers = locations[start : start + most]
+                rows = np.empty((len(numbers), self.steps))
+                (self.scratch / f"spill-{name}/{k}").read_into(rows, start * rows[0].nbytes)
+                if (known := ~np.isnan(rows).all(axis=1)).any():
+                    yield (numbers, rows) if known.all() else (numbers[known], rows[known])
+
+    def record(self, name: str) -> Record:
+        """This tile's record from an earlier pass."""
+        return load(self.scratch / f"{name}/{self.index}")
 
 
 Kernel = Callable[[Tile], Record]

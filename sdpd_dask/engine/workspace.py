@@ -6,6 +6,7 @@ can be repeated anywhere, and a run that finds some of those files takes up from
 
 import itertools
 import logging
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -57,11 +58,13 @@ class Workspace:
         #: How many tasks an earlier run had finished.
         self.resumed = 0
         self._in_scratch = plan.staged
+        #: For the names of dask arrays that read this scratch.
+        self.token = uuid.uuid4().hex
 
     def prepare(self) -> None:
         """Write the layout, see that the workers can reach everything, and stage if planned."""
         time = {"slots": self.panels[0].time.slots, "slabs": self.plan.grid[0]}
-        time["keeps"] = np.array(self.plan.keeps)
+        time |= {"keeps": np.array(self.plan.keeps), "tiles": np.array(len(self.tiling))}
         for k, panel in enumerate(self.panels):
             time[f"missing-{k}"] = missing_codes(panel.missing_values, self.dtype)
         save(self.scratch / "layout/time", time)
@@ -82,6 +85,7 @@ class Workspace:
                 "locations": self.tiling[k],
                 "first": np.array(self.tiling.offsets[k], np.int32),
                 "halo": self.plan.halos[k],
+                "neighbours": self.tiling.order[self.plan.halos[k]],
                 "sent": halo.sent[k],
                 "runs": halo.runs[k],
                 "received": halo.received[k],
@@ -169,6 +173,22 @@ class Workspace:
             values = np.empty(len(self.tiling[k]))
             (self.scratch / f"spill-{name}/{k}").read_into(values, row * values.nbytes)
             gathered[self.tiling[k]] = values
+        return gathered
+
+    def gather_rows(self, name: str, locations: np.ndarray, width: int = 0) -> np.ndarray:
+        """Some locations' rows of the (locations, width) matrices that the tiles spilled."""
+        gathered = np.empty((len(locations), width or self.plan.geometry.steps))
+        positions = self.tiling.positions[locations]
+        order = np.argsort(positions)
+        tiles = self.tiling.tile_of(positions[order])
+        rows = positions[order] - self.tiling.offsets[tiles]
+        # Rows that lie close together in one file are read in one piece.
+        apart = (np.diff(tiles) > 0) | (np.diff(rows) * gathered[0].nbytes > 1 << 16)
+        for run in np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1):
+            first, file = rows[run[0]], self.scratch / f"spill-{name}/{tiles[run[0]]}"
+            piece = np.empty((rows[run[-1]] + 1 - first, gathered.shape[1]))
+            file.read_into(piece, first * piece[0].nbytes)
+            gathered[order[run]] = piece[rows[run] - first]
         return gathered
 
     def share(self, name: str, record: Record) -> None:

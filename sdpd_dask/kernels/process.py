@@ -1,6 +1,6 @@
 """Drawing from the model: the paper's designs for W (section 5.1), and the process itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,21 +55,49 @@ def _fill_distinct(columns: np.ndarray, uniform: np.ndarray) -> None:
             columns[i, j] = choice
 
 
+def _stable(rng: np.random.Generator, p: int) -> np.ndarray:
+    """λ0, λ1 and λ2 on (−0.6, 0.6), shrunk where their sizes would add up to over 0.9."""
+    drawn = rng.uniform(-0.6, 0.6, (3, p))
+    return drawn * np.minimum(1, 0.9 / np.abs(drawn).sum(axis=0))
+
+
 @dataclass(frozen=True)
 class Process:
-    """S y_t = D(λ1) S y_{t−1} + ε_t, with S = I − D(λ0) W."""
+    """S y_t = D(λ1) y_{t−1} + D(λ2) W y_{t−1} + c + ε_t, with S = I − D(λ0) W.
+
+    Without `lambda2` it is the stationary model, in which λ2 = −λ0 λ1.
+    """
 
     weights: csr_array
     lambda0: np.ndarray
     lambda1: np.ndarray
     sigma: np.ndarray  #: The standard deviations of the independent shocks e.
     correlated: bool  #: Whether ε_i = e_i − 0.7 e_2 for i ≥ 3, as in the paper.
+    lambda2: np.ndarray | None = None
+    effects: np.ndarray | float = 0.0
 
     @classmethod
     def draw(cls, weights: csr_array, correlated: bool, rng: np.random.Generator) -> "Process":
         p = weights.shape[0]
         lambda0, lambda1 = rng.uniform(-0.7, 0.7, (2, p))
         return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), correlated)
+
+    @classmethod
+    def draw_generalized(
+        cls, weights: csr_array, correlated: bool, rng: np.random.Generator
+    ) -> "Process":
+        """For rows of W with unit L1 norm."""
+        lambda0, lambda1, lambda2 = _stable(rng, p := weights.shape[0])
+        return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), correlated, lambda2)
+
+    @classmethod
+    def draw_classic(
+        cls, weights: csr_array, coefficients: Sequence[float] | None, rng: np.random.Generator
+    ) -> "Process":
+        """With independent errors of unit variance, as that model assumes, and normal effects."""
+        p, drawn = weights.shape[0], _stable(rng, 1)[:, 0]
+        lambda0, lambda1, lambda2 = np.outer(coefficients or drawn, np.ones(p))
+        return cls(weights, lambda0, lambda1, np.ones(p), False, lambda2, rng.standard_normal(p))
 
     @property
     def sigma2(self) -> np.ndarray:
@@ -84,26 +112,31 @@ class Process:
         solve, z = self._solver(), np.zeros(p)
 
         def advance() -> np.ndarray:
+            """The next S y of the stationary model, which needs no solve; else the next y."""
             errors = self.sigma * rng.standard_normal(p)
             errors[2:] -= self.correlated * 0.7 * errors[1]
-            z[:] = self.lambda1 * z + errors
+            if self.lambda2 is None:
+                z[:] = self.lambda1 * z + errors
+            else:
+                errors += self.lambda1 * z + self.lambda2 * (self.weights @ z) + self.effects
+                z[:] = solve(errors[:, None])[:, 0]
             return z
 
-        for _ in range(_BURN_IN):
+        for _ in range(_BURN_IN if self.lambda2 is None else 3 * _BURN_IN):
             advance()
         length = max(1, _SLAB_VALUES // p)
         for start in range(0, steps, length):
             slab = np.empty((min(length, steps - start), p))
             for row in slab:
                 row[:] = advance()
-            yield solve(np.ascontiguousarray(slab.T)).T
+            yield solve(np.ascontiguousarray(slab.T)).T if self.lambda2 is None else slab
 
     def _solver(self) -> Callable[[np.ndarray], np.ndarray]:
         spatial = csr_array(self.weights * self.lambda0[:, None])
         p = spatial.shape[0]
         if p <= DENSE_LIMIT:
             factors = scipy.linalg.lu_factor(np.eye(p) - spatial.toarray())
-            return lambda z: scipy.linalg.lu_solve(factors, z)
+            return lambda z: scipy.linalg.lu_solve(factors, z, check_finite=False)
 
         def iterate(z: np.ndarray) -> np.ndarray:
             y = z.copy()

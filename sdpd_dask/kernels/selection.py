@@ -20,6 +20,9 @@ class Selector(Protocol):
     def prefers_second(self, r: np.ndarray) -> np.ndarray:
         """Whether the second candidate scores lower, for residuals of shape (n, 2, T)."""
 
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        """x G, for rows x."""
+
 
 @compiled
 def residuals(
@@ -53,7 +56,7 @@ def as_instruments(y: np.ndarray) -> np.ndarray:
     return y
 
 
-class Spectrum(NamedTuple):
+class Bounds(NamedTuple):
     """G's outlying eigenpairs, and the range of its other eigenvalues."""
 
     vectors: np.ndarray  #: (T, k)
@@ -61,7 +64,7 @@ class Spectrum(NamedTuple):
     rest: np.ndarray  #: (2,) lowest and highest
 
     @classmethod
-    def of(cls, gram: np.ndarray) -> "Spectrum":
+    def of(cls, gram: np.ndarray) -> "Bounds":
         """Split off the eigenpairs, from either end, that leave the narrowest range."""
         values, vectors = np.linalg.eigh(gram)
         steps = len(values)
@@ -78,14 +81,17 @@ class GramSelector:
     """Exact selection through G. Bounds from its spectrum, if given, settle the clear cases."""
 
     gram: np.ndarray
-    spectrum: Spectrum | None = None
+    bounds: Bounds | None = None
+
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.gram
 
     def prefers_second(self, r: np.ndarray) -> np.ndarray:
-        if self.spectrum is None:
+        if self.bounds is None:
             second, close = np.zeros(len(r), bool), np.arange(len(r))
         else:
-            along = r.reshape(-1, r.shape[2]) @ self.spectrum.vectors
-            second, close = _bound(r, along, self.spectrum.values, self.spectrum.rest)
+            along = r.reshape(-1, r.shape[2]) @ self.bounds.vectors
+            second, close = _bound(r, along, self.bounds.values, self.bounds.rest)
         # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
         difference, total = _difference_and_sum(r, close)
         second[close] = np.vecdot(difference @ self.gram, total) > 0
@@ -133,6 +139,9 @@ class FactorSelector:
     """Selection by ‖B r‖², with B in blocks of rows: Y itself (exact), or its sketch."""
 
     blocks: Callable[[], Iterable[np.ndarray]]
+
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        return sum((x @ block.T @ block for block in self.blocks()), np.zeros_like(x))
 
     def prefers_second(self, r: np.ndarray) -> np.ndarray:
         score = np.zeros(2 * len(r))

@@ -94,6 +94,12 @@ class Series:
         )
         return cls(values, seasons, level, slope.copy(), mean, status.astype(np.int16), infinite)
 
+    @classmethod
+    def plain(cls, values: np.ndarray) -> "Series":
+        """Rows that are anomalies already."""
+        zeros, seasons = np.zeros(len(values)), Seasons.none(values.shape[1])
+        return cls(values, seasons, zeros[:, None].copy(), zeros, zeros, zeros.astype(np.int16), 0)
+
     def own(self, rows: np.ndarray) -> np.ndarray:
         """The anomalies y of some rows: (len(rows), T)."""
         return self._combine(np.arange(len(rows) + 1), rows, np.ones(len(rows)))

@@ -4,7 +4,6 @@ Both the root selection and the generalized model need only G = Y'Y. It is held 
 T ≤ p ("gram"), as Y when p < T ("factor"), or approximately as the sketch Ω'Y ("sketch").
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,14 +15,15 @@ from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.kernels.selection import (
     SKETCH_SIZE,
+    Bounds,
     FactorSelector,
     GramSelector,
     Selector,
-    Spectrum,
     as_instruments,
     sketch_signs,
 )
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.models.survey import spill_series
 
 #: root_selection="auto" is exact when min(p, T) is at most this.
 EXACT_LIMIT = 2048
@@ -68,10 +68,10 @@ class Instruments:
 
     def summarise(self, tile: Tile, series: Series) -> Record:
         """The tile's share, in the first pass."""
-        usable = np.flatnonzero(series.status == 0)
         if self.form == "factor":
-            tile.spill("factor", as_instruments(series.own(usable)))
-            return {"rows": np.array(len(usable))}
+            spill_series(tile, series)
+            return {}
+        usable = np.flatnonzero(series.status == 0)
         total = np.zeros((self.steps if self.form == "gram" else SKETCH_SIZE, self.steps))
         for batch in batches(len(usable), self.steps, 2 * self.batch):
             y = as_instruments(series.own(usable[batch]))
@@ -82,27 +82,19 @@ class Instruments:
     def reduce(self, space: Workspace) -> None:
         """Between the passes: add up the shares, and hand the sum to every tile."""
         if self.form == "factor":
-            rows = [record["rows"] for record in space.records("survey", "rows")]
-            space.share("instruments", {"rows": np.array(rows)})
             return
         shared = space.total("survey", "summary")
         shared["summary"] /= np.abs(shared["summary"]).max()  # Only ratios of scores matter.
         # The bounds save about one product a location, and cost as much as 10 T of them.
         if self.form == "gram" and len(space.tiling.order) > 20 * self.steps:
-            shared |= Spectrum.of(shared["summary"])._asdict()
+            shared |= Bounds.of(shared["summary"])._asdict()
         space.share("instruments", shared)
 
     def selector(self, tile: Tile) -> Selector:
+        if self.form == "factor":
+            return FactorSelector(lambda: (as_instruments(y) for _, y in tile.everyone("series")))
         shared = tile.shared("instruments")
+        summary = shared.pop("summary")
         if self.form == "sketch":
-            return FactorSelector(lambda: [shared["summary"]])
-        if self.form == "gram":
-            gram = shared.pop("summary")
-            return GramSelector(gram, Spectrum(**shared) if shared else None)
-
-        def blocks() -> Iterator[np.ndarray]:
-            for k, rows in enumerate(shared["rows"]):
-                if rows:
-                    yield tile.spilled("factor", k, (rows, self.steps))
-
-        return FactorSelector(blocks)
+            return FactorSelector(lambda: [summary])
+        return GramSelector(summary, Bounds(**shared) if shared else None)

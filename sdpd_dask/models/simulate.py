@@ -31,6 +31,8 @@ def simulate(
     locations: int | tuple[int, int],
     steps: int,
     *,
+    model: Literal["stationary", "generalized", "classic"] = "stationary",
+    coefficients: tuple[float, float, float] | None = None,
     seed: int = 0,
     replication: int = 0,
     errors: Literal["correlated", "independent"] = "correlated",
@@ -40,9 +42,12 @@ def simulate(
     overwrite: bool = False,
     **options: Any,
 ) -> xr.Dataset:
-    """Draw a panel from the stationary SDPD model, as in section 5.1 of the paper.
+    """Draw a panel from an SDPD model: the stationary one as in section 5.1 of the paper.
 
-    Each λ is uniform on (−0.7, 0.7), and each shock's standard deviation on (0.5, 1.5).
+    Each λ is uniform on (−0.7, 0.7), and each shock's standard deviation on (0.5, 1.5). For the
+    other two models W's rows have unit L1 norm, and the three λ are uniform on (−0.6, 0.6) and
+    shrunk to |λ0| + |λ1| + |λ2| ≤ 0.9. The classic model has normal fixed effects, and always
+    independent errors of unit variance.
 
     Parameters
     ----------
@@ -51,6 +56,8 @@ def simulate(
         rows of unit length; or a ``"rook"`` or ``"queen"`` grid, with rows that sum to one.
     locations, steps
         p, or the grid's shape; and T.
+    model, coefficients
+        The model, and (λ0, λ1, λ2) for the classic one if they are not to be drawn.
     seed, replication
         ``seed`` fixes everything. Another ``replication`` redraws the errors alone.
     errors
@@ -65,7 +72,7 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        The panel ``y``, the true ``lambda0``, ``lambda1`` and ``sigma2``, and W. Pass it to `fit`
+        The panel ``y``, each location's true λ and ``sigma2``, and W. Pass it to `fit`
         as both the data and the weights.
     """
     named = {k: value for k, value in locals().items() if k in SimulateOptions.model_fields}
@@ -75,6 +82,7 @@ def simulate(
 class Simulation:
     def __init__(self, options: SimulateOptions) -> None:
         self.options, self.space = options, _space(options)
+        _refuse_coefficients(options)
         self.dtype, self.shape = np.dtype(options.dtype), (options.steps, *self.space.shape)
         needed = self.space.size * _BYTES_PER_LINK * links_per_row(options.design, self.space.size)
         panel = math.prod(self.shape) * self.dtype.itemsize * (options.output is None)
@@ -90,8 +98,9 @@ class Simulation:
 
     def _work(self, scratch: Place, draft: Place | None) -> xr.Dataset:
         options, space = self.options, self.space
-        process = self._process()
+        process = self.process()
         truth = {"lambda0": process.lambda0, "lambda1": process.lambda1, "sigma2": process.sigma2}
+        truth |= {} if process.lambda2 is None else {"lambda2": process.lambda2}
         dataset = xr.Dataset(
             on_grid(truth, space) | weights_variables(process.weights, space),
             {"time": np.arange(options.steps), **space.coords.coords},
@@ -124,13 +133,17 @@ class Simulation:
         )
         return dataset
 
-    def _process(self) -> Process:
+    def process(self) -> Process:
         options, rng = self.options, np.random.default_rng([self.options.seed, 0])
         if options.design in ("rook", "queen"):
             weights = normalized(contiguity(self.space, options.design), "l1")
         else:
-            weights = normalized(checked(paper_weights(options.design, self.space.size, rng)), "l2")
-        return Process.draw(weights, options.errors == "correlated", rng)
+            weights = checked(paper_weights(options.design, self.space.size, rng))
+            weights = normalized(weights, "l2" if options.model == "stationary" else "l1")
+        if options.model == "classic":
+            return Process.draw_classic(weights, options.coefficients, rng)
+        draw = Process.draw if options.model == "stationary" else Process.draw_generalized
+        return draw(weights, options.errors == "correlated", rng)
 
     def _draw_into(self, target: Any, process: Process) -> None:
         options, start = self.options, 0
@@ -140,6 +153,16 @@ class Simulation:
             target[start:stop] = slab.astype(self.dtype, order="C").reshape(-1, *self.space.shape)
             start = stop
             report("simulate", stop, options.steps)
+
+
+def _refuse_coefficients(options: DesignOptions) -> None:
+    if options.coefficients is None:
+        return
+    if options.model != "classic":
+        raise InputError("coefficients belong to model='classic': use that, or leave them out")
+    lambda0, lambda1, lambda2 = options.coefficients
+    if not all(abs(lambda1 + lambda2 * w) < 1 - lambda0 * w for w in (-1, 1)):
+        raise InputError(f"the coefficients {options.coefficients} are not stable: shrink them")
 
 
 def _space(options: DesignOptions) -> Space:

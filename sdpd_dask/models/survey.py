@@ -7,14 +7,13 @@ from functools import partial
 import dask.array
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
+from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.scratch import Record
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.errors import InputError, warn
 from sdpd_dask.kernels.series import Seasons, Series
-from sdpd_dask.kernels.status import Status
 from sdpd_dask.options import FitOptions
 from sdpd_dask.panel import Panel
 from sdpd_dask.results.variables import attributes, on_grid, status_counts
@@ -32,6 +31,31 @@ def read_series(tile: Tile, variable: int = 0, *, halo: bool = False) -> Series:
     shared = tile.shared("seasons")
     seasons = Seasons(shared["of_step"], int(shared["number"]), bool(shared["detrend"]))
     return Series.fit(tile.read(variable, halo=halo), seasons)
+
+
+def spill_series(tile: Tile, series: Series) -> np.ndarray:
+    """Leave the tile's anomalies for all tiles to read as "series". Unusable ones are all NaN."""
+    y = series.own(np.arange(tile.size))
+    y[series.status != 0] = np.nan
+    tile.spill("series", y)
+    return y
+
+
+def tile_needs(passes: tuple[str, ...], seasons: int, work: int = 0, exchanged: int = 0) -> Needs:
+    """What passes need that hold `work` bytes, and `exchanged` for each row of derived series."""
+    return Needs(
+        passes,
+        fixed_bytes=work,
+        bytes_per_location=300 + 24 * seasons,
+        scratch_per_location=128 + 8 * seasons,
+        exchanged_bytes=exchanged,
+    )
+
+
+def sample_of(usable: np.ndarray, most: int) -> np.ndarray:
+    """The sorted numbers of some usable locations, drawn with a fixed seed."""
+    numbers = np.flatnonzero(usable)
+    return np.sort(np.random.default_rng(0).choice(numbers, min(most, len(numbers)), replace=False))
 
 
 def _survey_tile(extra: Extra | None, tile: Tile) -> Record:
@@ -62,14 +86,17 @@ class Survey:
         return self.status == 0
 
 
-def survey(space: Workspace, options: FitOptions, extra: Extra | None = None) -> Survey:
+def survey(
+    space: Workspace, options: FitOptions, extra: Extra | None = None, quiet: bool = False
+) -> Survey:
     panel = space.panels[0]
     seasons, names = panel.time.seasons(options.anomalies, options.detrend)
     space.share("seasons", {key: np.asarray(value) for key, value in seasons._asdict().items()})
     space.map("survey", partial(_survey_tile, extra))
     found = space.gather("survey", "status", "y_mean", *["y_trend"] * options.detrend)
     status = found.pop("status")
-    _warn_of_odd_values(list(space.records("survey", "infinite", "extremes")))
+    if not quiet:
+        _warn_of_odd_values(list(space.records("survey", "infinite", "extremes")))
     if status.all():
         counts = ", ".join(f"{n:,} {word}" for word, n in status_counts(status).items() if n)
         raise InputError(f"no location has a usable series ({counts}): check var and the region")
@@ -87,7 +114,7 @@ def _cycle(space: Workspace, panel: Panel, dim: str, names: np.ndarray) -> dict[
         return space.gather_row("cycle", block_id[0]).reshape(1, *shape)
 
     chunks = ((1,) * len(names), *((n,) for n in shape))
-    name = f"cycle-{space.scratch.name}"
+    name = f"cycle-{space.token}"
     maps = dask.array.map_blocks(
         gather, chunks=chunks, meta=np.empty((0,) * len(chunks)), name=name
     )
@@ -109,20 +136,3 @@ def _warn_of_odd_values(records: list[Record]) -> None:
             f"the data hold {text.removesuffix('.0')}, which often means missing, and it was used "
             f"as a number: if it does, pass missing_values (--missing-values={text})"
         )
-
-
-def with_survey_status(found: Record, status: np.ndarray) -> Record:
-    """Put the survey's verdict in place of the estimates of unusable locations."""
-    unusable = status != 0
-    for name, values in found.items():
-        values[unusable] = status[unusable] if name == "status" else _blank(values)
-    return found
-
-
-def _blank(values: np.ndarray) -> float:
-    return np.nan if values.dtype.kind == "f" else 0
-
-
-def warn_of_no_links(matrix: csr_array) -> None:
-    if matrix.nnz == 0:
-        warn(f"W links no usable locations, so each is an {Status.ISLAND.word}: check the weights")

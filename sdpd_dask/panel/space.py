@@ -78,6 +78,16 @@ class Space:
         sizes = dict(zip(self.dims, self.shape, strict=True))
         return coordinate.variable.set_dims(sizes).to_numpy().ravel()
 
+    def listed(self, dim: str, prefix: str = "") -> dict[str, xr.Variable]:
+        """The coordinates of all locations, along one new dimension."""
+        is_list = len(self.dims) == 1
+        return {
+            dim if is_list and v.name == self.dims[0] else f"{prefix}{v.name}": xr.Variable(
+                dim, self.flat(v), {k: a for k, a in v.attrs.items() if k not in ("bounds", "axis")}
+            )
+            for v in self.located
+        }
+
     def ids(self) -> np.ndarray | None:
         """The locations' own labels, if they are a list that has some."""
         if len(self.dims) > 1:

@@ -13,6 +13,7 @@ from sdpd_dask.kernels.status import Status
 from sdpd_dask.options import OutputOptions
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.store import as_result
+from sdpd_dask.results.variables import location_status
 from sdpd_dask.text import spreadsheet_text
 
 _ROWS = 200_000
@@ -45,13 +46,14 @@ def export(
 
 
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    status = result["status"]
+    status = location_status(result)
     over = {
         name: v
         for name, v in result.variables.items()
         if v.ndim and set(v.dims) <= set(status.dims)
     }
     labels = [name for name in result.coords if name in over and name not in status.dims]
+    over |= {name: v.variable for name, v in result.data_vars.items() if not v.ndim}
     values = [name for name in result.data_vars if name in over]
     for start in range(0, status.size, _ROWS):
         numbers = np.unravel_index(np.arange(start, min(start + _ROWS, status.size)), status.shape)
@@ -60,8 +62,8 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
             dim: result[dim].to_numpy()[k] for dim, k in zip(status.dims, numbers, strict=True)
         }
         for name in (*labels, *values):
-            table[name] = over[name].isel(where, missing_dims="ignore").to_numpy()
-        codes, which = np.unique(table["status"], return_inverse=True)
+            table[name] = over[name].isel(where, missing_dims="ignore").to_numpy()[()]
+        codes, which = np.unique(table[status.name], return_inverse=True)
         words = [" ".join(flag.word for flag in Status(int(code))) for code in codes]
         yield pd.DataFrame(table | {"status_flags": np.array(words, object)[which]})
 

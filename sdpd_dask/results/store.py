@@ -29,7 +29,7 @@ MANIFEST = "sdpd_manifest"
 
 _CHUNK_VALUES = 1 << 19
 #: Variables up to this size, and all that have one value a location, are read at once.
-_EAGER_BYTES = 1 << 28
+EAGER_BYTES = 1 << 28
 
 
 def encoding_for(variable: xr.Variable) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def encoding_for(variable: xr.Variable) -> dict[str, Any]:
     given = variable.encoding.get("chunks") or (variable.chunks and [c[0] for c in variable.chunks])
     return {
         "chunks": tuple(given or reversed(chunks)),
-        "compressors": [ZstdCodec(level=1, checksum=True)],
+        "compressors": variable.encoding.get("sdpd_codecs") or [ZstdCodec(level=1, checksum=True)],
     }
 
 
@@ -166,9 +166,10 @@ class Stored:
             if lost := set(self.manifest) - set(dataset.variables):
                 raise ValueError(f"its metadata omits {some(lost)}")
             # Read now, so that a later overwrite cannot change the numbers under this provenance.
-            maps = dataset["status"].ndim if "status" in dataset else 1
+            maps = set(dataset["y_mean"].dims) if "y_mean" in dataset else set()
             for variable in dataset.variables.values():
-                small = variable.nbytes <= _EAGER_BYTES or variable.ndim <= max(1, maps)
+                small = variable.nbytes <= EAGER_BYTES or variable.ndim < 2
+                small |= set(variable.dims) <= maps
                 if small and variable.chunks is not None:
                     variable.load(scheduler="threads")
         del dataset.attrs[MANIFEST]
@@ -209,7 +210,7 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     Returns
     -------
     xarray.Dataset
-        In memory, except for a seasonal cycle over 256 MiB, which is a dask array.
+        In memory, except that a seasonal cycle or a latent W over 256 MiB is a dask array.
     """
     return as_result(Place.of(store, storage_options))[0]
 

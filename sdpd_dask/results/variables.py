@@ -20,6 +20,8 @@ class Variable(NamedTuple):
 VARIABLES = {
     "lambda0": Variable("spatial coefficient"),
     "lambda1": Variable("dynamic coefficient"),
+    "lambda2": Variable("spatial-dynamic coefficient"),
+    "lambda2_se": Variable("standard error of lambda2"),
     "lambda0_se": Variable("standard error of lambda0"),
     "lambda1_se": Variable("standard error of lambda1"),
     "sigma2": Variable("variance of the errors", "({})^2"),
@@ -28,6 +30,24 @@ VARIABLES = {
     "y_mean": Variable("removed mean", "{}"),
     "y_cycle": Variable("removed seasonal mean, less y_mean", "{}"),
     "y_trend": Variable("removed trend per time step, about the middle step", "{}"),
+    "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
+    "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
+    "overid_p": Variable("p-value of the over-identification test of the model"),
+    "transition": Variable("A*: the weight of source at t-1 in target at t"),
+    "covariance": Variable("covariance of location at t with other at t-lag", "({})^2"),
+    "location_status": Variable("what happened at the location", None),
+    "sigma2_se": Variable("standard error of sigma2", "({})^2"),
+    "beta": Variable("coefficient of the covariate", None),
+    "beta_se": Variable("standard error of beta", None),
+    "effect": Variable("average effect of a unit change in the covariate", None),
+    "effect_se": Variable("standard error of effect", None),
+    "log_likelihood": Variable("maximum of the quasi log-likelihood"),
+    "largest_root": Variable("largest root of the uncorrected fit; stable if under one"),
+    "bias_corrected": Variable("1 if the bias correction was applied", None),
+}
+VARIABLES |= {
+    f"{name}_uncorrected": VARIABLES[name]._replace(long_name=f"{name} before the bias correction")
+    for name in ("lambda0", "lambda1", "lambda2", "beta", "sigma2")
 }
 
 
@@ -38,7 +58,7 @@ def attributes(name: str, data_units: object = None) -> dict[str, Any]:
         attrs["units"] = units
     elif units is not None and data_units:
         attrs["units"] = re.sub(r"\((\w+)\)", r"\1", units.format(data_units))
-    if name == "status":
+    if name.endswith("status"):
         attrs["flag_masks"] = np.array([flag.value for flag in Status], np.int16)
         attrs["flag_meanings"] = " ".join(flag.word for flag in Status)
     return attrs
@@ -49,6 +69,11 @@ def on_grid(
 ) -> dict[str, xr.Variable]:
     """Per-location arrays as labelled variables."""
     return {name: space.variable(v, attributes(name, data_units)) for name, v in arrays.items()}
+
+
+def location_status(result: xr.Dataset) -> xr.DataArray:
+    """Each location's status. The classic model's own `status` is a scalar."""
+    return result["location_status" if "location_status" in result else "status"]
 
 
 def status_counts(status: np.ndarray) -> dict[str, int]:

@@ -1,13 +1,18 @@
 """W as variables of a Dataset: how results and simulated panels carry it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
+from zarr.codecs import Crc32cCodec
 
 from sdpd_dask.errors import InputError
+from sdpd_dask.kernels.linear import Latent, Operator
 from sdpd_dask.panel.panel import digest
 from sdpd_dask.panel.space import Space
-from sdpd_dask.weights.matrix import from_links, link_rows
+from sdpd_dask.weights.matrix import from_links, link_rows, refuse_too_many
 
 NAMES = ("weights_row", "weights_column", "weights_value")
 
@@ -18,14 +23,17 @@ def _grid_digest(dataset: xr.Dataset, dims: list[str]) -> str:
     return digest(*(v.astype(float) if v.dtype.kind in "iuf" else v.astype(object) for v in labels))
 
 
-def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]:
-    about = {
-        "long_name": "non-zero entries of the spatial matrix W",
-        "comment": "Rows and columns number the locations in row-major order of location_dims.",
+def _numbering(space: Space) -> dict[str, Any]:
+    return {
+        "comment": "Locations are numbered in row-major order of location_dims.",
         "location_dims": ",".join(space.dims),
         "location_count": space.size,
         "location_sha256": _grid_digest(space.coords, list(space.dims)),
     }
+
+
+def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]:
+    about = {"long_name": "non-zero entries of the spatial matrix W"} | _numbering(space)
     return {
         "weights_row": xr.Variable("link", link_rows(matrix), {"long_name": "row of W"}),
         "weights_column": xr.Variable("link", matrix.indices, {"long_name": "column of W"}),
@@ -33,8 +41,42 @@ def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]
     }
 
 
+def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, xr.Variable]:
+    about = {"long_name": "row scale of the latent W = D(scale)(N N' - I)"} | _numbering(space)
+    plain = {"sdpd_codecs": [Crc32cCodec()]}  # Its digits are noise, and would not compress.
+    return {
+        "weights_scale": xr.Variable("weights_location", scale, about),
+        "weights_factor": xr.Variable(
+            ("weights_location", "weights_step"), factor, {"long_name": "N of the latent W"}, plain
+        ),
+    }
+
+
+def _numbered_by(dataset: xr.Dataset) -> Mapping[str, Any]:
+    names = [name for name in ("weights_value", "weights_scale") if name in dataset]
+    if not isinstance(dataset, xr.Dataset) or not names:
+        raise InputError("this carries no W: give a whole result of fit, or of simulate")
+    return dataset[names[0]].attrs
+
+
 def location_dims(dataset: xr.Dataset) -> list[str]:
-    return str(dataset["weights_value"].attrs["location_dims"]).split(",")
+    return str(_numbered_by(dataset)["location_dims"]).split(",")
+
+
+def weights_operator(dataset: xr.Dataset) -> Operator:
+    """W in the form in which it is carried."""
+    attrs, dims = _numbered_by(dataset), location_dims(dataset)
+    size = int(np.prod([dataset.sizes.get(dim, 0) for dim in dims]))
+    if size != attrs["location_count"] or _grid_digest(dataset, dims) != attrs["location_sha256"]:
+        raise InputError(
+            "the locations were cut or reordered since W was stored: use the dataset as it came"
+        )
+    if "weights_value" in dataset:
+        rows, columns, values = (dataset[name].to_numpy() for name in NAMES)
+        return from_links(rows, columns, values, size)
+    if "weights_factor" not in dataset:
+        raise InputError("this latent W was too large to keep in memory: fit again with an output")
+    return Latent(dataset["weights_factor"].data, dataset["weights_scale"].to_numpy())
 
 
 def weights_matrix(dataset: xr.Dataset) -> csr_array:
@@ -43,16 +85,15 @@ def weights_matrix(dataset: xr.Dataset) -> csr_array:
     Returns
     -------
     scipy.sparse.csr_array
-        p × p, with locations numbered as in ``dataset.status.values.ravel()``. A result's W is
-        the one that was fitted: unusable locations dropped, and rows normalised.
+        p × p, with locations numbered as in ``dataset.y_mean.values.ravel()``. A result's W is
+        the one that was fitted: unusable locations dropped, and rows normalised. A latent W is
+        full, and is formed only here.
     """
-    if not isinstance(dataset, xr.Dataset) or not set(NAMES) <= set(dataset.variables):
-        raise InputError("this carries no W: give a whole result of fit, or of simulate")
-    attrs, dims = dataset["weights_value"].attrs, location_dims(dataset)
-    size = int(np.prod([dataset.sizes.get(dim, 0) for dim in dims]))
-    if size != attrs["location_count"] or _grid_digest(dataset, dims) != attrs["location_sha256"]:
-        raise InputError(
-            "the locations were cut or reordered since W was stored: use the dataset as it came"
-        )
-    rows, columns, values = (dataset[name].to_numpy() for name in NAMES)
-    return from_links(rows, columns, values, size)
+    weights = weights_operator(dataset)
+    if not isinstance(weights, Latent):
+        return weights
+    refuse_too_many(weights.shape[0] ** 2, "forming the latent matrix")
+    factor = np.asarray(weights.factor)
+    dense = (weights.scale[:, None] * factor) @ factor.T
+    np.fill_diagonal(dense, 0)
+    return csr_array(dense)

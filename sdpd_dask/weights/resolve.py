@@ -32,6 +32,8 @@ def is_built(weights: Any) -> bool:
 def resolve_weights(weights: Any, space: Space, options: PanelOptions) -> Weights:
     if is_built(weights):
         kind, *settings = weights.split(":", 2)
+        if kind == "correlation":
+            raise InputError("correlation weights come out of a fit: give its store as the weights")
         matrix = neighbours(space, kind, *settings) if settings else contiguity(space, kind)
         return Weights(matrix, Identity(weights, weights), "l1")
     supplied, name, places = read_weights(weights, space, options)

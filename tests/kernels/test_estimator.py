@@ -22,9 +22,10 @@ def test_population_covariances_give_the_true_coefficients(design, correlated):
     mixing = np.diag(np.random.default_rng(0).uniform(0.5, 1.5, 30))
     mixing[2:, 1] = -0.7 * mixing[1, 1] * correlated
     sigmas = oracle.population(weights, lambda0, lambda1, mixing @ mixing.T)
-    roots, choice = covariances.solve(*sigmas, csr_array(weights), slice(0, 30))
-    np.testing.assert_allclose(roots.lambda0[np.arange(30), choice], lambda0, atol=1e-9)
-    np.testing.assert_allclose(roots.lambda1[np.arange(30), choice], lambda1, atol=1e-9)
+    found = covariances.estimate(csr_array(weights), sigmas, [sigmas])
+    np.testing.assert_allclose(found["lambda0"], lambda0, atol=1e-9)
+    np.testing.assert_allclose(found["lambda1"], lambda1, atol=1e-9)
+    np.testing.assert_allclose(found["sigma2"], (mixing**2).sum(axis=1), atol=1e-9)
 
 
 @given(seeds)
@@ -57,7 +58,7 @@ def test_spectral_bounds_never_change_a_choice(seed, factor):
     gram = panel.T @ panel
     for selector in (
         selection.GramSelector(gram),
-        selection.GramSelector(gram, selection.Spectrum.of(gram)),
+        selection.GramSelector(gram, selection.Bounds.of(gram)),
         selection.FactorSelector(lambda: np.split(panel, 4)),
     ):
         assert (selector.prefers_second(r) == (score[:, 1] < score[:, 0])).all()

@@ -1,0 +1,151 @@
+"""W's eigenvalues, or a stand-in for them, so that any trace of a function of W is a short sum.
+
+For a large W the traces of its powers come from probing: locations are coloured so that those of
+one colour lie far apart, and each colour is one vector of random signs. The error is then what W's
+powers carry over that distance. A positive measure in the unit disc is fitted to those traces.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import ArpackError, eigs
+
+from sdpd_dask.kernels.compiled import compiled
+
+#: Up to this many locations the eigenvalues themselves are computed.
+EXACT_LIMIT = 1500
+COLOURS, POWERS = 64, 36
+_PROBES_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    values: np.ndarray
+    counts: np.ndarray  #: How many eigenvalues each value stands for.
+    #: The open interval of λ in which I − λW is regular.
+    limits: tuple[float, float]
+    exact: bool
+
+    def trace(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
+        return float((self.counts * function(self.values)).sum().real)
+
+    def without_unit_root(self) -> "Spectrum":
+        values, counts = np.append(self.values, 1), np.append(self.counts, -1)
+        return Spectrum(values, counts, self.limits, self.exact)
+
+    @classmethod
+    def of(cls, weights: csr_array) -> "Spectrum":
+        if weights.shape[0] > EXACT_LIMIT:
+            return cls.probed(weights)
+        return cls.of_eigenvalues(np.linalg.eigvals(weights.toarray()))
+
+    @classmethod
+    def of_eigenvalues(cls, values: np.ndarray) -> "Spectrum":
+        radius = max(np.abs(values).max(), 1e-3)
+        real = values.real[np.abs(values.imag) < 1e-9 * radius]
+        ends = real.min(initial=-radius / 4), real.max(initial=radius / 4)
+        return cls(values + 0j, np.ones(len(values)), (1 / ends[0], 1 / ends[1]), True)
+
+    @classmethod
+    def probed(cls, weights: csr_array) -> "Spectrum":
+        size, radius = weights.shape[0], _radius(weights)
+        moments = _power_traces(weights / radius) / size
+        line = np.cos(np.linspace(0, np.pi, 201))
+        rings = np.outer(np.linspace(0.1, 1, 19), np.exp(1j * np.linspace(0.06, 3.08, 24)))
+        nodes = np.r_[line, rings.ravel()]
+        trust = np.maximum(0.6 ** np.arange(POWERS + 1), 1e-3)
+        powers = (nodes ** np.arange(POWERS + 1)[:, None]).real
+        counts = nnls(trust[:, None] * powers, trust * moments, maxiter=100 * len(nodes))[0]
+        kept = counts > 0
+        return cls(radius * nodes[kept], size * counts[kept], (-1 / radius, 1 / radius), False)
+
+
+def _radius(weights: csr_array) -> float:
+    """The spectral radius, or a little more."""
+    sums = abs(weights).sum(axis=1)
+    if weights.data.min() >= 0 and np.allclose(sums[sums > 0], sums.max()):
+        return float(sums.max())
+    start = np.random.default_rng(0).random(len(sums))
+    try:
+        largest = eigs(weights, 1, v0=start, tol=3e-3, maxiter=30, return_eigenvectors=False)
+    except ArpackError:
+        return float(sums.max())
+    return float(min(sums.max(), 1.01 * np.abs(largest[0])))
+
+
+def _power_traces(weights: csr_array) -> np.ndarray:
+    """tr W^k for k = 0 … POWERS. The first three are exact."""
+    size, both = weights.shape[0], csr_array(abs(weights) + abs(weights.T))
+    colours = _colouring(both.indptr, both.indices, COLOURS)
+    del both
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), size)
+    values = weights.data.astype(np.float32)
+
+    def group(first: int) -> np.ndarray:
+        return _probe(weights.indptr, weights.indices, values, colours - first, signs, POWERS)
+
+    with ThreadPoolExecutor(2) as pool:
+        traces = np.sum(list(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE))), axis=0)
+    traces[:3] = size, 0, weights.multiply(weights.T).sum()
+    return traces
+
+
+@compiled
+def _colouring(starts: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
+    """Give each location in turn the colour that a search around it meets last, or never."""
+    size = len(starts) - 1
+    colours, visited = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
+    queue, met = np.empty(5 * count, np.int32), np.full(count, -1, np.int32)
+    for i in range(size):
+        queue[0], visited[i] = i, i
+        head, tail, seen, last = 0, 1, 0, 0
+        while head < tail and seen < count:
+            for j in links[starts[queue[head]] : starts[queue[head] + 1]]:
+                if visited[j] != i and tail < len(queue):
+                    visited[j], queue[tail] = i, j
+                    tail += 1
+                    if colours[j] >= 0 and met[colours[j]] != i:
+                        last, met[colours[j]] = colours[j], i
+                        seen += 1
+            head += 1
+        while seen < count and met[last] == i:
+            last = (last + 1) % count
+        colours[i] = last
+    return colours
+
+
+@compiled
+def _probe(
+    starts: np.ndarray,
+    links: np.ndarray,
+    values: np.ndarray,
+    colours: np.ndarray,
+    signs: np.ndarray,
+    powers: int,
+) -> np.ndarray:
+    """Σ v'W^k v over the vectors v of the colours 0 to 15."""
+    size = len(signs)
+    now = np.zeros((size, _PROBES_AT_ONCE), np.float32)
+    after, traces = np.empty_like(now), np.zeros(powers + 1)
+    for i in range(size):
+        if 0 <= colours[i] < _PROBES_AT_ONCE:
+            now[i, colours[i]] = signs[i]
+    for k in range(1, powers + 1):
+        total = 0.0
+        for i in range(size):
+            row = after[i]
+            for c in range(_PROBES_AT_ONCE):
+                row[c] = 0
+            for link in range(starts[i], starts[i + 1]):
+                weight, other = values[link], now[links[link]]
+                for c in range(_PROBES_AT_ONCE):
+                    row[c] += weight * other[c]
+            if 0 <= colours[i] < _PROBES_AT_ONCE:
+                total += signs[i] * row[colours[i]]
+        traces[k] = total
+        now, after = after, now
+    return traces

@@ -1,0 +1,5 @@
+from sdpd_dask.models.base import Model
+
+
+class Efficient(Model):
+    pass
