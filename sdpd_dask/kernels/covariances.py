@@ -33,7 +33,7 @@ def _ones(y: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
 
 
 def correlation_block(left: np.ndarray, right: np.ndarray, overlap: int) -> np.ndarray:
-    """Correlations about the series' own means; zero where fewer than `overlap` times are shared."""
+    """Correlations about the series' own means; zero where under `overlap` times are shared."""
     (a, seen_a), (b, seen_b) = _filled(left), _filled(right)
     if seen_a is None and seen_b is None:
         return unit_rows(a) @ unit_rows(b).T

@@ -101,7 +101,7 @@ def _solved(
 def _solve(
     x: np.ndarray, weighted: np.ndarray, target: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """λ and its errors from σ² (X'KX)⁻¹ X'KKX (X'KX)⁻¹; an autoregression where that is singular."""
+    """λ and its errors from σ² (X'KX)⁻¹ X'KKX (X'KX)⁻¹; an autoregression if that is singular."""
     n, _, steps = x.shape
     values, errors = np.full((3, n), np.nan), np.full((3, n), np.nan)
     sigma2, scale = np.empty(n), np.empty(n)

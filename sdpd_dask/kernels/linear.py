@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -53,7 +53,7 @@ class Latent:
         return self.expand(self.project(x)) - x
 
 
-Operator = sp.csr_array | Latent
+Operator: TypeAlias = sp.csr_array | Latent
 
 
 def by_row(factors: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ def _colouring(starts: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
                     visited[j], queue[tail] = i, j
                     tail += 1
                     if colours[j] >= 0 and met[colours[j]] != i:
-                        last, met[colours[j]] = colours[j], i
+                        last, met[colours[j]] = int(colours[j]), i
                         seen += 1
             head += 1
         while seen < count and met[last] == i:

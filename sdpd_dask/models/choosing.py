@@ -42,10 +42,10 @@ def refuse_mismatch(weights: object, options: FitOptions) -> None:
             "the option 'weights' is required: rook, queen, knn:8, distance:250km, correlation, "
             "a file or a matrix"
         )
-    if is_latent(weights) and options.model != "var":
-        if given or options.model == "classic" or options.normalize == "l1":
-            what = next(iter(given), "the classic model" if options.normalize != "l1" else "l1")
-            raise InputError(f"{what} needs a sparse W: use weights such as 'correlation:20'")
+    sparse_only = [*given, *["the classic model"] * (options.model == "classic")]
+    sparse_only += ["normalize='l1'"] * (options.normalize == "l1")
+    if is_latent(weights) and options.model != "var" and sparse_only:
+        raise InputError(f"{sparse_only[0]} needs a sparse W: use weights such as 'correlation:20'")
 
 
 def is_latent(weights: object) -> bool:

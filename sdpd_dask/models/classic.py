@@ -180,7 +180,7 @@ def _maximum(likelihood: Likelihood) -> tuple[float, float]:
             lambda0 = likelihood.maximise_by_factorising(lambda0)
             return lambda0, likelihood.value(lambda0, factorise=True)
         warn(
-            f"λ0 = {lambda0:.4f} is near the edge of its range, where log|I − λ0 W| is only roughly "
-            "known for so large a W: its error may exceed its standard error. A region is exact"
+            f"λ0 = {lambda0:.4f} is near the edge of its range, where log|I − λ0 W| is only "
+            "roughly known for so large a W: its error may exceed its standard error. Use a region"
         )
     return lambda0, likelihood.value(lambda0)

@@ -86,10 +86,11 @@ class Covariance:
             usable = ~dask.array.isnan(y).all(axis=1).compute()
             level = validated_threshold(y[sample_of(usable, VALIDATION_SAMPLE)].compute(), lag)
         numbers = dask.array.arange(space.size, chunks=y.chunks[0])
-        settings = {"lag": lag, "level": level, "dense": dense or level is None}
+        settings: dict[str, Any] = {"lag": lag, "level": level, "dense": dense or level is None}
+        nothing = np.empty((0, 4)), np.arange(0)
         values = dask.array.blockwise(
             _block, "ij", y, "it", numbers, "i", y, "jt", numbers, "j", concatenate=True,
-            meta=_block(*[np.empty((0, 4)), np.arange(0)] * 2, **settings), **settings,
+            meta=_block(*nothing, *nothing, **settings), **settings,
         )  # fmt: skip
         coords = space.listed("location") | space.listed("other", prefix="other_")
         attrs = attributes("covariance", self.panel.attrs.get("units")) | {"lag": lag}

@@ -1,4 +1,4 @@
-"""How a tile gets u = W y: from its neighbours' series, or from the latent W's two Gram matrices."""
+"""How a tile gets u = W y: from its neighbours' series, or from the latent W's Gram matrices."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
