@@ -1,6 +1,7 @@
 """Plain dense transcriptions of the formulas. Nothing here comes from the package."""
 
 import numpy as np
+import scipy.stats
 
 
 def covariances(panel):
@@ -109,3 +110,39 @@ def generalized(panel, weights, local=False):
         found.append([*lambdas, *np.sqrt(np.mean(errors**2) * np.diag(bread @ s0 @ bread.T))])
     names = [f"lambda{j}{suffix}" for suffix in ("", "_se") for j in range(3)]
     return dict(zip(names, np.array(found).T, strict=True))
+
+
+def efficient(panel, weights, centre, spread, delta_centre, delta_spread):
+    """The efficient estimator under a given prior, by brute force on a fine grid of λ0."""
+    y = panel - panel.mean(axis=0)
+    u, grid = y @ weights.T, np.linspace(-4, 4, 4001)
+
+    def posterior(i, *others):
+        instruments = np.column_stack([v[:-1, i] for v in (y, u, *others)])
+        now = np.c_[y[1:, i], u[1:, i]]
+        left = now - instruments @ np.linalg.lstsq(instruments, now, rcond=None)[0]
+        z = y[:, [i]] - u[:, [i]] * grid
+        lambda1 = (z[1:] * z[:-1]).sum(axis=0) / (z[:-1] ** 2).sum(axis=0)
+        ratio = ((z[1:] - lambda1 * z[:-1]) ** 2).sum(axis=0)
+        ratio /= ((left[:, [0]] - left[:, [1]] * grid) ** 2).sum(axis=0)
+        slope, spare = (
+            left[:, 0] @ left[:, 1] / (left[:, 1] @ left[:, 1]),
+            len(left) - 2 - len(others),
+        )
+        delta = (grid - slope) * np.linalg.norm(left[:, 1]) / np.linalg.norm(left @ [1, -slope])
+        mass = ratio ** (-spare / 2) * scipy.stats.t.pdf(grid, 7, centre, spread)
+        mass *= scipy.stats.t.pdf(delta, 7, delta_centre, delta_spread)
+        mass /= mass.sum()
+        error = np.sqrt(mass @ grid**2 - (mass @ grid) ** 2)
+        return (
+            mass @ grid,
+            mass @ lambda1,
+            error,
+            scipy.stats.f.sf((ratio.min() - 1) * spare / 2, 2, spare),
+        )
+
+    lambda0, lambda1, *_ = np.array([posterior(i) for i in range(len(weights))]).T
+    d0, d1, z, w = np.diag(lambda0), np.diag(lambda1), y - lambda0 * u, weights
+    h1, h2 = z @ (w @ d1 - d1 @ w).T, z @ (w @ d0 @ w @ d1 - d1 @ w @ d0 @ w).T
+    found = np.array([posterior(i, h1, h2) for i in range(len(weights))]).T
+    return dict(zip(("lambda0", "lambda1", "lambda0_se", "overid_p"), found, strict=True))

@@ -113,23 +113,26 @@ class Likelihood:
         """The information for one observation, the mean of H_ii, and the mean of H_ii²."""
         lambda0, delta, sigma2, p = theta[0], theta[1:-1], theta[-1], self.locations
         mean = self.spectrum.trace(lambda w: w / (1 - lambda0 * w)) / p
-        traces, squares = self.spectrum.trace(lambda w: (w / (1 - lambda0 * w)) ** 2), mean**2
+        traces = self.spectrum.trace(lambda w: (w / (1 - lambda0 * w)) ** 2)
+        diagonal = mean + self.twoways / (1 - lambda0) / p
+        squares = diagonal**2
         cross = self.cross[1:, 1:].copy()
         if self.regressors is not None:
             dense = self.weights.toarray()
             h = np.linalg.solve(np.eye(len(dense)) - lambda0 * dense, dense)
+            squares = (h.diagonal() ** 2).sum() / p
             if self.twoways:
                 h -= h.mean(axis=0)
             expected = h @ np.tensordot(delta, self.regressors, 1)
             cross[0, 1:] = cross[1:, 0] = np.tensordot(self.regressors, expected)
             cross[0, 0] = (expected**2).sum()
-            traces, squares = traces + (h**2).sum(), (h.diagonal() ** 2).sum() / p
+            traces += (h**2).sum()
         information = np.zeros((len(theta),) * 2)
         information[:-1, :-1] = cross / (self.count * sigma2)
         information[0, 0] += traces / p
         information[0, -1] = information[-1, 0] = mean / sigma2
         information[-1, -1] = 1 / (2 * sigma2**2)
-        return information, mean, squares
+        return information, diagonal, squares
 
     def corrected(self, theta: np.ndarray) -> np.ndarray:
         """θ less its bias of order 1/T, which holds for a stable process only."""
@@ -142,14 +145,19 @@ class Likelihood:
 
             return self.spectrum.trace(function) / self.locations
 
-        information, mean, _ = self._information(theta)
+        information = self._information(theta)[0]
+        mean = information[0, -1] * theta[-1]
         phi = np.zeros(len(theta))
         phi[0] = lambda1 * trace(0, True) + lambda2 * trace(1, True) + mean
         phi[1], phi[2], phi[-1] = trace(0, False), trace(1, False), 1 / (2 * theta[-1])
         return theta + _inverse(information) @ phi / self.periods
 
     def covariance(self, theta: np.ndarray, kurtosis: float) -> np.ndarray:
-        """The sandwich, which allows for errors that are not normal."""
+        """The sandwich, which allows for errors that are not normal.
+
+        The kurtosis weighs H's diagonal. After the transformation that removes time effects, that
+        would depend on the choice of a basis, so it is always the diagonal of H itself.
+        """
         information, mean, squares = self._information(theta)
         extra = np.zeros_like(information)
         extra[0, 0], extra[-1, -1] = squares, 1 / (4 * theta[-1] ** 2)

@@ -78,7 +78,7 @@ def _radius(weights: csr_array) -> float:
 
 
 def _power_traces(weights: csr_array) -> np.ndarray:
-    """tr W^k for k = 0 … POWERS. The first three are exact."""
+    """tr W^k for k = 0 … POWERS. The first few are exact."""
     size, both = weights.shape[0], csr_array(abs(weights) + abs(weights.T))
     colours = _colouring(both.indptr, both.indices, COLOURS)
     del both
@@ -90,7 +90,21 @@ def _power_traces(weights: csr_array) -> np.ndarray:
 
     with ThreadPoolExecutor(2) as pool:
         traces = np.sum(list(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE))), axis=0)
-    traces[:3] = size, 0, weights.multiply(weights.T).sum()
+    exact = _first_traces(weights)
+    traces[: len(exact)] = exact
+    return traces
+
+
+def _first_traces(weights: csr_array) -> np.ndarray:
+    """tr W^k up to k = 4; or up to 2 for a W with many links, whose powers probe well anyway."""
+    size, transposed = weights.shape[0], csr_array(weights.T)
+    traces = np.array([size, 0, weights.multiply(transposed).sum(), 0, 0])
+    if np.diff(weights.indptr) @ np.diff(transposed.indptr).astype(float) > 150 * size:
+        return traces[:3]
+    for start in range(0, size, 100_000):
+        rows, columns = weights[start : start + 100_000], transposed[start : start + 100_000]
+        square = rows @ weights
+        traces[3:] += square.multiply(columns).sum(), square.multiply(columns @ transposed).sum()
     return traces
 
 
