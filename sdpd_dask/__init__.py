@@ -10,6 +10,13 @@ from sdpd_dask._version import __version__
 from sdpd_dask.errors import SdpdError, SdpdWarning
 
 if TYPE_CHECKING:
+    from sdpd_dask.analysis.backtest import backtest
+    from sdpd_dask.analysis.diagnose import diagnose
+    from sdpd_dask.analysis.fill import fill_gaps
+    from sdpd_dask.analysis.forecast import forecast
+    from sdpd_dask.analysis.report import report
+    from sdpd_dask.analysis.summary import summary
+    from sdpd_dask.analysis.transition import impulse_response, stationary_form, transition_matrix
     from sdpd_dask.models.covariance import covariance
     from sdpd_dask.models.fit import fit
     from sdpd_dask.models.ingest import ingest
@@ -22,12 +29,21 @@ __all__ = [
     "SdpdError",
     "SdpdWarning",
     "__version__",
+    "backtest",
     "covariance",
+    "diagnose",
     "export",
+    "fill_gaps",
     "fit",
+    "forecast",
+    "impulse_response",
     "ingest",
     "open_result",
+    "report",
     "simulate",
+    "stationary_form",
+    "summary",
+    "transition_matrix",
     "weights_matrix",
 ]
 
@@ -40,6 +56,15 @@ _HOMES = {
     "open_result": "results.store",
     "simulate": "models.simulate",
     "weights_matrix": "weights.carried",
+    "backtest": "analysis.backtest",
+    "diagnose": "analysis.diagnose",
+    "fill_gaps": "analysis.fill",
+    "forecast": "analysis.forecast",
+    "report": "analysis.report",
+    "summary": "analysis.summary",
+    "impulse_response": "analysis.transition",
+    "stationary_form": "analysis.transition",
+    "transition_matrix": "analysis.transition",
 }
 
 

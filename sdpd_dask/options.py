@@ -60,6 +60,7 @@ Size = Annotated[int, BeforeValidator(_bytes), Field(gt=0)]
 Text = Annotated[str, BeforeValidator(_text)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval)]
 Count = Annotated[int, Field(gt=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 def option(default: Any, about: str, metavar: str | None = None, *, path: bool = False) -> Any:
@@ -236,6 +237,36 @@ class FitOptions(RunOptions, ModelOptions, WeightsOptions, PanelOptions):
         """The options that decide the numbers in a result, as JSON values."""
         names = set(FitOptions.model_fields) - set(RunOptions.model_fields)
         return self.recorded(names, defaults=defaults)
+
+
+class AnalysisOptions(RunOptions, PanelOptions):
+    pass
+
+
+class HorizonOptions(Options):
+    steps: Count = option(1, "How many steps ahead.", "N")
+    level: Share = option(0.9, "The share of outcomes that intervals should hold.", "SHARE")
+    guard: bool = option(True, "Hold the model near a simple base. Off: the plain formula.")
+
+
+class ForecastOptions(AnalysisOptions, HorizonOptions):
+    pass
+
+
+class BacktestOptions(FitOptions, HorizonOptions):
+    steps: Count = option(3, "The longest horizon.", "N")
+    holdout: Annotated[float, Field(gt=0, allow_inf_nan=False)] = option(
+        0.2, "The share of the times to hold out, or their number.", "SHARE|N"
+    )
+    origins: Count | None = option(None, "Forecast from at most N of those times.", "N")
+
+
+class DiagnoseOptions(AnalysisOptions):
+    level: Share = option(0.05, "The tests' size, and their false discovery rate.", "SHARE")
+
+
+class ReportOptions(AnalysisOptions):
+    backtest: bool = option(True, "Include a backtest.")
 
 
 class DesignOptions(Options):

@@ -1,5 +1,13 @@
 """What each command does."""
 
+from typing import Any
+
+from sdpd_dask.analysis.backtest import Backtest
+from sdpd_dask.analysis.diagnose import Diagnosing, Diagnosis
+from sdpd_dask.analysis.fill import Filling
+from sdpd_dask.analysis.forecast import Forecast
+from sdpd_dask.analysis.passes import Analysis
+from sdpd_dask.analysis.report import Report
 from sdpd_dask.cli import commands, summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
@@ -7,6 +15,7 @@ from sdpd_dask.errors import InputError
 from sdpd_dask.models.covariance import Covariance
 from sdpd_dask.models.fitting import Fit
 from sdpd_dask.models.ingest import Ingestion
+from sdpd_dask.models.job import Outcome
 from sdpd_dask.models.simulate import Simulation
 from sdpd_dask.results.export import export as export_result
 from sdpd_dask.results.files import OutputFile
@@ -27,6 +36,43 @@ def fit(command: commands.FitCommand) -> Summary:
                 return summary.of_plan(job.plan.describe())
             outcome = job.run()
     return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
+
+
+def _carry_out(task: Analysis | Backtest, command: Any) -> Outcome:
+    if task.job.up_to_date:
+        return task.run()
+    with cluster(command, command):
+        return task.run()
+
+
+def diagnose(command: commands.DiagnoseCommand) -> Summary:
+    outcome = _carry_out(Diagnosing.of(command.result, command.data, command), command)
+    found = Diagnosis(outcome.dataset)
+    details = Summary(found.to_dict(), str(found))
+    return summary.of_outcome(outcome, details, remind=False)
+
+
+def forecast(command: commands.ForecastCommand) -> Summary:
+    outcome = _carry_out(Forecast(command.result, command.data, command), command)
+    return summary.of_outcome(outcome, summary.of_forecast(outcome.dataset))
+
+
+def backtest(command: commands.BacktestCommand) -> Summary:
+    outcome = _carry_out(Backtest(command.data, command.weights, command), command)
+    return summary.of_outcome(outcome, summary.of_backtest(outcome.dataset))
+
+
+def fill(command: commands.FillCommand) -> Summary:
+    outcome = _carry_out(Filling(command.result, command.data, command), command)
+    count = read_provenance(outcome.dataset)["filled"]
+    return summary.of_outcome(outcome, summary.of_facts({"values_filled": count}))
+
+
+def report(command: commands.ReportCommand) -> Summary:
+    page = Report(command.result, command.data, command)
+    with cluster(command, command):
+        verdict = page.write()
+    return summary.of_file(page.file.place, Summary({"verdict": verdict}, verdict))
 
 
 def simulate(command: commands.SimulateCommand) -> Summary:

@@ -4,13 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sdpd_dask.options import (
+    AnalysisOptions,
+    BacktestOptions,
     Count,
     CovarianceOptions,
+    DiagnoseOptions,
     FitOptions,
+    ForecastOptions,
     IngestOptions,
     Options,
     OutputOptions,
     PanelOptions,
+    ReportOptions,
     SimulateOptions,
     StorageOptions,
     Text,
@@ -73,6 +78,62 @@ class FitCommand(Command, ClusterOptions, FitOptions, WeightsInput, DataInput):
     name = "fit"
     arguments = ("data",)
     dry_run: bool = option(False, "Print the plan, and stop.")
+
+
+class OriginalInput(Options):
+    data: Any = option(None, "The data, if the fit's own files have moved.", path=True)
+
+
+class DiagnoseCommand(Command, ClusterOptions, DiagnoseOptions, OriginalInput, ResultInput):
+    """Check the assumptions of the fit in RESULT, and say which model the data support.
+
+    DATA is needed only if the fit's own files have moved. -o keeps the maps of the tests.
+    """
+
+    name = "diagnose"
+    arguments = ("result", "data")
+
+
+class ForecastCommand(
+    Command, ClusterOptions, Destination, ForecastOptions, DataInput, ResultInput
+):
+    """Forecast from the end of DATA with the fit in RESULT.
+
+    \b
+      sdpd forecast fit.zarr 'sst/*.nc' --steps 6 -o forecast.zarr
+    """
+
+    name = "forecast"
+    arguments = ("result", "data")
+
+
+class BacktestCommand(Command, ClusterOptions, BacktestOptions, WeightsInput, DataInput):
+    """Fit on the early part of DATA, and score forecasts of the rest.
+
+    \b
+      sdpd backtest 'sst/*.nc' --weights rook --anomalies month --steps 6
+    """
+
+    name = "backtest"
+    arguments = ("data",)
+
+
+class FillCommand(Command, ClusterOptions, Destination, AnalysisOptions, DataInput, ResultInput):
+    """Fill the gaps in DATA, with the W of the fit in RESULT."""
+
+    name = "fill"
+    arguments = ("result", "data")
+
+
+class ReportCommand(Command, ClusterOptions, ReportOptions, OriginalInput, ResultInput):
+    """Write one HTML page about the fit in RESULT: verdict, maps, checks and backtest.
+
+    DATA is needed only if the fit's own files have moved.
+    """
+
+    name = "report"
+    arguments = ("result", "data")
+    output: Text = option(..., "An .html file.", "PATH", path=True)
 
 
 class SimulateCommand(Command, Destination, SimulateOptions):

@@ -15,12 +15,14 @@ _SHORT = {"output": "-o", "weights": "-w"}
 
 
 def parameters(command: type[Command]) -> list[click.Parameter]:
-    return [
-        click.Argument([name], nargs=-1 if name == "data" else 1, required=field.is_required())
-        if name in command.arguments
-        else _flag(name, field)
-        for name, field in command.model_fields.items()
+    fields = dict(command.model_fields)
+    arguments = [
+        click.Argument(
+            [name], nargs=-1 if name == "data" else 1, required=fields.pop(name).is_required()
+        )
+        for name in command.arguments
     ]
+    return [*arguments, *(_flag(name, field) for name, field in fields.items())]
 
 
 def _flag(name: str, field: FieldInfo) -> click.Option:

@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
+from sdpd_dask.analysis.summary import as_text, facts_of, guard_in_words, plain_numbers
 from sdpd_dask.errors import one_line
 from sdpd_dask.models.job import Outcome
+from sdpd_dask.panel.time import label_text
 from sdpd_dask.results.provenance import read_provenance
-from sdpd_dask.results.variables import status_counts
 from sdpd_dask.storage import Place
-
-_QUANTILES = (5, 25, 50, 75, 95)
 
 
 class Summary(NamedTuple):
@@ -26,10 +24,10 @@ def table(rows: Mapping[str, object]) -> str:
     return "\n".join(f"{name:<{width}}{one_line(str(value))}" for name, value in rows.items())
 
 
-def of_outcome(outcome: Outcome, details: Summary | None = None) -> Summary:
+def of_outcome(outcome: Outcome, details: Summary | None = None, remind: bool = True) -> Summary:
     output = None if outcome.output is None else str(outcome.output)
     if output is None:
-        last = "Nothing was saved: give -o to keep the result."
+        last = "Nothing was saved: give -o to keep the result." * remind
     elif outcome.computed:
         last = f"Written to {one_line(output)}"
     else:
@@ -37,7 +35,7 @@ def of_outcome(outcome: Outcome, details: Summary | None = None) -> Summary:
     facts = {"state": "done" if outcome.computed else "unchanged", "output": output}
     if details is None:
         return Summary(facts, last)
-    return Summary(facts | details.facts, f"{details.text}\n\n{last}")
+    return Summary(facts | details.facts, f"{details.text}\n\n{last}".rstrip())
 
 
 def of_file(place: Place, details: Summary | None = None) -> Summary:
@@ -54,27 +52,26 @@ def of_sizes(dataset: xr.Dataset) -> Summary:
 
 
 def of_result(result: xr.Dataset) -> Summary:
-    provenance = read_provenance(result)
-    time, status = provenance["input"]["time"], result["status"].to_numpy()
-    counts = status_counts(status)
-    lines = [
-        one_line(
-            f"{provenance['options']['model'].capitalize()} model: {status.size:,} locations, "
-            f"{time['steps']:,} steps from {time['first']} to {time['last']}"
-        ),
-        "",
-        *(f"{word:<14}{n:>12,}{n / status.size:>8.1%}" for word, n in counts.items() if n),
-        "",
-        " " * 8 + "".join(f"{f'{q}%':>9}" for q in _QUANTILES),
-    ]
-    quantiles = {}
-    for name in ("lambda0", "lambda1", "lambda2"):
-        if name in result and len(finite := (v := result[name].to_numpy())[np.isfinite(v)]):
-            found = np.percentile(finite, _QUANTILES)
-            quantiles[name] = {f"{q}%": float(x) for q, x in zip(_QUANTILES, found, strict=True)}
-            lines.append(f"{name:<8}" + "".join(f" {x:>8.3f}" for x in found))
-    facts = {"locations": status.size, "steps": time["steps"], "status": counts}
-    return Summary(facts | {"quantiles": quantiles, "provenance": provenance}, "\n".join(lines))
+    facts = facts_of(result)
+    return Summary(facts | {"provenance": read_provenance(result)}, as_text(facts))
+
+
+def of_forecast(forecast: xr.Dataset) -> Summary:
+    provenance = read_provenance(forecast)
+    times = [label_text(t) for t in forecast.indexes[provenance["input"]["time"]["dim"]]]
+    rows = {"times": f"{len(times)}, from {times[0]} to {times[-1]}"}
+    rows["guard"] = guard_in_words(provenance["guard"])
+    return Summary({"times": times, "guard": provenance["guard"]}, table(rows))
+
+
+def of_backtest(backtest: xr.Dataset) -> Summary:
+    rmse, guard = backtest["rmse"].to_pandas(), read_provenance(backtest)["guard"]
+    lines = [f"{'RMSE at step':<14}" + "".join(f"{h:>10}" for h in rmse.columns)]
+    lines += [f"{name:<14}" + "".join(f"{x:>10.4g}" for x in row) for name, row in rmse.iterrows()]
+    lines += [f"{'in interval':<14}" + "".join(f"{x:>10.1%}" for x in backtest["coverage"].values)]
+    facts = {"rmse": {name: plain_numbers(row) for name, row in rmse.iterrows()}, "guard": guard}
+    facts["coverage"] = plain_numbers(backtest["coverage"])
+    return Summary(facts, "\n".join([*lines, "", f"Guard: {guard_in_words(guard)}"]))
 
 
 def of_provenance(provenance: Mapping[str, Any]) -> str:
@@ -82,7 +79,7 @@ def of_provenance(provenance: Mapping[str, Any]) -> str:
         return ", ".join(f"{k}={v}" for k, v in values.items() if v not in (None, {}, []))
 
     rows = {}
-    if "input" in provenance:
+    if provenance.get("input"):
         rows["input"] = f"{provenance['input']['source']} ({provenance['input']['variable']})"
     rows |= {
         name: listed(provenance[name])

@@ -173,11 +173,11 @@ class Tile:
         return load(self.scratch / f"given-{name}/{self.index}")
 
     def spill(self, name: str, matrix: np.ndarray) -> None:
-        """Keep a float64 matrix that is too large for the record."""
+        """Keep a matrix that is too large for the record."""
         (self.scratch / f"spill-{name}/{self.index}").write([matrix])
 
     def spilled(self, name: str, tile: int, shape: tuple[int, int]) -> np.ndarray:
-        """What any tile spilled in an earlier pass."""
+        """The float64 matrix that any tile spilled in an earlier pass."""
         return (self.scratch / f"spill-{name}/{tile}").read_into(np.empty(shape))
 
     def everyone(self, name: str, most: int = 1 << 30) -> Iterator[tuple[np.ndarray, np.ndarray]]:

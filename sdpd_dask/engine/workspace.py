@@ -175,9 +175,11 @@ class Workspace:
             gathered[self.tiling[k]] = values
         return gathered
 
-    def gather_rows(self, name: str, locations: np.ndarray, width: int = 0) -> np.ndarray:
+    def gather_rows(
+        self, name: str, locations: np.ndarray, width: int = 0, dtype: Any = float
+    ) -> np.ndarray:
         """Some locations' rows of the (locations, width) matrices that the tiles spilled."""
-        gathered = np.empty((len(locations), width or self.plan.geometry.steps))
+        gathered = np.empty((len(locations), width or self.plan.geometry.steps), dtype)
         positions = self.tiling.positions[locations]
         order = np.argsort(positions)
         tiles = self.tiling.tile_of(positions[order])
@@ -186,7 +188,7 @@ class Workspace:
         apart = (np.diff(tiles) > 0) | (np.diff(rows) * gathered[0].nbytes > 1 << 16)
         for run in np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1):
             first, file = rows[run[0]], self.scratch / f"spill-{name}/{tiles[run[0]]}"
-            piece = np.empty((rows[run[-1]] + 1 - first, gathered.shape[1]))
+            piece = np.empty((rows[run[-1]] + 1 - first, gathered.shape[1]), dtype)
             file.read_into(piece, first * piece[0].nbytes)
             gathered[order[run]] = piece[rows[run] - first]
         return gathered

@@ -271,17 +271,21 @@ def learn_prior(rows: np.ndarray, rounds: int = 20) -> np.ndarray:
     return np.r_[prior, 1 / (1 + min(len(rows), _INDEPENDENT) * beyond_noise)]
 
 
+def overidentification(rows: np.ndarray) -> np.ndarray:
+    """The p-value of the least Anderson–Rubin statistic: does any (λ0, λ1) fit all instruments?"""
+    spare = np.where((rows[:, SCALE] > 0) & (rows[:, RANK] > 2), rows[:, RANK] - 2, np.nan)
+    freedom = rows[:, PAIRS] - rows[:, RANK]
+    return fdtrc(spare, freedom, (rows[:, LEAST] - 1) * freedom / spare)
+
+
 def estimate(rows: np.ndarray, prior: np.ndarray, steps: int) -> dict[str, np.ndarray]:
     names = ("lambda0", "lambda1", "lambda0_se", "lambda1_se", "sigma2")
     found = dict(
         zip((*names, "lambda0_lower", "lambda0_upper"), _summaries(rows, prior), strict=True)
     )
+    found["overid_p"] = overidentification(rows)
     pairs, rank, known = rows[:, PAIRS], rows[:, RANK], rows[:, SCALE] > 0
     with np.errstate(all="ignore"):
-        spare = np.where(known & (rank > 2), rank - 2, np.nan)
-        found["overid_p"] = fdtrc(
-            spare, pairs - rank, (rows[:, LEAST] - 1) * (pairs - rank) / spare
-        )
         far = rows[:, NOW + 2] - rows[:, CROSS + 2] ** 2 / rows[:, BEFORE + 2]
         strength = (far - 1) * (pairs - rank) / (rank - 1)
     enough = (pairs >= fewest_pairs(steps)) & np.isfinite(found["lambda1"])

@@ -14,7 +14,7 @@ from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.errors import InputError, warn
 from sdpd_dask.kernels.series import Seasons, Series
-from sdpd_dask.options import FitOptions
+from sdpd_dask.options import BaselineOptions
 from sdpd_dask.panel import Panel
 from sdpd_dask.results.variables import attributes, on_grid, status_counts
 
@@ -87,7 +87,7 @@ class Survey:
 
 
 def survey(
-    space: Workspace, options: FitOptions, extra: Extra | None = None, quiet: bool = False
+    space: Workspace, options: BaselineOptions, extra: Extra | None = None, quiet: bool = False
 ) -> Survey:
     panel = space.panels[0]
     seasons, names = panel.time.seasons(options.anomalies, options.detrend)

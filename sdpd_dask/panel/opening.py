@@ -28,7 +28,7 @@ def open_panel(data: Any, options: PanelOptions) -> Panel:
     storage_options, scratch = options.storage_options, options.scratch
     coordinates = Coordinates.read(options, storage_options)
     folder = None if scratch is None or "://" in scratch else scratch
-    if _names_files(data):
+    if names_files(data):
         panel = _open_paths(data, expand(data, storage_options), options, coordinates, folder)
     elif isinstance(data, pd.DataFrame | pd.Series):
         with writing("a temporary file"):
@@ -49,7 +49,7 @@ def _as_dataset(data: Any, options: ReadOptions) -> tuple[xr.Dataset, ReadOption
     return data.to_dataset(name=str(name)), options.model_copy(update={"var": str(name)})
 
 
-def _names_files(data: Any) -> bool:
+def names_files(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike | Store | Place)
 

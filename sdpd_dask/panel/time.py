@@ -52,7 +52,7 @@ def label_text(label: Any) -> str:
     return str(label.isoformat() if hasattr(label, "isoformat") else label)
 
 
-def _ticks(index: pd.Index) -> np.ndarray:
+def ticks_of(index: pd.Index) -> np.ndarray:
     """Labels as numbers: seconds for dates, and positions for text."""
     if isinstance(index, xr.CFTimeIndex):
         return np.asarray(cftime.date2num(index.to_numpy(), "seconds since 1970-01-01"), float)
@@ -78,7 +78,7 @@ class TimeAxis:
         cls, dim: str, index: pd.Index, options: ReadOptions
     ) -> tuple["TimeAxis", np.ndarray]:
         """The axis of the span that `options` select, and that span's stored positions."""
-        ticks = _ticks(index)
+        ticks = ticks_of(index)
         rows = np.argsort(ticks, kind="stable")
         if options.start is not None or options.end is not None:
             rows = rows[_between(index[rows], options.start, options.end)]

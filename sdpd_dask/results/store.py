@@ -50,7 +50,7 @@ def write_arrays(dataset: xr.Dataset, place: Place) -> None:
 
     xarray encodes labels and text. Plain numbers go straight to Zarr, several arrays at a time.
     """
-    plain = [str(name) for name, v in dataset.data_vars.items() if v.dtype.kind in "iuf"]
+    plain = [str(name) for name, v in dataset.data_vars.items() if v.dtype.kind in "biuf"]
     rest, store = dataset.drop_vars(plain), place.zarr_store()
     encoding = {name: encoding_for(variable) for name, variable in rest.variables.items()}
     rest.drop_attrs(deep=False).to_zarr(
@@ -216,11 +216,11 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
 
 
 def as_result(
-    result: Any, storage_options: Mapping[str, Any] | None = None
+    result: Any, storage_options: Mapping[str, Any] | None = None, kinds: tuple[str, ...] = ("fit",)
 ) -> tuple[xr.Dataset, tuple[Place, ...]]:
     """A fit from a Dataset or from its store, and that store."""
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
     dataset = open_stored(places[0]) if places else result
-    if (kind := read_provenance(dataset)["kind"]) != "fit":
+    if (kind := read_provenance(dataset)["kind"]) not in kinds:
         raise OutputError(f"this holds a {kind}, not a fit: open it with xarray.open_zarr")
     return dataset, places

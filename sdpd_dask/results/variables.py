@@ -50,9 +50,26 @@ VARIABLES |= {
     for name in ("lambda0", "lambda1", "lambda2", "beta", "sigma2")
 }
 
+#: What the analyses of a result hold.
+DERIVED = {
+    "forecast": Variable("forecast", "{}"),
+    "lower": Variable("lower end of the prediction interval", "{}"),
+    "upper": Variable("upper end of the prediction interval", "{}"),
+    "rmse": Variable("root mean squared error of the forecasts", "{}"),
+    "skill": Variable("one less the squared error over that of climatology"),
+    "coverage": Variable("share of the outcomes inside the model's intervals"),
+    "response": Variable("response to a shock of one unit"),
+    "cumulative": Variable("sum of the response over all steps"),
+    "filled": Variable("whether the value was missing and has been filled", None),
+    "unit_root_q": Variable("q-value of the test of |lambda1| = 1"),
+    "serial_q": Variable("q-value of the test of uncorrelated residuals"),
+    "tails_q": Variable("q-value of the test of a finite fourth moment"),
+    "restriction_q": Variable("q-value of the test of lambda2 = -lambda0 lambda1"),
+}
+
 
 def attributes(name: str, data_units: object = None) -> dict[str, Any]:
-    long_name, units = VARIABLES[name]
+    long_name, units = (VARIABLES | DERIVED)[name]
     attrs: dict[str, Any] = {"long_name": long_name}
     if units is not None and "{}" not in units:
         attrs["units"] = units

@@ -1,0 +1,1 @@
+"""What is done with a result: checks, forecasts, responses, gap filling, the report."""

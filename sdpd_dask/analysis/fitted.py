@@ -1,0 +1,175 @@
+"""A result as flat arrays and matrices, whichever model made it."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array
+
+from sdpd_dask.errors import InputError, some
+from sdpd_dask.kernels.dynamics import Dynamics
+from sdpd_dask.kernels.linear import Operator, Pencil
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.panel import Identity
+from sdpd_dask.panel.cf import is_periodic_angle
+from sdpd_dask.panel.panel import digest
+from sdpd_dask.panel.space import Space
+from sdpd_dask.panel.time import season_of
+from sdpd_dask.results.provenance import read_provenance
+from sdpd_dask.results.store import Stored, as_result
+from sdpd_dask.results.variables import location_status
+from sdpd_dask.storage import Place
+from sdpd_dask.weights.carried import location_dims, weights_operator
+
+
+class Fitted:
+    def __init__(
+        self, result: Any, storage_options: Mapping[str, Any] | None = None, truth: bool = False
+    ) -> None:
+        """With `truth`, a simulated panel's own coefficients will do too."""
+        kinds = ("fit", "simulation") if truth else ("fit",)
+        self.dataset, self.places = as_result(result, storage_options, kinds)
+        self.provenance = read_provenance(self.dataset)
+        self.options: dict[str, Any] = self.provenance["options"]
+        self.model: str = self.options["model"]
+        if self.model == "var":
+            dims = tuple(map(str, self.dataset["status"].dims))
+            if self.dataset["status"].size != self.dataset.sizes["source"]:
+                raise InputError("the locations were cut since the fit: use the result as it came")
+        else:
+            dims = tuple(location_dims(self.dataset))
+            self.weights  # noqa: B018 (it refuses a result whose locations were changed)
+        like = self.dataset["location_status" if "location_status" in self.dataset else "sigma2"]
+        self.space = Space.of(self.dataset, like, dims)
+
+    @property
+    def identity(self) -> Identity:
+        numbers = (self.flat(f"lambda{j}") for j in range(3))
+        name = str(self.places[0]) if self.places else "a result in memory"
+        return Identity(name, digest(self.dataset.attrs["provenance"], *numbers), self.places)
+
+    @property
+    def units(self) -> str | None:
+        return (self.provenance.get("input") or {}).get("units")
+
+    def flat(self, name: str) -> np.ndarray:
+        """A variable at every location; NaN if the model has none of that name."""
+        if name not in self.dataset:
+            return np.full(self.space.size, np.nan)
+        return self.space.flat(self.dataset[name])
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        if "status" not in self.dataset:
+            return np.full(self.space.size, Status.ESTIMATED, np.int16)
+        return self.space.flat(location_status(self.dataset))
+
+    def flagged(self, flag: Status) -> np.ndarray:
+        return self.status & flag > 0
+
+    @cached_property
+    def estimated(self) -> np.ndarray:
+        return self.flagged(Status.ESTIMATED)
+
+    @cached_property
+    def weights(self) -> Operator:
+        if self.model == "var":
+            return csr_array((self.space.size,) * 2)
+        return weights_operator(self.dataset)
+
+    @property
+    def links(self) -> csr_array | None:
+        """W, if it is sparse."""
+        return self.weights if self.model != "var" and isinstance(self.weights, csr_array) else None
+
+    @cached_property
+    def lambdas(self) -> np.ndarray:
+        """λ0, λ1 and λ2 as (3, p), with zero for what was not estimated."""
+        found = np.nan_to_num([self.flat(f"lambda{j}") for j in range(3)]) * self.estimated
+        if self.model == "stationary":
+            found[2] = -found[0] * found[1]
+        return found
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        lambda0, lambda1, lambda2 = self.lambdas
+        before: Pencil | np.ndarray = Pencil(lambda1, lambda2, self.weights)
+        if self.model == "var":
+            before = np.nan_to_num(self.dataset["transition"].to_numpy())
+        sigma2 = self.flat("sigma2")
+        precision = 1 / np.where(self.estimated & (sigma2 > 0), sigma2, np.inf)
+        return Dynamics(Pencil(np.ones(len(lambda0)), -lambda0, self.weights), before, precision)
+
+    def baseline(self, label: pd.Index, step: int) -> np.ndarray:
+        """What the fit would remove at one time, which is `step` steps after its own last."""
+        level = self.flat("y_mean")
+        if "y_cycle" in self.dataset:
+            dim = self.options["anomalies"]
+            nearest = np.abs(self.dataset[dim].to_numpy() - season_of(label, dim)).argmin()
+            level = level + np.nan_to_num(self.space.flat(self.dataset["y_cycle"][nearest]))
+        if "y_trend" in self.dataset:
+            middle = (self.provenance["input"]["time"]["steps"] - 1) / 2
+            level = level + self.flat("y_trend") * (middle + step)
+        return level
+
+    def numbers(self, locations: Any) -> np.ndarray:
+        """Location numbers, from numbers, ids, or mappings of coordinates."""
+        if isinstance(locations, slice):
+            return np.arange(self.space.size)[locations]
+        listed = [locations] if is_one(locations) else list(np.asarray(locations, object).ravel())
+        if not listed:
+            raise InputError("no location was given: give at least one")
+        return np.array([self._number(one) for one in listed])
+
+    def _number(self, location: Any) -> int:
+        if isinstance(location, Mapping):
+            return self._nearest(location)
+        if isinstance(location, str) and (ids := self.space.ids()) is not None:
+            if len(matches := np.flatnonzero(ids.astype(str) == location)):
+                return int(matches[0])
+            raise InputError(f"there is no location {location!r}: the ids are {some(ids)}")
+        whole = type(location) is int or isinstance(location, np.integer)
+        if whole and 0 <= location < self.space.size:
+            return int(location)
+        raise InputError(
+            f"{location!r:.60} is no location: give a number from 0 to {self.space.size - 1:,}, "
+            "an id, or coordinates such as {'lat': 40, 'lon': 320}"
+        )
+
+    def _nearest(self, where: Mapping[str, Any]) -> int:
+        known, distance = {str(v.name): v for v in self.space.located}, np.zeros(self.space.size)
+        for name, value in where.items() or [("", 0)]:
+            if name not in known:
+                raise InputError(f"there is no coordinate {name!r}: choose from {some(known)}")
+            values = self.space.flat(known[name])
+            if values.dtype.kind not in "iuf":
+                distance[values.astype(str) != str(value)] = np.inf
+                continue
+            apart = np.nan_to_num(np.abs(values - float(value)), nan=np.inf)
+            if is_periodic_angle(known[name]):
+                apart = np.minimum(apart % 360, -apart % 360)
+            widest = np.diff(np.unique(values[np.isfinite(values)])).max(initial=0)
+            distance += apart**2 if apart.min() <= widest else np.inf
+        if not np.isfinite(distance.min()):
+            raise InputError(f"no location lies near {dict(where)}: check the coordinates")
+        return int(distance.argmin())
+
+
+def is_one(locations: Any) -> bool:
+    return isinstance(locations, Mapping) or np.isscalar(locations)
+
+
+def is_fit(candidate: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    if not isinstance(candidate, xr.Dataset | str | os.PathLike):
+        return False
+    if not isinstance(candidate, xr.Dataset):
+        stored = Stored.current(Place.of(candidate, storage_options))
+        return stored is not None and stored.provenance["kind"] == "fit"
+    with contextlib.suppress(InputError):
+        return read_provenance(candidate)["kind"] == "fit"
+    return False

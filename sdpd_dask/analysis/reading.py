@@ -1,0 +1,83 @@
+"""Opening the data that go with a result, in the way in which the fit opened them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdpd_dask.analysis.fitted import Fitted
+from sdpd_dask.errors import InputError, SdpdError
+from sdpd_dask.options import PanelOptions, ReadOptions
+from sdpd_dask.panel import Panel, open_panel
+from sdpd_dask.panel.opening import names_files
+
+_SPAN = ("start", "end", "last")
+
+
+def reading_options(
+    fitted: Fitted, data: Any, options: PanelOptions, same_span: bool = False
+) -> dict[str, Any]:
+    """The fit's options as far as they apply to these data, overridden by the user's."""
+    if not (about := fitted.provenance.get("input")):
+        raise InputError("this fit came from covariances alone: fit it with the data to use them")
+    stored = dict(about.get("options") or {})
+    given = {name: getattr(options, name) for name in options.model_fields_set}
+    given = {name: value for name, value in given.items() if name in PanelOptions.model_fields}
+    if not same_span or set(given) & set(_SPAN):
+        stored = {name: value for name, value in stored.items() if name not in _SPAN}
+    if "region" not in stored:
+        stored.pop("coordinates", None)
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        select = {dim: v for dim, v in stored.get("select", {}).items() if dim in data.dims}
+        stored = {name: stored[name] for name in {*_SPAN, "region", "missing_values"} & set(stored)}
+        stored["select"] = select
+        stored["time_dim"] = about["time"]["dim"] if about["time"]["dim"] in data.dims else None
+        stored["var"] = (
+            about["variable"] if about["variable"] in getattr(data, "data_vars", ()) else None
+        )
+    elif not (names_files(data) or isinstance(data, pd.DataFrame | pd.Series)):
+        stored = {name: stored[name] for name in {*_SPAN, "missing_values"} & set(stored)}
+    return {name: v for name, v in stored.items() if name in ReadOptions.model_fields} | given
+
+
+def open_data(fitted: Fitted, data: Any, options: PanelOptions, same_span: bool = False) -> Panel:
+    panel = open_panel(data, PanelOptions.parse(reading_options(fitted, data, options, same_span)))
+    theirs, ours, about = panel.space, fitted.space, fitted.provenance["input"]
+    alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
+    alike &= theirs.dims == ours.dims or set(theirs.dims) != set(ours.dims)
+    for dim, own in zip(theirs.dims, ours.dims, strict=False):
+        if alike and dim in theirs.coords and own in ours.coords:
+            alike = _same_labels(theirs.coords[dim].to_numpy(), ours.coords[own].to_numpy())
+    if not alike:
+        raise InputError(
+            f"the data's locations {dict(zip(theirs.dims, theirs.shape, strict=True))} are not the "
+            f"fit's {about['space']} with the same labels in the same order: select or reindex them"
+        )
+    now = panel.describe()
+    dated = now["time"]["calendar"] and about["time"]["calendar"]
+    if dated and abs(now["time"]["step"] / about["time"]["step"] - 1) > 0.1:
+        raise InputError("the data's time step is not the fit's: resample them, or fit again")
+    if now["units"] and about["units"] and now["units"] != about["units"]:
+        raise InputError(
+            f"the data are in {now['units']!r} and the fit in {about['units']!r}: convert them"
+        )
+    return panel
+
+
+def _same_labels(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
+        return np.allclose(a, b, rtol=2e-7 * ("f" in a.dtype.kind + b.dtype.kind), atol=0)
+    return bool((a.astype(str) == b.astype(str)).all())
+
+
+def original_data(fitted: Fitted, options: PanelOptions) -> Panel | None:
+    """The fit's own input, if it is still there on a local disk, unchanged."""
+    about = fitted.provenance.get("input")
+    if not about or not about["files"] or "://" in about["source"]:
+        return None
+    try:
+        panel = open_data(fitted, about["source"], options, same_span=True)
+    except SdpdError:
+        return None
+    return panel if panel.identity.digest == about["sha256"] else None
