@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 
 import click
@@ -12,7 +13,18 @@ import psutil
 import sdpd_dask as sdpd
 from benchmarks.bench import Bench, Row
 
-SUITES = ("speed", "overheads", "memory")
+SUITES = (
+    "speed",
+    "overheads",
+    "memory",
+    "models",
+    "traces",
+    "coverage",
+    "diagnostics",
+    "efficient",
+    "forecasts",
+    "filling",
+)
 
 
 def markdown(rows: list[Row]) -> str:
@@ -30,8 +42,9 @@ def markdown(rows: list[Row]) -> str:
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
 @click.option("--folder", default="out/benchmarks", help="For the panels (25 GB) and the JSON.")
 @click.option("--tiny", is_flag=True, help="Shrink every case, to see that it runs.")
-def main(suites: tuple[str, ...], folder: str, tiny: bool) -> None:
-    bench = Bench(Path(folder).absolute(), tiny, repeats=1 if tiny else 3)
+@click.option("--data", type=Path, envvar="SDPD_TEST_DATA", help="The folder of real data sets.")
+def main(suites: tuple[str, ...], folder: str, tiny: bool, data: Path | None) -> None:
+    bench = Bench(Path(folder).absolute(), tiny, repeats=1 if tiny else 3, data=data)
     bench.folder.mkdir(parents=True, exist_ok=True)
     machine = {
         "platform": platform.platform(),
@@ -42,7 +55,8 @@ def main(suites: tuple[str, ...], folder: str, tiny: bool) -> None:
     for name in suites or SUITES:
         suite = import_module(f"benchmarks.{name}")
         rows = list(suite.run(bench))
-        print(f"{name}: {suite.__doc__}\n\n{markdown(rows)}\n", flush=True)
+        tables = (markdown(list(group)) for _, group in groupby(rows, lambda row: next(iter(row))))
+        print(f"{name}: {suite.__doc__}", *tables, "", sep="\n\n", flush=True)
         (bench.folder / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}))
 
 

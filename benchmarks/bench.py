@@ -25,6 +25,8 @@ class Bench:
     #: Whether to shrink every case to a moment's work, to see that it runs.
     tiny: bool = False
     repeats: int = 3
+    #: The folder of real data sets, if there is one.
+    data: Path | None = None
 
     def panel(
         self, design: str, locations: tuple[int, ...], steps: int, chunks: str = "location"

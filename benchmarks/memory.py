@@ -20,17 +20,18 @@ def on_small_workers(case: str, *arguments: object) -> Row:
         facts = json.load(run.stdout)
     if run.returncode or facts["warnings"]:
         raise RuntimeError(f"{case}: {facts.get('error') or facts['warnings']}")
-    plan, driver = facts["provenance"]["plan"], peaks.pop(run.pid)
+    plan, driver = facts["provenance"].get("plan"), peaks.pop(run.pid)
     workers = [peak for peak in peaks.values() if peak > _WORKER_BYTES]
-    return {
+    row = {
         "case": case,
         "seconds": time.perf_counter() - start,
         "worker_MB": max(workers) / 1e6,
-        "projected_MB": plan["peak_bytes"] / 1e6,
         "driver_MB": driver / 1e6,
-        "driver_projected_MB": plan["driver_bytes"] / 1e6,
-        "scratch_MB": plan["scratch_bytes"] / 1e6,
         "workers_killed": len(workers) - 2,
+    }
+    projected = {"worker": "peak_bytes", "driver": "driver_bytes", "scratch": "scratch_bytes"}
+    return row | {
+        f"projected_{name}_MB": plan[key] / 1e6 for name, key in projected.items() if plan
     }
 
 

@@ -99,8 +99,8 @@ class Backtest:
         early = time.ordered[np.sort(time.slots) < time.steps - held]
         if held < options.steps or len(early) < FEWEST_STEPS:
             raise InputError(
-                f"a backtest needs {FEWEST_STEPS} steps to fit and {options.steps} to hold out, and "
-                f"has {len(early):,} and {held:,}: change holdout or steps"
+                f"a backtest needs {FEWEST_STEPS} steps to fit and {options.steps} to hold out, "
+                f"and has {len(early):,} and {held:,}: change holdout or steps"
             )
         settings = {name: getattr(options, name) for name in FitOptions.model_fields}
         settings |= {"start": label_text(early[0]), "end": label_text(early[-1]), "last": None}

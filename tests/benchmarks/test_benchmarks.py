@@ -10,4 +10,5 @@ def test_a_tiny_run_prints_a_table_and_writes_json(suite, tmp_path, capsys):
     main([suite, "--tiny", "--folder", str(tmp_path)], standalone_mode=False)
     rows = json.loads((tmp_path / f"{suite}.json").read_text())["rows"]
     assert rows
-    assert capsys.readouterr().out.count("\n| ") == len(rows) + 2
+    printed = capsys.readouterr().out
+    assert printed.count("\n| ") == len(rows) + 2 * printed.count("\n| ---")
