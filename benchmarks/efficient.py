@@ -33,7 +33,7 @@ def with_hetsar(errors: str, seed: int) -> list[float]:
     table = pd.DataFrame({"t": times, "i": places, "y": y[1:].ravel(), "lag": y[:-1].ravel()})
     weights = sdpd.weights_matrix(truth).toarray()
     fit = Hetsar().fit(table.sort_values(["i", "t"]), "y", ["lag"], "i", "t", weights, ["lag"])
-    theirs = np.mean((np.ravel(fit.params)[:25] - truth.lambda0.values.ravel()) ** 2)
+    theirs = np.mean((fit.df_est["Wy"].to_numpy() - truth.lambda0.values.ravel()) ** 2)
     return [*study("rook", 25, 500, seed, errors)[:2], theirs]
 
 

@@ -15,7 +15,7 @@ from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.base import joined
 from sdpd_dask.models.job import Job
-from sdpd_dask.models.lags import Batch, Lags, LatentLags, second_hop, sparse_batches
+from sdpd_dask.models.lags import Lags, LatentLags, second_hop, sparse_batches
 from sdpd_dask.models.survey import read_series, sample_of, tile_needs
 from sdpd_dask.panel import Panel
 from sdpd_dask.storage import Place
@@ -31,7 +31,7 @@ def gather_evidence(fitted: Fitted, job: Job, panel: Panel, scratch: Place) -> E
     steps, links, lags = panel.time.steps, fitted.links, Lags()
     if links is None:
         lags = LatentLags(steps, fitted.space.size, fitted.options["normalize"] != "none")
-    work, exchanged = 20 * 8 * max(BATCH_VALUES, 512 * steps * (links is None)), 16 * steps
+    work, exchanged = 20 * 8 * max(BATCH_VALUES, 512 * steps * (links is None)), 8 * steps
     needs = tile_needs(
         ("survey", "exchange", "test"), passes.seasons_of(fitted, panel), work, exchanged
     )
@@ -43,59 +43,47 @@ def gather_evidence(fitted: Fitted, job: Job, panel: Panel, scratch: Place) -> E
     space.give("fit", {"lambdas": fitted.lambdas.T})
     if space.plan.halo_locations:
         space.map("exchange", _exchange)
-    space.map("test", _test_sparse if links is not None else partial(_test_latent, lags))
+    space.map("test", partial(_test, lags, fitted.model == "stationary"))
 
     series = passes.picked(space, "test", "series")(sample)
     overall = {"same_lambda1": testing.same_everywhere(series[:, :1])}
     overall["same_coefficients"] = testing.same_everywhere(series)
-    local = space.gather("test", "serial", "tails", *["restriction"] * (links is not None))
+    local = space.gather("test", "serial", "tails", "restriction")
     return Evidence("This test needs a sparse W, and 20 consecutive times.", local, overall)
 
 
-def _derived(tile: Tile, series: Series, rows: np.ndarray) -> np.ndarray:
-    """u and the prediction of the next y, as (2, tile and halo, T) with only `rows` filled in."""
-    found, weights = np.empty((2, len(series.values), tile.steps)), tile.weights()[rows]
+def _predictions(tile: Tile, series: Series, rows: np.ndarray) -> np.ndarray:
+    """Each location's prediction of its next y, over the tile and halo with only `rows` filled."""
+    found, weights = np.empty(series.values.shape), tile.weights()[rows]
     for batch in batches(len(rows), tile.steps):
-        found[0, rows[batch]] = u = series.lag(weights, batch)
-        found[1, rows[batch]] = testing.predicted(series.own(rows[batch]), u)
+        found[rows[batch]] = testing.predicted(series.own(rows[batch]), series.lag(weights, batch))
     return found
 
 
 def _exchange(tile: Tile) -> Record:
-    u, predicted = _derived(tile, read_series(tile, halo=True), tile.border)
-    tile.send("u", u)
-    tile.send("predicted", predicted)
+    tile.send("predicted", _predictions(tile, read_series(tile, halo=True), tile.border))
     return {}
 
 
-def _test(lambdas: np.ndarray, marked: np.ndarray, batch: Batch) -> Record:
-    rows, y, u, _ = batch
-    chosen = marked[(marked >= rows.start) & (marked < rows.stop)] - rows.start
-    errors = testing.residuals(y, u, lambdas[rows])
-    return {
-        "serial": testing.serial_correlation(errors),
-        "tails": testing.heavy_tails(errors),
-        "series": np.stack([y[chosen], u[chosen]], axis=1),
-    }
-
-
-def _test_latent(lags: Lags, tile: Tile) -> Record:
-    test = partial(_test, tile.given("fit")["lambdas"], marked := passes.marked(tile))
-    return joined(map(test, lags.batches(tile))) | {"picked": tile.locations[marked]}
-
-
-def _test_sparse(tile: Tile) -> Record:
-    """The restriction leaves two coefficients, and is tested with two further instruments.
-
-    They are W u, and W times each neighbour's own prediction. Neither depends on the fit.
-    """
-    series, weights = read_series(tile, halo=True), tile.weights()
-    u, predicted = _derived(tile, series, np.arange(tile.size))
-    further = second_hop(tile, "u", u), second_hop(tile, "predicted", predicted)
+def _test(lags: Lags, stationary: bool, tile: Tile) -> Record:
+    """The restriction's third instrument, after y and u, is W times the neighbours' predictions."""
     lambdas, marked, parts = tile.given("fit")["lambdas"], passes.marked(tile), []
-    for batch in sparse_batches(tile, series, weights):
-        rows = efficient.profiles(batch.y, batch.u, *(s.lag(weights, batch.rows) for s in further))
-        p = efficient.overidentification(rows)
-        p[rows[:, efficient.PAIRS] < testing.FEWEST_PAIRS] = np.nan
-        parts.append(_test(lambdas, marked, batch) | {"restriction": p})
+    if latent := isinstance(lags, LatentLags):
+        found = lags.batches(tile)
+    else:
+        series, weights = read_series(tile, halo=True), tile.weights()
+        predicted = second_hop(tile, "predicted", _predictions(tile, series, np.arange(tile.size)))
+        found = sparse_batches(tile, series, weights)
+    for rows, y, u, _ in found:
+        profiles = efficient.profiles(y, u, y, u if latent else predicted.lag(weights, rows))
+        restriction = efficient.overidentification(profiles)
+        restriction[profiles[:, efficient.PAIRS] < testing.FEWEST_PAIRS] = np.nan
+        errors = testing.residuals(y, u, lambdas[rows])
+        serial = testing.serial_correlation(errors)
+        if stationary:  # A wrong root leaves correlated residuals even where the errors are not.
+            other = testing.residuals(y, u, efficient.best_fit(profiles))
+            serial = np.maximum(serial, testing.serial_correlation(other))
+        chosen = marked[(marked >= rows.start) & (marked < rows.stop)] - rows.start
+        tests = {"serial": serial, "tails": testing.heavy_tails(errors), "restriction": restriction}
+        parts.append(tests | {"series": np.stack([y[chosen], u[chosen]], axis=1)})
     return joined(parts) | {"picked": tile.locations[marked]}

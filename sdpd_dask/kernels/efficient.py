@@ -271,6 +271,15 @@ def learn_prior(rows: np.ndarray, rounds: int = 20) -> np.ndarray:
     return np.r_[prior, 1 / (1 + min(len(rows), _INDEPENDENT) * beyond_noise)]
 
 
+def best_fit(rows: np.ndarray) -> np.ndarray:
+    """(λ0, λ1, λ2) at the likelihood's higher mode, without any prior: (n, 3)."""
+    powers = np.vander(rows[:, MODES], 3, increasing=True)
+    cross, before = (np.vecdot(rows[:, k : k + 3], powers) for k in (CROSS, BEFORE))
+    with np.errstate(invalid="ignore"):
+        lambda0, lambda1 = rows[:, CENTRE] + rows[:, SCALE] * rows[:, MODES], cross / before
+    return np.column_stack([lambda0, lambda1, -lambda0 * lambda1])
+
+
 def overidentification(rows: np.ndarray) -> np.ndarray:
     """The p-value of the least Anderson–Rubin statistic: does any (λ0, λ1) fit all instruments?"""
     spare = np.where((rows[:, SCALE] > 0) & (rows[:, RANK] > 2), rows[:, RANK] - 2, np.nan)

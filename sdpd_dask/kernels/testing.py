@@ -66,7 +66,7 @@ def heavy_tails(errors: np.ndarray) -> np.ndarray:
 
 
 def unit_root(lambda1: np.ndarray, pairs: np.ndarray, steps: int, detrend: bool) -> np.ndarray:
-    """Dickey and Fuller's test of λ1 = 1, and its mirror image for λ1 = −1."""
+    """A test of |λ1| = 1 in the manner of Dickey and Fuller, with a simulated law."""
     null = _random_walks(min(steps, 200), detrend)
     statistic = pairs * (np.abs(lambda1) - 1)
     p = (1 + np.searchsorted(null, statistic)) / (1 + len(null))
@@ -75,11 +75,12 @@ def unit_root(lambda1: np.ndarray, pairs: np.ndarray, steps: int, detrend: bool)
 
 @functools.cache
 def _random_walks(steps: int, detrend: bool) -> np.ndarray:
-    z = np.random.default_rng(0).standard_normal((steps, 20_000)).cumsum(axis=0)
+    """λ1 is an eigenvalue of the Yule–Walker matrix of (y, u). At worst it is the smaller one."""
+    z = np.random.default_rng(0).standard_normal((10_000, 2, steps)).cumsum(axis=2)
     basis = np.linalg.qr(np.vander(np.arange(steps), 1 + detrend))[0]
-    z -= basis @ (basis.T @ z)
-    slopes = (z[1:] * z[:-1]).sum(axis=0) / (z**2).sum(axis=0) * (steps - 1) / (steps - 2)
-    return np.sort((steps - 1) * (slopes - 1))
+    z -= z @ basis @ basis.T
+    roots = np.linalg.eigvals(np.linalg.solve(z @ z.mT, z[..., :-1] @ z[..., 1:].mT)).real
+    return np.sort((steps - 1) * (roots.min(axis=1) * (steps - 1) / (steps - 2) - 1))
 
 
 def predicted(y: np.ndarray, u: np.ndarray) -> np.ndarray:
