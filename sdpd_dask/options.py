@@ -177,7 +177,7 @@ class BaselineOptions(Options):
 
 class ThresholdOptions(Options):
     threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] | Literal["auto"] | None = option(
-        None, "Set covariances under this size to zero; auto chooses it by validation.", "SIZE"
+        None, "Set covariances under this size to zero; auto chooses it by validation.", "SIZE|auto"
     )
 
 

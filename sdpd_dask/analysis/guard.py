@@ -6,6 +6,7 @@ memory, and every candidate then forecasts that fifth.
 
 import contextlib
 import itertools
+import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ from sdpd_dask.models.fitting import Fit
 from sdpd_dask.models.survey import sample_of
 from sdpd_dask.options import FitOptions
 from sdpd_dask.weights.carried import weights_matrix
+
+log = logging.getLogger(__name__)
 
 FEWEST_STEPS = 20
 ALPHAS = (30.0, 3.0, 1.0, 0.3, 0.1, 0.02)
@@ -74,6 +77,7 @@ class Trial:
             return Dynamics(Pencil(ones, -lambda0, weights), before, precision)
         names = ("model", "estimator", "equations", "normalize")
         options = {name: fitted.options.get(name) for name in names[: 3 + (fitted.links is None)]}
+        log.info("fitting again without the last fifth of the times, to try forecasts on it")
         with warnings.catch_warnings(action="ignore", category=SdpdWarning):
             try:
                 again = Fit(self.y[:, : self._head].T, weights, FitOptions.parse(options)).run()

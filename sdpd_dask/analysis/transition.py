@@ -97,8 +97,8 @@ def impulse_response(
     Returns
     -------
     xarray.Dataset
-        ``response`` over ``step`` and the grid; and ``cumulative``, its sum over all steps without
-        end, which is NaN if that does not converge.
+        ``response`` over ``step`` and the grid; and ``total``, the cumulative effect over all steps
+        without end, which is NaN if that does not converge.
     """
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise InputError(f"steps is {steps!r:.40}: give a whole number, zero or more")
@@ -132,7 +132,7 @@ def impulse_response(
     response[..., ~fitted.estimated] = cumulative[:, ~fitted.estimated] = np.nan
     variables = {
         "response": space.variable(response, attributes("response"), "shock", "step"),
-        "cumulative": space.variable(cumulative, attributes("cumulative"), "shock"),
+        "total": space.variable(cumulative, attributes("total"), "shock"),
     }
     coords = {**space.coords.coords, "step": np.arange(steps + 1)}
     found = xr.Dataset(variables, coords | _chosen(fitted, "shock", numbers))

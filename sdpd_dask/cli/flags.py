@@ -32,7 +32,7 @@ def _flag(name: str, field: FieldInfo) -> click.Option:
         return click.Option([both], is_flag=True, default=field.default, help=about)
     kinds = [field.annotation, *typing.get_args(field.annotation)]
     choices = [c for k in kinds if typing.get_origin(k) is Literal for c in typing.get_args(k)]
-    metavar = f"[{'|'.join(choices)}]" if choices else extra(field)["metavar"]
+    metavar = extra(field)["metavar"] or f"[{'|'.join(choices)}]"
     repeated = isinstance(field.default, dict | tuple)
     if field.is_required():
         about += "  [required]"

@@ -98,7 +98,7 @@ class Pencil:
         def once(b: np.ndarray) -> np.ndarray:
             x = by_row(1 / rest, b)
             through = latent.project(by_row(gain, x) if transposed else x)
-            back = latent.expand(np.linalg.lstsq(self._capacitance, through, rcond=0)[0])
+            back = latent.expand(self._inner_inverse @ through)
             return x - by_row((1 if transposed else gain) / rest, back)
 
         times = self.transposed_times if transposed else self.__matmul__
@@ -109,12 +109,13 @@ class Pencil:
         return _checked(times, x, b)
 
     @cached_property
-    def _capacitance(self) -> np.ndarray:
+    def _inner_inverse(self) -> np.ndarray:
         assert isinstance(self.weights, Latent)
         gain = self.spatial * self.weights.scale
         share = gain / (self.own - gain)
         inner = sum(block.T @ by_row(share[span], block) for span, block in self.weights.blocks())
-        return np.nan_to_num(np.eye(self.weights.factor.shape[1]) + inner)
+        inner = np.nan_to_num(np.eye(self.weights.factor.shape[1]) + inner)
+        return np.linalg.pinv(inner, rtol=1e-15, hermitian=True)
 
 
 class Solver:

@@ -25,7 +25,7 @@ def future_labels(time: TimeAxis, count: int) -> pd.Index:
     if time.business_days:
         return pd.DatetimeIndex([labels[-1] + pd.offsets.BDay(k) for k in ahead])
     if is_dated(labels) and (months := _whole_months(time)):
-        at_end = all(label.day == label.daysinmonth for label in labels[-12:])
+        at_end = all(label.day == _days_in(label) for label in labels[-12:])
         found = [_months_later(labels[-1], months * int(k), at_end) for k in ahead]
     else:
         step = datetime.timedelta(seconds=round(time.step, 0 if time.step > 100 else 6))
@@ -36,6 +36,8 @@ def future_labels(time: TimeAxis, count: int) -> pd.Index:
 def _whole_months(time: TimeAxis) -> int:
     """The step in calendar months, or zero if it is none: every 30 days is not monthly."""
     months, labels = round(time.step / _MONTH), time.ordered
+    if not np.ptp(np.diff(ticks_of(labels)) / np.diff(np.sort(time.slots))) and np.ptp(labels.day):
+        return 0
     passed = np.diff(12 * np.asarray(labels.year) + np.asarray(labels.month))
     return months if (passed == months * np.diff(np.sort(time.slots))).all() else 0
 
@@ -43,7 +45,11 @@ def _whole_months(time: TimeAxis) -> int:
 def _months_later(label: Any, months: int, at_end: bool) -> Any:
     year, month = divmod(12 * label.year + label.month - 1 + months, 12)
     first = label.replace(year=year, month=month + 1, day=1)
-    return first.replace(day=first.daysinmonth if at_end else min(label.day, first.daysinmonth))
+    return first.replace(day=_days_in(first) if at_end else min(label.day, _days_in(first)))
+
+
+def _days_in(label: Any) -> int:
+    return label.days_in_month if isinstance(label, pd.Timestamp) else label.daysinmonth
 
 
 def steps_after(time: TimeAxis, text: str) -> int:

@@ -59,7 +59,7 @@ DERIVED = {
     "skill": Variable("one less the squared error over that of climatology"),
     "coverage": Variable("share of the outcomes inside the model's intervals"),
     "response": Variable("response to a shock of one unit"),
-    "cumulative": Variable("sum of the response over all steps"),
+    "total": Variable("sum of the response over all steps"),
     "filled": Variable("whether the value was missing and has been filled", None),
     "unit_root_q": Variable("q-value of the test of |lambda1| = 1"),
     "serial_q": Variable("q-value of the test of uncorrelated residuals"),

@@ -76,7 +76,10 @@ def weights_operator(dataset: xr.Dataset) -> Operator:
         return from_links(rows, columns, values, size)
     if "weights_factor" not in dataset:
         raise InputError("this latent W was too large to keep in memory: fit again with an output")
-    return Latent(dataset["weights_factor"].data, dataset["weights_scale"].to_numpy())
+    factor = dataset["weights_factor"].data
+    if factor.shape[1] > size:  # With T > p, a square factor has the same N N'.
+        factor = np.transpose(np.linalg.qr(np.asarray(factor).T, mode="r"))
+    return Latent(factor, dataset["weights_scale"].to_numpy())
 
 
 def weights_matrix(dataset: xr.Dataset) -> csr_array:

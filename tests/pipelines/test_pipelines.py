@@ -1,8 +1,12 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
+import pytest
+import xarray as xr
+
 import sdpd_dask as sdpd
-from pipelines import demo
+from pipelines import climate, demo, examples, reproduce_paper, rolling
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -18,3 +22,36 @@ def test_the_simulation_job_files(tmp_path, sdpd_command):
     for name in ("simulate", "fit"):
         assert sdpd_command("run", tmp_path / f"configs/{name}.toml").code == 0
     assert sdpd.open_result(tmp_path / "out/simulated-fit.zarr").lambda0.shape == (30, 60)
+
+
+@pytest.fixture
+def project(tmp_path):
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    examples.main(tmp_path / "out/examples")
+    return tmp_path
+
+
+def test_the_climate_job_ends_in_a_report(project):
+    climate.main(project / "configs/climate.toml")
+    assert 'id="backtest"' in (project / "out/climate.html").read_text("utf-8")
+    assert "overid_p" in xr.load_dataset(project / "out/climate.nc")
+
+
+def test_the_rolling_job_moves_on_only_with_new_data(project, capsys):
+    job, latest = project / "configs/rolling.toml", project / "out/examples/sst/2020.nc"
+    latest.rename(project / "late")
+    for year, unchanged in (2020, 0), (2020, 2), (2021, 0):
+        if year == 2021:
+            (project / "late").rename(latest)
+        rolling.main(job)
+        assert capsys.readouterr().out.count("is up to date") == unchanged
+        assert xr.open_zarr(project / "out/rolling-forecast.zarr").time.dt.year[0] == year
+
+
+def test_a_quick_run_of_the_paper_s_study(tmp_path, monkeypatch):
+    monkeypatch.setattr(reproduce_paper, "DESIGNS", ("W1", "W2"))
+    reproduce_paper.main([str(tmp_path), "--quick"], standalone_mode=False)
+    table = pd.read_csv(tmp_path / "table1.csv")
+    assert len(table) == 24
+    assert table.groupby("T").ase_lambda1.mean().is_monotonic_decreasing
+    assert len(list(tmp_path.glob("paper-*.png"))) == 4
