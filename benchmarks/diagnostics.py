@@ -61,9 +61,11 @@ def alarms(plant: str, seed: int) -> list[bool]:
 def choice(model: str, design: str, seed: int) -> list[bool]:
     truth = draw(design, 100, 500, seed, model=model)
     found = sdpd.diagnose(sdpd.fit(truth, truth), truth)
-    tests = [
-        found.checks[name].facts["rejected"] > 0 for name in ("same_coefficients", "restriction")
-    ]
+    checks = found.checks
+    tests = (
+        checks["same_coefficients"].facts["rejected"],
+        checks["restriction"].verdict == "problem",
+    )
     return [*tests, *(found.model == name for name in MODELS)]
 
 

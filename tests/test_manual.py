@@ -81,7 +81,8 @@ def test_the_examples_run(page, inputs, tmp_path, monkeypatch, sdpd_command, ser
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
-        assert (file := PAGES[page].parent / target).exists(), target
+        file = PAGES[page].parent / target
+        assert file.exists(), target
         if anchor:
             titles = re.findall("^#+ (.*)", file.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]

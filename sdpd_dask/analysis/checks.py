@@ -36,7 +36,7 @@ def all_of(fitted: Fitted, evidence: Evidence, level: float) -> dict[str, Check]
         found |= {"weights": _weights(fitted), "theorem4": _theorem4(fitted)}
     if fitted.model in ("stationary", "generalized"):
         found["identified"] = _identified(fitted)
-    found["restriction"] = _local("restriction", evidence, level)
+    found["restriction"] = _restriction(evidence, level)
     found["same_coefficients"] = _same_coefficients(evidence, level)
     return found | {"choice": _choice(found, evidence)}
 
@@ -144,6 +144,18 @@ def _local(name: str, evidence: Evidence, level: float) -> Check:
     if rejected:
         return Check(title, "note", text, facts)
     return Check(title, "ok", f"No evidence against it at any of {tested:,} locations.", facts)
+
+
+def _restriction(evidence: Evidence, level: float) -> Check:
+    """The overall test, at a fifth of the level, finds departures too small to show anywhere."""
+    check, p = _local("restriction", evidence, level), evidence.overall.get("restriction", np.nan)
+    if np.isnan(p) or check.verdict == "skipped":
+        return check
+    check = check._replace(facts=check.facts | {"p": p})
+    if p > level / 5 or check.verdict == "problem":
+        return check
+    text = f"{check.text} But the locations taken together reject it (p = {p:.3f})."
+    return check._replace(verdict="problem", text=text)
 
 
 def _weights(fitted: Fitted) -> Check:

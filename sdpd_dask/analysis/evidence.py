@@ -1,4 +1,4 @@
-"""The passes of `diagnose`: tests at every location, and two overall tests on a sample."""
+"""The passes of `diagnose`: tests at every location, and overall tests on a sample."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -47,7 +47,8 @@ def gather_evidence(fitted: Fitted, job: Job, panel: Panel, scratch: Place) -> E
 
     series = passes.picked(space, "test", "series")(sample)
     overall = {"same_lambda1": testing.same_everywhere(series[:, :1])}
-    overall["same_coefficients"] = testing.same_everywhere(series)
+    overall["same_coefficients"] = testing.same_everywhere(series[:, :2])
+    overall["restriction"] = testing.restriction_overall(series)
     local = space.gather("test", "serial", "tails", "restriction")
     return Evidence("This test needs a sparse W, and 20 consecutive times.", local, overall)
 
@@ -75,7 +76,8 @@ def _test(lags: Lags, stationary: bool, tile: Tile) -> Record:
         predicted = second_hop(tile, "predicted", _predictions(tile, series, np.arange(tile.size)))
         found = sparse_batches(tile, series, weights)
     for rows, y, u, _ in found:
-        profiles = efficient.profiles(y, u, y, u if latent else predicted.lag(weights, rows))
+        third = np.zeros_like(y) if latent else predicted.lag(weights, rows)
+        profiles = efficient.profiles(y, u, y, third)
         restriction = efficient.overidentification(profiles)
         restriction[profiles[:, efficient.PAIRS] < testing.FEWEST_PAIRS] = np.nan
         errors = testing.residuals(y, u, lambdas[rows])
@@ -85,5 +87,5 @@ def _test(lags: Lags, stationary: bool, tile: Tile) -> Record:
             serial = np.maximum(serial, testing.serial_correlation(other))
         chosen = marked[(marked >= rows.start) & (marked < rows.stop)] - rows.start
         tests = {"serial": serial, "tails": testing.heavy_tails(errors), "restriction": restriction}
-        parts.append(tests | {"series": np.stack([y[chosen], u[chosen]], axis=1)})
+        parts.append(tests | {"series": np.stack([y[chosen], u[chosen], third[chosen]], axis=1)})
     return joined(parts) | {"picked": tile.locations[marked]}

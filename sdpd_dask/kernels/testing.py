@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
+from sdpd_dask.kernels import efficient
 from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.covariances import unit_rows
 
 #: A location needs this many pairs of consecutive times to be tested.
 FEWEST_PAIRS = 20
@@ -114,10 +116,32 @@ def same_everywhere(series: np.ndarray) -> float:
     noise += 1e-12 * np.diag(noise.diagonal())
     contrast = scipy.linalg.eigh(rest.T @ rest, noise)[1][:, 0]
     scores = basis * (np.r_[contrast, -on_lags @ contrast] @ both)[:, None]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (scores.shape[2], _DRAWS))
-    drawn = scores.reshape(len(moments), -1) @ signs
+    drawn = scores.reshape(len(moments), -1) @ _signs(scores.shape[2])
     drawn -= moments[:, k:] @ np.linalg.lstsq(moments[:, k:], drawn)[0]
-    return (1 + np.sum((drawn**2).sum(axis=0) >= ((rest @ contrast) ** 2).sum())) / (1 + _DRAWS)
+    return _rank_among(rest @ contrast, drawn)
+
+
+def restriction_overall(series: np.ndarray) -> float:
+    """The sum over locations of the restriction's statistics, from (y, u, a third instrument)."""
+    y, u, third = np.ascontiguousarray(series.swapaxes(0, 1))
+    rows = efficient.profiles(y, u, y, third)
+    errors = residuals(y, u, efficient.best_fit(rows))
+    tested = (rows[:, efficient.PAIRS] >= FEWEST_PAIRS) & (rows[:, efficient.RANK] == 3)
+    if tested.sum() < 3:
+        return np.nan
+    lags = np.where(np.isnan(errors[:, None]), 0, series[:, :, :-1])[tested]
+    errors, basis = np.nan_to_num(errors[tested, :, None]), np.linalg.qr(lags.mT)[0]
+    # At the best fit, the instruments explain the errors in just the one direction that is spare.
+    scores = unit_rows((basis @ (basis.mT @ errors) * errors)[..., 0])
+    return _rank_among(scores.sum(axis=1), scores @ _signs(scores.shape[1]))
+
+
+def _signs(steps: int) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (steps, _DRAWS))
+
+
+def _rank_among(observed: np.ndarray, drawn: np.ndarray) -> float:
+    return float(1 + np.sum((drawn**2).sum(axis=0) >= observed @ observed)) / (1 + _DRAWS)
 
 
 @compiled
