@@ -110,7 +110,7 @@ class Backtest:
             raise InputError("cannot split these time labels: use dates or numbers")
         size = 16 * len(METHODS) * options.steps * self.panel.space.size
         require_memory(size, "this backtest", "use fewer steps")
-        inputs = [*self.panel.inputs, self.fit.source]
+        inputs = [*self.panel.inputs, *self.fit.job.inputs]
         self.job = Job("backtest", options, inputs, passes.decisive(options, defaults=False))
 
     def run(self) -> Outcome:
@@ -148,6 +148,7 @@ class Backtest:
                 inside[h] += np.sum(scored & (np.abs(forecasts[0] - outcome) <= width[:, None]))
                 for k, forecast in enumerate(forecasts):
                     squares[k, h] += np.sum((forecast - outcome) ** 2, axis=1, where=scored)
+        inside[np.isnan(trained.widths)] = np.nan
         attrs = provenance_attrs(
             "backtest",
             f"backtest on {self.panel.identity.name}",

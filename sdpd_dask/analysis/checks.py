@@ -3,7 +3,8 @@
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from sdpd_dask.analysis.evidence import Evidence
 from sdpd_dask.analysis.fitted import Fitted
@@ -38,7 +39,10 @@ def all_of(fitted: Fitted, evidence: Evidence, level: float) -> dict[str, Check]
         found["identified"] = _identified(fitted)
     found["restriction"] = _restriction(evidence, level)
     found["same_coefficients"] = _same_coefficients(evidence, level)
-    return found | {"choice": _choice(found, evidence)}
+    found["choice"] = _choice(fitted, found, evidence)
+    if fitted.model != "stationary" and found["restriction"].verdict == "problem":
+        found["restriction"] = found["restriction"]._replace(verdict="note")  # It was not imposed.
+    return found
 
 
 def _of(count: float, total: float) -> str:
@@ -48,7 +52,11 @@ def _of(count: float, total: float) -> str:
 
 def _stationary(fitted: Fitted, evidence: Evidence, level: float) -> Check:
     title = "A1: the process is stationary"
-    remedy = "Remove trends and cycles (detrend, anomalies), or difference the data."
+    remedy = (
+        "If a trend or a cycle is left, remove it (detrend, anomalies); or difference the data."
+    )
+    if fitted.model == "generalized":
+        remedy = "A few noisy locations are enough to cause this. Guarded forecasts still hold."
     if fitted.model != "stationary":
         try:
             root = largest_root(fitted)
@@ -167,7 +175,7 @@ def _weights(fitted: Fitted) -> Check:
     kept = fitted.estimated | (np.diff(links.indptr) > 0)
     links = links if kept.all() else links[kept][:, kept]
     size, exact = links.shape[0], links.shape[0] <= _DENSE_RANK
-    rank = int(np.linalg.matrix_rank(links.toarray()) if exact else structural_rank(links))
+    rank = int(np.linalg.matrix_rank(links.toarray()) if exact else _rank_bound(links))
     unused = size - int(np.count_nonzero(np.bincount(links.indices)))
     facts = {"diagonal": int(np.count_nonzero(links.diagonal())), "islands": islands}
     facts |= {"empty_columns": unused, "rank": rank, "exact": exact, "size": size}
@@ -180,6 +188,17 @@ def _weights(fitted: Fitted) -> Check:
         return Check(title, "ok", text, facts)
     text += " Each location is fitted from its own row alone, so this does the others no harm."
     return Check(title, "note", text, facts)
+
+
+def _rank_bound(links: csr_array) -> int:
+    """W falls into blocks that share no row or column, and none has more rank than either side."""
+    size = links.shape[0]
+    starts = np.r_[links.indptr, np.full(size, links.nnz)]
+    graph = csr_array((links.data, links.indices + size, starts), shape=(2 * size,) * 2)
+    count, block = connected_components(graph, directed=False)
+    return int(
+        np.minimum(*(np.bincount(side, minlength=count) for side in np.split(block, 2))).sum()
+    )
 
 
 def _theorem4(fitted: Fitted) -> Check:
@@ -223,7 +242,7 @@ def _same_coefficients(evidence: Evidence, level: float) -> Check:
     return Check(title, "note", f"{finding} (p = {p:.3f}).", {"p": p, "rejected": bool(p <= level)})
 
 
-def _choice(found: dict[str, Check], evidence: Evidence) -> Check:
+def _choice(fitted: Fitted, found: dict[str, Check], evidence: Evidence) -> Check:
     title, same, restriction = "Recommendation", found["same_coefficients"], found["restriction"]
     if same.verdict == "skipped" or (same.facts["rejected"] and restriction.verdict == "skipped"):
         return Check(title, "skipped", f"No model can be recommended. {evidence.why_not}", {})
@@ -237,6 +256,10 @@ def _choice(found: dict[str, Check], evidence: Evidence) -> Check:
     else:
         model, why = "stationary", "the coefficients differ, and its restriction holds"
     text = f"Of the three models, use the {model} one: {why}."
+    if model == "generalized":
+        text += " It is much noisier, so use equations='local', and compare the two by backtest."
+    if model == "classic" and fitted.flagged(Status.GAPS).any():
+        text += " It needs a panel without gaps: see fill_gaps."
     serial = found["serial"].facts
     if serial and serial["rejected"] > serial["tested"] / 10:
         text += " If its residuals are serially correlated too, it is only an approximation."

@@ -32,7 +32,7 @@ def fill_gaps(
 ) -> xr.Dataset:
     """Fill missing values from the neighbours' current values and the adjacent times.
 
-    Observed values are untouched. A location that is masked, or too short to fit, keeps its gaps.
+    Observed values are untouched. A series with under 8 consecutive pairs keeps its gaps.
 
     Parameters
     ----------
@@ -61,11 +61,18 @@ def _fill(tile: Tile) -> Record:
     y[series.status != 0] = np.nan
     gaps = np.isnan(values) & np.isin(series.status[: tile.size], (0, Status.CONSTANT))[:, None]
     wanting, clock = np.flatnonzero(gaps.any(axis=1)), np.arange(tile.steps) - (tile.steps - 1) / 2
+    lows, highs = (extreme.reduce(series.values, axis=1) for extreme in (np.fmin, np.fmax))
     for batch in batches(len(wanting), tile.steps):
         links = weights[rows := wanting[batch]]
         guess = filled(y, rows, links.indptr.astype(int), links.indices.astype(int), links.data)
-        level = np.where(np.isnan(series.level[rows]), series.mean[rows, None], series.level[rows])
+        level = series.level[rows]
+        for row in (row for row in level if np.isnan(row).any()):  # Seasons never observed.
+            known = np.flatnonzero(~np.isnan(row))
+            row[:] = np.interp(np.arange(len(row)), known, row[known], period=len(row))
         guess += level[:, series.seasons.of_step] + series.slope[rows, None] * clock
+        for k, near in enumerate(np.split(links.indices, links.indptr[1:-1])):
+            near = np.append(near, rows[k])
+            guess[k].clip(np.fmin.reduce(lows[near]), np.fmax.reduce(highs[near]), guess[k])
         values[rows] = np.where(gaps[rows], guess, values[rows])
     tile.spill("values", values)
     tile.spill("filled", gaps)

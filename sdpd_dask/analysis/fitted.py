@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
-from sdpd_dask.errors import InputError, some
+from sdpd_dask.errors import InputError, some, warn
 from sdpd_dask.kernels.dynamics import Dynamics
 from sdpd_dask.kernels.linear import Operator, Pencil
 from sdpd_dask.kernels.status import Status
@@ -19,7 +19,7 @@ from sdpd_dask.panel import Identity
 from sdpd_dask.panel.cf import is_periodic_angle
 from sdpd_dask.panel.panel import digest
 from sdpd_dask.panel.space import Space
-from sdpd_dask.panel.time import season_of
+from sdpd_dask.panel.time import PERIODS, season_of
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.store import Stored, as_result
 from sdpd_dask.results.variables import location_status
@@ -37,13 +37,7 @@ class Fitted:
         self.provenance = read_provenance(self.dataset)
         self.options: dict[str, Any] = self.provenance["options"]
         self.model: str = self.options["model"]
-        if self.model == "var":
-            dims = tuple(map(str, self.dataset["status"].dims))
-            if self.dataset["status"].size != self.dataset.sizes["source"]:
-                raise InputError("the locations were cut since the fit: use the result as it came")
-        else:
-            dims = tuple(location_dims(self.dataset))
-            self.weights  # noqa: B018 (it refuses a result whose locations were changed)
+        dims = tuple(location_dims(self.dataset))
         like = self.dataset["location_status" if "location_status" in self.dataset else "sigma2"]
         self.space = Space.of(self.dataset, like, dims)
 
@@ -100,7 +94,7 @@ class Fitted:
         lambda0, lambda1, lambda2 = self.lambdas
         before: Pencil | np.ndarray = Pencil(lambda1, lambda2, self.weights)
         if self.model == "var":
-            before = np.nan_to_num(self.dataset["transition"].to_numpy())
+            before = np.nan_to_num(self.dataset["transition"].transpose("target", "source").values)
         sigma2 = self.flat("sigma2")
         precision = 1 / np.where(self.estimated & (sigma2 > 0), sigma2, np.inf)
         return Dynamics(Pencil(np.ones(len(lambda0)), -lambda0, self.weights), before, precision)
@@ -109,13 +103,24 @@ class Fitted:
         """What the fit would remove at one time, which is `step` steps after its own last."""
         level = self.flat("y_mean")
         if "y_cycle" in self.dataset:
-            dim = self.options["anomalies"]
-            nearest = np.abs(self.dataset[dim].to_numpy() - season_of(label, dim)).argmin()
-            level = level + np.nan_to_num(self.space.flat(self.dataset["y_cycle"][nearest]))
+            level = level + self._cycle(label, np.isfinite(level))
         if "y_trend" in self.dataset:
             middle = (self.provenance["input"]["time"]["steps"] - 1) / 2
             level = level + self.flat("y_trend") * (middle + step)
         return level
+
+    def _cycle(self, label: pd.Index, wanted: np.ndarray) -> np.ndarray:
+        """The season's mean; or where it was never observed, that of the nearest which were."""
+        dim, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
+        apart = (self.dataset[dim].to_numpy() - season_of(label, dim)) % PERIODS[dim]
+        apart = np.minimum(apart, PERIODS[dim] - apart)
+        for distance in np.unique(apart):
+            maps = self.dataset["y_cycle"].transpose(dim, ...)[np.flatnonzero(apart == distance)]
+            near = np.array([self.space.flat(one) for one in maps])[:, lacking := np.isnan(found)]
+            found[lacking] = np.where(np.isnan(near), near[::-1], near).mean(axis=0)
+            if not np.isnan(found).any():
+                break
+        return found
 
     def numbers(self, locations: Any) -> np.ndarray:
         """Location numbers, from numbers, ids, or mappings of coordinates."""
@@ -124,18 +129,22 @@ class Fitted:
         listed = [locations] if is_one(locations) else list(np.asarray(locations, object).ravel())
         if not listed:
             raise InputError("no location was given: give at least one")
-        return np.array([self._number(one) for one in listed])
+        ids = self.space.ids()
+        places = {} if ids is None else {str(label): k for k, label in enumerate(ids)}
+        return np.array([self._number(one, places) for one in listed])
 
-    def _number(self, location: Any) -> int:
+    def _number(self, location: Any, places: dict[str, int]) -> int:
         if isinstance(location, Mapping):
             return self._nearest(location)
-        if isinstance(location, str) and (ids := self.space.ids()) is not None:
-            if len(matches := np.flatnonzero(ids.astype(str) == location)):
-                return int(matches[0])
-            raise InputError(f"there is no location {location!r}: the ids are {some(ids)}")
         whole = type(location) is int or isinstance(location, np.integer)
         if whole and 0 <= location < self.space.size:
+            if places.get(str(location), location) != location:
+                warn("whole numbers are taken as positions, from 0: give ids as text, like '5'")
             return int(location)
+        if str(location) in places:
+            return places[str(location)]
+        if isinstance(location, str) and places:
+            raise InputError(f"there is no location {location!r}: the ids are {some(places)}")
         raise InputError(
             f"{location!r:.60} is no location: give a number from 0 to {self.space.size - 1:,}, "
             "an id, or coordinates such as {'lat': 40, 'lon': 320}"

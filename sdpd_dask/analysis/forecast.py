@@ -26,6 +26,7 @@ from sdpd_dask.models.survey import read_series, sample_of, tile_needs
 from sdpd_dask.options import ForecastOptions, HorizonOptions
 from sdpd_dask.panel import Panel
 from sdpd_dask.panel.future import future_labels, steps_after
+from sdpd_dask.panel.time import season_of
 from sdpd_dask.results.variables import attributes
 from sdpd_dask.storage import Place
 
@@ -94,6 +95,7 @@ class Trained:
     forecaster: Forecaster
     sample: np.ndarray  #: The locations from which the modes come.
     widths: np.ndarray
+    spread: float  #: The size of a typical anomaly.
 
     @classmethod
     def on(
@@ -115,7 +117,12 @@ class Trained:
         trial = Trial(fitted, patch, whole, series(patch), series(sample))
         guard = trial.choose(options.steps) if options.guard else Guard(0)
         forecaster = Forecaster(fitted.dynamics, Bases(**space.gather("bases")), modes, guard)
-        return cls(forecaster, sample, trial.widths(guard, options.steps, options.level)), space
+        widths = trial.widths(guard, options.steps, options.level)
+        if np.isnan(widths).any():
+            warn("the model could not be tried on the last fifth of the data: intervals are NaN")
+        widths *= _baseline_allowance(panel, seasons, fitted.options["detrend"], options.steps)
+        spread = float(np.sqrt(np.mean(np.nan_to_num(trial.sample) ** 2)))
+        return cls(forecaster, sample, widths, spread), space
 
     def components(self, state: np.ndarray) -> np.ndarray:
         return self.forecaster.modes.projection @ np.nan_to_num(state[self.sample])
@@ -129,7 +136,16 @@ class Trained:
         return {"base": base, "alpha": alpha if reach else None, "reach": reach} if alpha else None
 
 
+def _baseline_allowance(panel: Panel, seasons: int, detrend: bool, steps: int) -> np.ndarray:
+    """The trial's errors are about a baseline that was fitted to them too, and so are too small."""
+    known, ahead = len(panel.time.slots), panel.time.steps / 2 + np.arange(1, steps + 1)
+    leverage = (seasons + detrend * 12 * (ahead / panel.time.steps) ** 2) / known
+    return np.sqrt((1 + leverage) / (1 - (seasons + detrend) / known))
+
+
 def is_long_enough(fitted: Fitted, panel: Panel) -> bool:
+    if fitted.options["anomalies"]:
+        season_of(panel.time.labels, fitted.options["anomalies"])  # Refuses times without dates.
     try:
         passes.seasons_of(fitted, panel)
     except InputError:
@@ -155,8 +171,14 @@ class Forecast(passes.Analysis):
                 f"the guard is learnt from the data, which needs {FEWEST_STEPS} steps and two "
                 "cycles: give the whole span up to now, or turn the guard off"
             )
-        last = fitted.provenance["input"]["time"]["last"]
-        self.offset = steps_after(self.panel.time, last) if fitted.options["detrend"] else 0
+        time, then, self.offset = self.panel.time, fitted.provenance["input"]["time"], 0
+        if fitted.options["detrend"]:
+            if not time.labelled and time.steps < then["steps"]:
+                raise InputError(
+                    "the data have no time labels and fewer steps than the fit, so its trend "
+                    "cannot be placed: label the times, or give all from the fit's first"
+                )
+            self.offset = steps_after(time, then["last"])
 
     def _state(self, space: Workspace) -> np.ndarray:
         """The last anomalies."""
@@ -166,8 +188,8 @@ class Forecast(passes.Analysis):
         )
         if missing := np.count_nonzero(np.isnan(state) & fitted.estimated):
             warn(
-                f"{missing:,} location(s) have no value at the last time, so their forecasts lean "
-                "on the mean: fill_gaps first would do better"
+                f"{missing:,} location(s) have no value at the last time, so they start from their "
+                "neighbours' values: fill_gaps first would do better"
             )
         return state[:, None]
 
@@ -177,6 +199,8 @@ class Forecast(passes.Analysis):
         if is_long_enough(fitted, panel):
             trained, space = Trained.on(fitted, self.job, panel, self.options, scratch)
             state, guard = self._state(space), trained.describe()
+            if np.median(np.abs(np.nan_to_num(state[fitted.estimated]))) > 6 * trained.spread:
+                warn("the last values lie far from the fit's means: are these the same quantity?")
             path = trained.forecaster.path(state, trained.components(state))
             widths = trained.half_widths()
         else:
@@ -200,5 +224,6 @@ class Forecast(passes.Analysis):
 
 
 def _plain(fitted: Fitted, state: np.ndarray) -> Iterator[np.ndarray]:
+    state = fitted.dynamics.completed(state)
     while True:
         yield (state := fitted.dynamics.step(state))

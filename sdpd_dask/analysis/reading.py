@@ -11,6 +11,7 @@ from sdpd_dask.errors import InputError, SdpdError
 from sdpd_dask.options import PanelOptions, ReadOptions
 from sdpd_dask.panel import Panel, open_panel
 from sdpd_dask.panel.opening import names_files
+from sdpd_dask.panel.space import Space
 
 _SPAN = ("start", "end", "last")
 
@@ -28,6 +29,8 @@ def reading_options(
         stored = {name: value for name, value in stored.items() if name not in _SPAN}
     if "region" not in stored:
         stored.pop("coordinates", None)
+    elif stored.get("coordinates") == "DataFrame" and "coordinates" not in given:
+        raise InputError("the fit's region came from a table in memory: give coordinates again")
     if isinstance(data, xr.Dataset | xr.DataArray):
         select = {dim: v for dim, v in stored.get("select", {}).items() if dim in data.dims}
         stored = {name: stored[name] for name in {*_SPAN, "region", "missing_values"} & set(stored)}
@@ -42,21 +45,15 @@ def reading_options(
 
 
 def open_data(fitted: Fitted, data: Any, options: PanelOptions, same_span: bool = False) -> Panel:
+    if isinstance(data, xr.Dataset | xr.DataArray) and set(fitted.space.dims) <= set(data.dims):
+        data = data.transpose(..., *fitted.space.dims)
     panel = open_panel(data, PanelOptions.parse(reading_options(fitted, data, options, same_span)))
-    theirs, ours, about = panel.space, fitted.space, fitted.provenance["input"]
-    alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
-    alike &= theirs.dims == ours.dims or set(theirs.dims) != set(ours.dims)
-    for dim, own in zip(theirs.dims, ours.dims, strict=False):
-        if alike and dim in theirs.coords and own in ours.coords:
-            alike = _same_labels(theirs.coords[dim].to_numpy(), ours.coords[own].to_numpy())
-    if not alike:
-        raise InputError(
-            f"the data's locations {dict(zip(theirs.dims, theirs.shape, strict=True))} are not the "
-            f"fit's {about['space']} with the same labels in the same order: select or reindex them"
-        )
-    now = panel.describe()
-    dated = now["time"]["calendar"] and about["time"]["calendar"]
-    if dated and abs(now["time"]["step"] / about["time"]["step"] - 1) > 0.1:
+    _refuse_other_locations(panel.space, fitted.space)
+    now, about = panel.describe(), fitted.provenance["input"]
+    comparable = panel.time.labelled and bool(now["time"]["calendar"]) == bool(
+        about["time"]["calendar"]
+    )
+    if comparable and abs(now["time"]["step"] / about["time"]["step"] - 1) > 0.1:
         raise InputError("the data's time step is not the fit's: resample them, or fit again")
     if now["units"] and about["units"] and now["units"] != about["units"]:
         raise InputError(
@@ -65,9 +62,29 @@ def open_data(fitted: Fitted, data: Any, options: PanelOptions, same_span: bool 
     return panel
 
 
+def _refuse_other_locations(theirs: Space, ours: Space) -> None:
+    shapes = [dict(zip(space.dims, space.shape, strict=True)) for space in (theirs, ours)]
+    alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
+    if not alike or (theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims)):
+        raise InputError(
+            f"the data's locations are {shapes[0]} and the fit's {shapes[1]}: "
+            "give the same ones, in the same order"
+        )
+    renamed = dict(zip(ours.dims, theirs.dims, strict=False))
+    for coordinate in ours.located:
+        name = renamed.get(str(coordinate.name), coordinate.name)
+        other = next((v for v in theirs.located if v.name == name), None)
+        if other is not None and not _same_labels(theirs.flat(other), ours.flat(coordinate)):
+            raise InputError(
+                f"the data's {name!r} is not the fit's, with the same labels in the same order: "
+                "select or reindex the data to match the result"
+            )
+
+
 def _same_labels(a: np.ndarray, b: np.ndarray) -> bool:
     if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
-        return np.allclose(a, b, rtol=2e-7 * ("f" in a.dtype.kind + b.dtype.kind), atol=0)
+        tolerance = 2e-7 * ("f" in a.dtype.kind + b.dtype.kind)
+        return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
     return bool((a.astype(str) == b.astype(str)).all())
 
 

@@ -130,6 +130,8 @@ class Report:
         fitted, panel = self.fitted, self.diagnosing.panel
         if not self.options.backtest:
             return None, "No backtest was asked for."
+        if fitted.options.get("exog"):
+            return None, "The covariates' future values are unknown, so there is no backtest."
         if panel is None:
             return None, "The data were not at hand, so there is no backtest."
         (weights, settings), most = (
@@ -144,15 +146,13 @@ class Report:
         data = self.diagnosing.job.run(
             lambda scratch, _: self._series(panel, patch, scratch)
         ).dataset
-        settings |= {"exog": None, "steps": min(6, max(1, panel.time.steps // 20)), "origins": 100}
+        settings |= {"steps": min(6, max(1, panel.time.steps // 20)), "origins": 100}
         try:
             with warnings.catch_warnings(action="ignore", category=SdpdWarning):
                 found = Backtest(data["y"], weights, BacktestOptions.parse(settings)).run().dataset
         except (InputError, SolveError) as error:
             return None, f"There is no backtest: {error}."
         text = "The model was fitted again on the first four fifths of the times"
-        if fitted.options.get("exog"):
-            text += ", without its covariates"
         if len(patch) < fitted.estimated.sum():
             text += f", for a patch of {len(patch):,} locations"
         guard = guard_in_words(read_provenance(found)["guard"])
@@ -176,21 +176,20 @@ def _verdict(fitted: Fitted, diagnosis: Diagnosis, backtest: xr.Dataset | None) 
     if problems:
         found = [f"Use this fit with care: {problems} check{'s' * (problems > 1)} found a problem."]
     if diagnosis.model is not None:
+        advice = f"The tests point to the {diagnosis.model} model"
+        if diagnosis.model == "classic":
+            advice = "The tests find no need for more than the classic model"
         same = diagnosis.model == fitted.model
         found.append(
-            f"The data support the {diagnosis.model} model"
-            + (
-                ", which is the one fitted."
-                if same
-                else f" over the {fitted.model} one fitted here."
-            )
+            advice + (", which is the one fitted." if same else f", not the {fitted.model} one.")
         )
     if backtest is not None:
-        rmse = backtest["rmse"].isel(horizon=0)
-        change = float(rmse.sel(forecaster="model") / rmse.sel(forecaster="ar1")) - 1
+        rmse = backtest["rmse"].isel(horizon=0).to_series()
+        rival = str(rmse.drop("model").fillna(np.inf).idxmin())
+        change = rmse["model"] / rmse[rival] - 1
         size = f"{abs(change):.0%} {'better' if change < 0 else 'worse'} than"
         found.append(
             f"One step ahead, its forecasts are {size if abs(change) >= 0.005 else 'as good as'} "
-            "those of an AR(1) at each location."
+            f"those of the best simple rival, {_METHODS[rival]}."
         )
     return found

@@ -20,7 +20,7 @@ from sdpd_dask.models.simulate import Simulation
 from sdpd_dask.results.export import export as export_result
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import read_provenance
-from sdpd_dask.results.store import open_stored
+from sdpd_dask.results.store import as_result
 from sdpd_dask.storage import Place
 from sdpd_dask.weights.saving import WRITERS
 from sdpd_dask.weights.standalone import describe_weights, standalone_weights
@@ -112,7 +112,7 @@ def export(command: commands.ExportCommand) -> Summary:
 
 
 def info(command: commands.InfoCommand) -> Summary:
-    dataset = open_stored(Place.of(command.store, command.storage_options))
+    dataset = as_result(command.store, command.storage_options, ())[0]
     provenance = read_provenance(dataset)
     found = (summary.of_result if provenance["kind"] == "fit" else summary.of_sizes)(dataset)
     return Summary(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

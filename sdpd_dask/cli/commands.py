@@ -184,7 +184,7 @@ class WeightsCommand(Command, OutputOptions, WeightsOptions, PanelOptions, Weigh
 
 
 class ExportCommand(Command, OutputOptions, ResultInput):
-    """Write the fit in RESULT as NetCDF, or as a table with a row for each location."""
+    """Write the store RESULT as NetCDF, or a fit as a table with a row for each location."""
 
     name = "export"
     arguments = ("result",)

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sdpd_dask.errors import SolveError
-from sdpd_dask.kernels.linear import DIRECT_LIMIT, Latent, Pencil
+from sdpd_dask.kernels.linear import DIRECT_LIMIT, Latent, Pencil, by_row
 
 #: S counts as nearly singular if it shrinks some pattern to under this share of its size.
 NEARLY_SINGULAR = 0.05
@@ -21,14 +21,18 @@ class Dynamics:
     before: Pencil | np.ndarray  #: B
     precision: np.ndarray  #: 1 / σ², and zero where a location has no equation.
 
-    def pushed(self, y: np.ndarray) -> np.ndarray:
-        """B y. An equation that needs a missing value gives its mean, which is zero."""
-        if isinstance(self.before, np.ndarray) or isinstance(self.before.weights, Latent):
-            y = np.nan_to_num(y)
-        return np.nan_to_num(self.before @ y, posinf=np.inf, neginf=-np.inf)
+    def completed(self, y: np.ndarray) -> np.ndarray:
+        """y with each missing value where z is zero, with λ0 held to a weighted mean's size."""
+        missing, weights = np.isnan(y), self.now.weights
+        y = np.where(missing, 0, y)
+        if not isinstance(weights, Latent) and missing[self.precision > 0].any():
+            limit = 1 / np.maximum(abs(weights).sum(axis=1), 1e-300)
+            for _ in range(4):
+                y[missing] = by_row(np.clip(-self.now.spatial, -limit, limit), weights @ y)[missing]
+        return y
 
     def step(self, y: np.ndarray) -> np.ndarray:
-        return self.now.solve(self.pushed(y))
+        return self.now.solve(self.before @ y)
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """Some rows of A* = S⁻¹B."""

@@ -125,14 +125,15 @@ class Forecaster:
 
     def path(self, state: np.ndarray, components: np.ndarray) -> Iterator[np.ndarray]:
         """The forecasts for one step ahead, two steps, and so on."""
-        model, bases = self.dynamics, self.bases.autoregression(state)
+        model, state = self.dynamics, self.dynamics.completed(state)
+        bases = self.bases.autoregression(state)
         if self.guard.base == "modes":
             bases = self.bases.both(state, self.modes, components)
         for horizon, base in zip(itertools.count(1), bases, strict=False):
             if self.guard.alpha == 0:
                 state = model.step(state)
             elif horizon <= self.guard.reach:
-                misfit = by_row(model.precision, model.pushed(state) - model.now @ base)
+                misfit = by_row(model.precision, model.before @ state - model.now @ base)
                 state = base + self._solve(model.now.transposed_times(misfit))
             else:
                 state = base

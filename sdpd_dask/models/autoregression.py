@@ -18,6 +18,7 @@ from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.base import Model, Variables, as_variables
 from sdpd_dask.models.survey import Survey, spill_series, tile_needs
 from sdpd_dask.results.variables import attributes
+from sdpd_dask.weights.carried import numbering
 
 #: A* is dense: at this size it takes 0.8 GB, and the fit several times that.
 MOST_LOCATIONS = 10_000
@@ -90,5 +91,6 @@ class Autoregression(Model):
             "n_obs": np.full(self.locations, pairs.sum(), np.int32),
             "status": np.full(self.locations, Status.ESTIMATED | Status.GAPS * gaps, np.int16),
         }
-        matrix = xr.Variable(("target", "source"), transition, attributes("transition"))
+        attrs = attributes("transition") | numbering(space.panels[0].space)
+        matrix = xr.Variable(("target", "source"), transition, attrs)
         return as_variables(space, estimates, found) | {"transition": matrix}

@@ -14,6 +14,7 @@ from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.scratch import Record
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
+from sdpd_dask.errors import warn
 from sdpd_dask.kernels import efficient
 from sdpd_dask.kernels.selection import as_instruments
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
@@ -42,6 +43,11 @@ class Efficient(Model):
         estimates, island = _posterior(space, "sharpen", "estimate"), np.diff(weights.indptr) == 0
         estimates["status"][island] &= ~np.int16(Status.WEAK)
         estimates["status"] |= Status.ISLAND.where(island)
+        if (misfits := np.sum(estimates["overid_p"] < 0.01)) > max(4, 0.1 * found.usable.sum()):
+            warn(
+                f"the stationary model is rejected at {misfits:,} locations (overid_p < 0.01), "
+                "where the efficient λ0 means little: see diagnose, or try another W"
+            )
         return as_variables(space, estimates, found)
 
 

@@ -68,6 +68,8 @@ class Fit:
             self.panels = open_panels(data, options.exog, options)
             self.space = self.panels[0].space
             self.seasons = self.panels[0].time.seasons(options.anomalies, options.detrend)[0].number
+            if options.anomalies and self.seasons == 1:
+                warn(f"all times have the same {options.anomalies}, so only the mean is removed")
             self.model = choose_model(self.panels[0], weights, options, self.supplied)
         _refuse_clashes(self.space, [*VARIABLES, *NAMES, "link", options.anomalies])
 

@@ -97,7 +97,7 @@ class Covariances:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise InputError("covariances must be a pair: give Σ0 and Σ1 = E y_t y_{t−1}'")
         matrices, labels, identities = [], [], []
-        for matrix in pair:
+        for lag, matrix in enumerate(pair):
             identity = Identity("a supplied covariance", None)
             if isinstance(matrix, str) or hasattr(matrix, "__fspath__"):
                 with reading(place := Place.of(matrix, storage_options)):
@@ -106,6 +106,8 @@ class Covariances:
             if hasattr(matrix, "iloc"):
                 matrix = xr.DataArray(matrix)
             if isinstance(matrix, xr.DataArray):
+                if matrix.attrs.get("lag", lag) != lag:
+                    raise InputError("the covariances' lags are not 0 and then 1: give them so")
                 labels += [matrix[d].to_numpy() for d in matrix.dims if d in matrix.coords]
                 matrix = matrix.data
             if not hasattr(matrix, "dask"):

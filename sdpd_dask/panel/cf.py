@@ -84,6 +84,11 @@ def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) ->
         if var not in dataset.data_vars:
             raise InputError(f"there is no variable {var!r}: {suggest(var, dataset.data_vars)}")
         return var
+    ours = str(dataset.attrs.get("provenance", ""))[:60]
+    if '"kind": "fit"' in ours:
+        raise InputError("this is the result of a fit: give the data here")
+    if '"kind": "filled panel"' in ours:
+        dataset = dataset.drop_vars("filled", errors="ignore")
     bounds = {_attr(v, key) for v in dataset.coords.values() for key in ("bounds", "climatology")}
     panels = [
         str(name)

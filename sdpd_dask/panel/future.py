@@ -28,7 +28,8 @@ def future_labels(time: TimeAxis, count: int) -> pd.Index:
         at_end = all(label.day == _days_in(label) for label in labels[-12:])
         found = [_months_later(labels[-1], months * int(k), at_end) for k in ahead]
     else:
-        step = datetime.timedelta(seconds=round(time.step, 0 if time.step > 100 else 6))
+        usual = np.median(np.diff(ticks_of(labels)) / np.diff(np.sort(time.slots)))
+        step = datetime.timedelta(seconds=round(usual, 0 if usual > 100 else 6))
         found = [labels[-1] + step * int(k) for k in ahead]
     return xr.CFTimeIndex(found) if isinstance(labels, xr.CFTimeIndex) else pd.Index(found)
 

@@ -14,6 +14,8 @@ from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.options import ReadOptions
 
 FEWEST_STEPS = 4
+#: The length of each kind of cycle.
+PERIODS = {"month": 12, "dayofyear": 366, "hour": 24}
 _DAY = 86400.0
 _JITTER = 0.4  #: The share of a step by which a stamp may be early or late.
 _MOST_SKIPPED = 20  #: The regular axis may be this many times longer than the data.
@@ -91,7 +93,7 @@ class TimeAxis:
             )
         if len(rows) < FEWEST_STEPS:
             raise InputError(
-                f"there are {len(rows)} time steps to use, and a fit needs at least "
+                f"there are {len(rows)} time steps to use, and a panel needs at least "
                 f"{FEWEST_STEPS}: check time_dim, start, end and last"
             )
         slots, step, business_days = _regular(index[rows], ticks[rows])
@@ -109,6 +111,11 @@ class TimeAxis:
     @property
     def steps(self) -> int:
         return int(self.slots.max()) + 1
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the labels say more than the positions do."""
+        return self.labels.dtype.kind != "i" or not np.array_equal(self.labels, self.slots)
 
     @property
     def ordered(self) -> pd.Index:
@@ -154,7 +161,10 @@ def season_of(labels: pd.Index, anomalies: str) -> np.ndarray:
             "label them with dates, or leave anomalies out"
         )
     # Times stored as floats can fall a moment short of the hour, and so of the day.
-    return np.asarray(getattr(labels.round("min"), anomalies), np.int64)
+    by_day = anomalies == "dayofyear" and isinstance(labels, pd.DatetimeIndex)
+    return np.asarray(
+        getattr(labels.round("min"), "day_of_year" if by_day else anomalies), np.int64
+    )
 
 
 def _between(index: pd.Index, start: str | None, end: str | None) -> slice:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.errors import require
+from sdpd_dask.errors import InputError, require
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.options import OutputOptions
 from sdpd_dask.results.files import OutputFile
+from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.store import as_result
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.text import spreadsheet_text
@@ -39,7 +40,10 @@ def export(
     """
     given = {"output": output, "overwrite": overwrite, "storage_options": storage_options}
     options = OutputOptions.parse(given)
-    dataset, places = as_result(result, options.storage_options)
+    whole = str(output).lower().endswith(".nc")
+    dataset, places = as_result(result, options.storage_options, ())
+    if not whole and (kind := read_provenance(dataset)["kind"]) != "fit":
+        raise InputError(f"only a fit can be exported as a table: export this {kind} as .nc")
     file = OutputFile(options, _WRITERS, places)
     with file.draft() as path:
         _WRITERS[file.suffix](dataset, path)

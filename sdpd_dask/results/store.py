@@ -218,9 +218,26 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
 def as_result(
     result: Any, storage_options: Mapping[str, Any] | None = None, kinds: tuple[str, ...] = ("fit",)
 ) -> tuple[xr.Dataset, tuple[Place, ...]]:
-    """A fit from a Dataset or from its store, and that store."""
+    """A fit from a Dataset or from its store, and that store. No `kinds` allows any."""
+    if isinstance(result, xr.DataArray) or hasattr(result, "shape"):
+        raise InputError("these are data where a result belongs: give the result first")
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
-    dataset = open_stored(places[0]) if places else result
-    if (kind := read_provenance(dataset)["kind"]) not in kinds:
+    dataset = _open_either(places[0]) if places else result
+    if kinds and (kind := read_provenance(dataset)["kind"]) not in kinds:
         raise OutputError(f"this holds a {kind}, not a fit: open it with xarray.open_zarr")
+    if read_provenance(dataset)["kind"] == "fit" and (
+        not {"sigma2", "status"} <= set(dataset) or dataset["status"].dtype.kind != "i"
+    ):
+        raise InputError("this result was masked or cut down: give it whole, as it came")
     return dataset, places
+
+
+def _open_either(place: Place) -> xr.Dataset:
+    """A store, or its export as a local NetCDF file."""
+    if not (place.is_local and place.is_file()):
+        return open_stored(place)
+    remedy = "give a result's store or its NetCDF export, before any data"
+    with reading(place, remedy), xr.open_dataset(place.path, engine="netcdf4") as dataset:
+        if "provenance" not in dataset.attrs:
+            raise OutputError(f"{place} is not a result: {remedy}")
+        return dataset.load().drop_encoding()

@@ -23,7 +23,7 @@ def _grid_digest(dataset: xr.Dataset, dims: list[str]) -> str:
     return digest(*(v.astype(float) if v.dtype.kind in "iuf" else v.astype(object) for v in labels))
 
 
-def _numbering(space: Space) -> dict[str, Any]:
+def numbering(space: Space) -> dict[str, Any]:
     return {
         "comment": "Locations are numbered in row-major order of location_dims.",
         "location_dims": ",".join(space.dims),
@@ -33,7 +33,7 @@ def _numbering(space: Space) -> dict[str, Any]:
 
 
 def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]:
-    about = {"long_name": "non-zero entries of the spatial matrix W"} | _numbering(space)
+    about = {"long_name": "non-zero entries of the spatial matrix W"} | numbering(space)
     return {
         "weights_row": xr.Variable("link", link_rows(matrix), {"long_name": "row of W"}),
         "weights_column": xr.Variable("link", matrix.indices, {"long_name": "column of W"}),
@@ -42,7 +42,7 @@ def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]
 
 
 def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, xr.Variable]:
-    about = {"long_name": "row scale of the latent W = D(scale)(N N' - I)"} | _numbering(space)
+    about = {"long_name": "row scale of the latent W = D(scale)(N N' - I)"} | numbering(space)
     plain = {"sdpd_codecs": [Crc32cCodec()]}  # Its digits are noise, and would not compress.
     return {
         "weights_scale": xr.Variable("weights_location", scale, about),
@@ -53,24 +53,29 @@ def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, 
 
 
 def _numbered_by(dataset: xr.Dataset) -> Mapping[str, Any]:
-    names = [name for name in ("weights_value", "weights_scale") if name in dataset]
+    names = [name for name in ("weights_value", "weights_scale", "transition") if name in dataset]
     if not isinstance(dataset, xr.Dataset) or not names:
         raise InputError("this carries no W: give a whole result of fit, or of simulate")
     return dataset[names[0]].attrs
 
 
 def location_dims(dataset: xr.Dataset) -> list[str]:
-    return str(_numbered_by(dataset)["location_dims"]).split(",")
-
-
-def weights_operator(dataset: xr.Dataset) -> Operator:
-    """W in the form in which it is carried."""
-    attrs, dims = _numbered_by(dataset), location_dims(dataset)
+    """The dimensions of space, if the locations are still as they were numbered."""
+    attrs = _numbered_by(dataset)
+    dims = str(attrs["location_dims"]).split(",")
     size = int(np.prod([dataset.sizes.get(dim, 0) for dim in dims]))
     if size != attrs["location_count"] or _grid_digest(dataset, dims) != attrs["location_sha256"]:
         raise InputError(
             "the locations were cut or reordered since W was stored: use the dataset as it came"
         )
+    return dims
+
+
+def weights_operator(dataset: xr.Dataset) -> Operator:
+    """W in the form in which it is carried."""
+    size = int(np.prod([dataset.sizes[dim] for dim in location_dims(dataset)]))
+    if "transition" in dataset:
+        raise InputError("a VAR has no W: see transition_matrix")
     if "weights_value" in dataset:
         rows, columns, values = (dataset[name].to_numpy() for name in NAMES)
         return from_links(rows, columns, values, size)

@@ -13,7 +13,10 @@ from tests.support import dense_weights, field, tiles_of, to_zarr
 
 @pytest.mark.parametrize("design", ["W1", "W2", "W3"])
 def test_intervals_cover(design):
-    shares = [coverage.study(design, 100, 500, "stationary", None, seed) for seed in range(12)]
+    shares = [
+        coverage.study("stationary", None, design, 100, 500, "correlated", seed)
+        for seed in range(12)
+    ]
     assert (np.abs(np.mean(shares, axis=0) - 0.95) < 0.035).all()
 
 
@@ -100,3 +103,12 @@ def test_what_is_true_of_the_north_atlantic(real_data):
     assert "λ0 is close to 1" in text
     assert "is nearly singular" in text
     assert "complex roots at 630 of 2,180 locations (29%)" in text
+
+
+def test_the_rank_of_a_large_w_is_bounded_by_its_blocks():
+    truth = sdpd.simulate("rook", (45, 47), 8)
+    facts = sdpd.diagnose(sdpd.fit(truth, "rook")).checks["weights"].facts
+    assert (facts["rank"], facts["exact"]) == (
+        45 * 47 - 1,
+        False,
+    )  # One more black cell than white.

@@ -32,6 +32,7 @@ def test_the_command_on_many_tiles_and_in_reverse_time(gappy, tmp_path, sdpd_com
     with tiles_of(5):
         assert sdpd_command("fill", tmp_path / "fit", source, "-o", tmp_path / "full").code == 0
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "full"), sdpd.fill_gaps(result, gappy))
+    assert sdpd.fit(tmp_path / "full", "rook").n_obs.max() == 119
 
 
 def test_without_neighbours_a_gap_is_the_conditional_mean_of_an_ar1():

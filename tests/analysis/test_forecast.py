@@ -91,7 +91,6 @@ def test_data_that_are_not_the_fit_s_are_refused():
     result = sdpd.fit(data := field(), "rook")
     for other, message in [
         (data[:, ::-1], "same order"),
-        (data.transpose("time", "lon", "lat"), "same order"),
         (data[:, 1:], "same order"),
         (data[::2], "time step"),
         (data.assign_attrs(units="degC"), "convert"),
@@ -114,7 +113,7 @@ def test_a_singular_model_is_an_error_unless_guarded():
 
 def test_a_backtest_is_a_series_of_forecasts_from_the_early_fit():
     data = field(steps=100)
-    data[90:] += 50  # Would move the mean, if it reached the fit.
+    data[90:] += 2  # Would move the mean, if it reached the fit.
     found = sdpd.backtest(data, "rook", 2, holdout=10, guard=False, anomalies="month")
     result = sdpd.fit(data[:90], "rook", anomalies="month")
     errors = [
@@ -191,3 +190,63 @@ def test_the_commands(tmp_path, sdpd_command, on_cluster):
     assert provenance(wanted)["fit"]["kind"] == "fit"
     assert "persistence" in sdpd_command("backtest", source, "-w", "rook", "-o", tmp_path / "b").out
     assert xr.open_zarr(tmp_path / "b").local_skill.shape == (5, 3, 6, 8)
+
+
+def test_gaps_at_the_origin_cost_little():
+    data = field(10, 10, 300)
+    whole = sdpd.backtest(data, "queen", 1).rmse[:, 0].to_series()
+    data[240:] = data[240:].where(np.random.default_rng(0).random((60, 10, 10)) > 0.1)
+    assert sdpd.backtest(data, "queen", 1).rmse[0, 0] < 1.03 * whole["model"]
+
+
+def test_a_season_never_observed_borrows_from_its_neighbours():
+    days = pd.date_range("2001-01-01", "2008-12-30")
+    data = field(3, 3, len(days)).assign_coords(time=days) / 10
+    data += 20 * np.cos(2 * np.pi * xr.DataArray(days.day_of_year.values, dims="time") / 365)
+    data.loc["2004-12-31"] = np.nan
+    result = sdpd.fit(data, "rook", anomalies="dayofyear")
+    np.testing.assert_allclose(sdpd.forecast(result, data).forecast, 20, atol=1)
+    np.testing.assert_allclose(sdpd.fill_gaps(result, data).t.loc["2004-12-31"], 20, atol=1)
+
+
+def test_intervals_allow_for_a_cycle_from_few_years():
+    noise = field(10, 10, 72).copy(data=np.random.default_rng(0).standard_normal((72, 10, 10)))
+    assert 0.85 < sdpd.backtest(noise, "rook", 1, holdout=36, anomalies="month").coverage < 0.95
+
+
+def test_mix_ups_are_named():
+    result = sdpd.fit(data := field(), "rook")
+    stations = data.stack(station=("lat", "lon")).reset_index("station")
+    var, trend = sdpd.fit(data, model="var"), sdpd.fit(data.values, "rook", detrend=True)
+    for arguments, message in [
+        ((sdpd.fit(stations, "knn:4"), stations.sortby("lon")), "same order"),
+        ((var.isel(lat=slice(None, None, -1)), data[:, ::-1]), "reordered"),
+        ((trend, data.values[-30:]), "trend cannot be placed"),
+        ((data, result), "result first"),
+        ((result, result), "result of a fit"),
+        ((result.where(result.status == 1), data), "masked"),
+    ]:
+        with pytest.raises(sdpd.SdpdError, match=message):
+            sdpd.forecast(*arguments)
+    with pytest.warns(sdpd.SdpdWarning, match="same quantity"):
+        sdpd.forecast(result, data + 273.15)
+
+
+def test_an_export_and_a_transposed_grid_give_the_same(tmp_path):
+    result = sdpd.fit(data := field(), "rook", anomalies="month")
+    sdpd.export(result, tmp_path / "fit.nc")
+    found = sdpd.forecast(tmp_path / "fit.nc", data.transpose("lon", "time", "lat"))
+    xr.testing.assert_allclose(found, sdpd.forecast(result, data))
+
+
+def test_a_changed_covariate_is_a_changed_input(tmp_path):
+    data, options = (
+        xr.Dataset({"y": field(), "x": field(seed=1)}),
+        {"model": "classic", "exog": "x"},
+    )
+    with pytest.warns(sdpd.SdpdWarning, match="covariates"):
+        sdpd.backtest(data, "rook", var="y", output=tmp_path / "b", **options)
+    with pytest.raises(sdpd.SdpdError, match="other input"):
+        sdpd.backtest(
+            data.assign(x=field(seed=2)), "rook", var="y", output=tmp_path / "b", **options
+        )

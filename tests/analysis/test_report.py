@@ -70,7 +70,7 @@ def test_the_command_for_every_model_with_a_backtest_on_a_patch(
         to_zarr(field(steps=200), tmp_path / "in"), "rook", model=model, output=tmp_path / "fit"
     )
     arguments = ("report", tmp_path / "fit", "-o", tmp_path / "page.html")
-    assert "AR(1)" in sdpd_command(*arguments).out
+    assert "simple rival" in sdpd_command(*arguments).out
     assert "for a patch of" in (tmp_path / "page.html").read_text("utf-8")
     assert sdpd_command(*arguments).code == 3
 

@@ -57,7 +57,8 @@ def test_intervals_hold_when_lambda0_is_not_identified():
 
 def test_the_over_identification_test_detects_another_model():
     truth = sdpd.simulate("rook", (10, 10), 5000, model="generalized")
-    assert (fit(truth).overid_p < 0.05).mean() > 0.3
+    with pytest.warns(sdpd.SdpdWarning, match="model is rejected"):
+        assert (fit(truth).overid_p < 0.05).mean() > 0.3
 
 
 def test_tiles_order_scale_and_the_scale_of_w_do_not_matter(on_cluster):
