@@ -102,7 +102,8 @@ def _invertible(fitted: Fitted) -> Check:
     value, exact = smallest_singular_value(Pencil(np.ones(len(lambda0)), -lambda0, fitted.weights))
     row_sums = (fitted.weights @ fitted.estimated.astype(float))[linked]
     near_one = abs(median - 1) < 0.1 and np.allclose(row_sums, 1)
-    text = f"Its smallest singular value is {'' if exact else 'at most '}{value:.2g}"
+    size = f"{'' if exact else 'at most '}{value:.2g}" if value else "too small to compute"
+    text = f"Its smallest singular value is {size}"
     facts = {"smallest_singular_value": value, "exact": exact, "median_lambda0": median}
     if value >= NEARLY_SINGULAR:
         return Check(title, "ok", f"{text}, and the median λ0 is {median:.2f}.", facts)
@@ -134,7 +135,7 @@ _LOCAL = {
     ),
     "restriction": (
         "Model: λ2 = −λ0·λ1, as the stationary model has it",
-        "The restriction is rejected",
+        "The stationary restriction is rejected",
         "A wrong W or further lags can cause this too.",
     ),
 }
@@ -180,8 +181,8 @@ def _weights(fitted: Fitted) -> Check:
     facts = {"diagonal": int(np.count_nonzero(links.diagonal())), "islands": islands}
     facts |= {"empty_columns": unused, "rank": rank, "exact": exact, "size": size}
     text = (
-        f"The diagonal has {facts['diagonal']} entries, {islands:,} rows are empty (islands, which "
-        f"have no λ0), and {unused:,} columns are. "
+        f"Entries on the diagonal: {facts['diagonal']}. Empty rows (islands, which have no λ0): "
+        f"{islands:,}. Empty columns: {unused:,}. "
         f"The rank is {'' if exact else 'at most '}{rank:,} of {size:,}."
     )
     if rank == size:

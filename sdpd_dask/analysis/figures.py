@@ -64,7 +64,9 @@ class Maps:
             axes.plot(ranks + 1, np.sort(finite)[ranks], ".", color="#0072b2")
             axes.set_xlabel("locations, ranked")
             axes.grid(alpha=0.3)
-            if high > low and np.ptp(finite) > 3 * (high - low):
+            if not signed and len(finite) and finite.max() > 20 * finite.min() > 0:
+                axes.set_yscale("log")
+            elif high > low and np.ptp(finite) > 3 * (high - low):
                 axes.set_ylim(2 * low - high, 2 * high - low)
             return _url(axes.figure)
         colours = "viridis"
@@ -99,6 +101,7 @@ class Maps:
             size = np.clip(6000 / max(1, len(some)), 2, 45)
             names = ("longitude", "latitude") if points.spherical else ("x", "y")
             axes.set(xlabel=names[0], ylabel=names[1])
+            axes.locator_params(nbins=5)
             edge = {"edgecolors": "#666666", "linewidths": 0.3 * (size > 10), "plotnonfinite": True}
             return axes.scatter(points.x[some], points.y[some], size, values[some], **style, **edge)
         # Every n-th cell and no averaging, so that each colour is a value that was estimated.
