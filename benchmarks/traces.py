@@ -24,7 +24,12 @@ def run(bench: Bench) -> Iterator[Row]:
     side = 12 if bench.tiny else 100
     for design, shape in ("rook", (side, side)), ("queen", (side, side)), ("W2", side**2):
         values = None
-        for coefficients in (0.3, 0.4, -0.1), (0.6, 0.3, -0.1), (0.85, 0.3, -0.2):
+        for coefficients in (
+            (0.3, 0.4, -0.1),
+            (0.6, 0.3, -0.1),
+            (0.85, 0.3, -0.2),
+            (0.95, 0.3, -0.3),
+        ):
             truth = sdpd.simulate(design, shape, 256, model="classic", coefficients=coefficients)
             values = eigenvalues(sdpd.weights_matrix(truth)) if values is None else values
             # Neither fit gathers the regressors, so that they differ in the traces alone.

@@ -8,6 +8,7 @@ powers carry over that distance. A positive measure in the unit disc is fitted t
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
@@ -20,6 +21,8 @@ from sdpd_dask.kernels.compiled import compiled
 EXACT_LIMIT = 1500
 COLOURS, POWERS = 64, 36
 _PROBES_AT_ONCE = 16
+#: A W with fewer links is probed several times over, which costs little there.
+_LINKS_PROBED = 1_300_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,10 @@ class Spectrum:
         nodes = np.r_[line, rings.ravel()]
         trust = np.maximum(0.6 ** np.arange(POWERS + 1), 1e-3)
         powers = (nodes ** np.arange(POWERS + 1)[:, None]).real
-        counts = nnls(trust[:, None] * powers, trust * moments, maxiter=100 * len(nodes))[0]
+        # Mass near the rim, off the real line, could match these traces and spoil all higher ones.
+        rim = np.abs(nodes) ** POWERS * (nodes.imag != 0)
+        system, wanted = np.vstack([trust[:, None] * powers, 0.03 * rim]), np.r_[trust * moments, 0]
+        counts = nnls(system, wanted, maxiter=100 * len(nodes))[0]
         kept = counts > 0
         return cls(radius * nodes[kept], size * counts[kept], (-1 / radius, 1 / radius), False)
 
@@ -82,11 +88,13 @@ def _power_traces(weights: csr_array) -> np.ndarray:
     size, both = weights.shape[0], csr_array(abs(weights) + abs(weights.T))
     colours = _colouring(both.indptr, both.indices, COLOURS)
     del both
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), size)
+    rounds = min(max(_LINKS_PROBED // weights.nnz, 1), 32)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (rounds, size))
     values = weights.data.astype(np.float32)
 
     def group(first: int) -> np.ndarray:
-        return _probe(weights.indptr, weights.indices, values, colours - first, signs, POWERS)
+        probe = partial(_probe, weights.indptr, weights.indices, values, colours - first)
+        return np.mean([probe(row, POWERS) for row in signs], axis=0)
 
     with ThreadPoolExecutor(2) as pool:
         traces = np.sum(list(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE))), axis=0)

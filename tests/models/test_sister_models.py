@@ -144,6 +144,7 @@ def test_classic_ignores_scale_and_order(economy, effects, scale):
     [
         ("rook", (30, 30), (0.5, 0.3, -0.1)),
         ("W2", 900, (0.5, 0.3, 0.1)),
+        ("rook", (30, 30), (0.85, 0.3, -0.2)),
         ("rook", (30, 30), (0.97, 0.3, -0.3)),
     ],
 )
@@ -157,8 +158,7 @@ def test_probed_traces_stay_well_within_a_standard_error(
     for name, true in zip(LAMBDAS, coefficients, strict=True):
         raw, error = f"{name}_uncorrected", exact[f"{name}_se"]
         assert abs(probed[raw] - exact[raw]) < 0.1 * error
-        # Near the edge of λ0's range the determinant is factorised, but the bias is still probed.
-        assert abs(probed[name] - exact[name]) < (0.1 if coefficients[0] < 0.9 else 0.5) * error
+        assert abs(probed[name] - exact[name]) < 0.1 * error
         assert abs(exact[name] - true) < 4 * exact[f"{name}_se"]
 
 
