@@ -1,6 +1,7 @@
 """The other models and the analyses at p = 1,000,000, T = 256, on two workers of 1 GiB."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import sdpd_dask as sdpd
@@ -23,7 +24,7 @@ def run(bench: Bench) -> Iterator[Row]:
     with bench.cluster() as client:
         workers = set(client.nthreads())
         fits = [partial(bench.fit, store, **options) for options, _ in CASES.values()]
-        yardstick, *times = bench.seconds(partial(scan, store), *fits)
+        yardstick, *times = replace(bench, repeats=1).seconds(partial(scan, store), *fits)
         if set(client.nthreads()) != workers:
             raise RuntimeError("a worker was killed")
         for (case, (_, limit)), seconds in zip(CASES.items(), times, strict=True):

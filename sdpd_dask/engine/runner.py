@@ -12,6 +12,7 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
+from sdpd_dask.engine.allocator import reusing_memory
 from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
@@ -35,7 +36,7 @@ class _Failed(Exception):
 def _execute(function: Callable[..., None], *arguments: Any) -> BaseException | None:
     """Errors come back as values, so that workers do not log a traceback for a user's mistake."""
     try:
-        with single_threaded():
+        with single_threaded(), reusing_memory():
             function(*arguments)
     except (SdpdError, OSError) as error:
         return error

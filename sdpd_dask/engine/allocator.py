@@ -1,0 +1,46 @@
+"""Letting a task reuse the memory that it has just freed.
+
+dask's nanny starts workers with MALLOC_TRIM_THRESHOLD_ set. glibc then maps every array over
+128 KiB afresh, and the page faults of a batch's temporaries cost more than its arithmetic.
+"""
+
+import contextlib
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
+_DEFAULT_MMAP, _REUSED_BYTES = 128 << 10, 16 << 20
+_lock, _tasks = threading.Lock(), 0
+
+
+def _set(trim: int, mmap: int) -> None:
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_TRIM_THRESHOLD, trim)
+    libc.mallopt(_MMAP_THRESHOLD, mmap)
+    libc.malloc_trim(0)
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """The worker's own setting comes back when the last of our tasks ends."""
+    global _tasks
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if (
+        not trim.isdigit()
+        or "MALLOC_MMAP_THRESHOLD_" in os.environ
+        or platform.libc_ver()[0] != "glibc"
+    ):
+        yield
+        return
+    with _lock:
+        if (_tasks := _tasks + 1) == 1:
+            _set(4 * _REUSED_BYTES, _REUSED_BYTES)
+    try:
+        yield
+    finally:
+        with _lock:
+            if (_tasks := _tasks - 1) == 0:
+                _set(int(trim), _DEFAULT_MMAP)
