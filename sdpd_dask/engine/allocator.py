@@ -12,7 +12,9 @@ import threading
 from collections.abc import Iterator
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
-_DEFAULT_MMAP, _REUSED_BYTES = 128 << 10, 16 << 20
+_DEFAULT_MMAP = 128 << 10
+#: Enough for a batch's arrays. Reusing stored chunks too would raise the peak by a third.
+_REUSED_BYTES = 5 << 20
 _lock, _tasks = threading.Lock(), 0
 
 

@@ -1,5 +1,6 @@
 """Σ0 and Σ1 as lazy, labelled arrays of blocks."""
 
+import warnings
 from typing import Any, Literal
 
 import dask
@@ -88,10 +89,12 @@ class Covariance:
         numbers = dask.array.arange(space.size, chunks=y.chunks[0])
         settings: dict[str, Any] = {"lag": lag, "level": level, "dense": dense or level is None}
         nothing = np.empty((0, 4)), np.arange(0)
-        values = dask.array.blockwise(
-            _block, "ij", y, "it", numbers, "i", y, "jt", numbers, "j", concatenate=True,
-            meta=_block(*nothing, *nothing, **settings), **settings,
-        )  # fmt: skip
+        # dask remarks that n blocks of series become n² blocks, which is the purpose.
+        with warnings.catch_warnings(action="ignore", category=dask.array.PerformanceWarning):
+            values = dask.array.blockwise(
+                _block, "ij", y, "it", numbers, "i", y, "jt", numbers, "j", concatenate=True,
+                meta=_block(*nothing, *nothing, **settings), **settings,
+            )  # fmt: skip
         coords = space.listed("location") | space.listed("other", prefix="other_")
         attrs = attributes("covariance", self.panel.attrs.get("units")) | {"lag": lag}
         attrs |= {} if level is None else {"threshold": level}

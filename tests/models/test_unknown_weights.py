@@ -61,14 +61,14 @@ def test_a_sparse_estimate_of_w(monkeypatch, setting):
 @pytest.mark.parametrize("lag", [0, 1])
 @pytest.mark.parametrize("form", ["memory", "dask", "zarr"])
 def test_covariances(tmp_path, monkeypatch, lag, form):
-    monkeypatch.setattr(covariance, "BLOCK", 13)
+    monkeypatch.setattr(covariance, "BLOCK", 4)
     monkeypatch.setattr(covariance, "_SERIES_VALUES", 900)
     data = field()
     wanted = oracle.covariances(oracle.anomalies(flat(data), data.time.dt.month))[lag]
     source = {"memory": data, "dask": data.chunk(time=9)}.get(form)
     source = to_zarr(data, tmp_path / "in", (20, 4, 3)) if source is None else source
     found = sdpd.covariance(source, lag, anomalies="month")
-    assert found.data.numblocks == (4, 4)
+    assert found.data.numblocks == (12, 12)
     assert (found.lat[9], found.other_lon[9]) == (11, 21)
     np.testing.assert_allclose(found, wanted, atol=1e-12)
     found.to_zarr(tmp_path / "plain", consolidated=False)
