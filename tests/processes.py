@@ -55,7 +55,7 @@ def _main(gate, *arguments):
     from tests.support import tiles_of
 
     def report(label, done, total):
-        if (label, done) == ("estimate", 3):
+        if label == "estimate" and done >= 3:
             Path(f"{gate}.reached").touch()
             wait_until(lambda: not os.path.exists(gate))
 

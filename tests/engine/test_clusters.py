@@ -77,7 +77,7 @@ def test_a_worker_killed_in_mid_run(cluster, tmp_path):
 def test_a_scheduler_that_dies_in_mid_run(cluster, tmp_path):
     cluster.workers(1)
     job = ("fit", "in.zarr", "-w", "rook", "-o", "fit.zarr", "--scheduler", cluster.address)
-    with paused_command(tmp_path / "gate", *job, "--cluster-timeout", 3) as command:
+    with paused_command(tmp_path / "gate", *job, "--cluster-timeout", 15) as command:
         wait_until((tmp_path / "gate.reached").exists)
         cluster.scheduler.kill()
         (tmp_path / "gate").unlink()
