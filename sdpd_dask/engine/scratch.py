@@ -1,5 +1,6 @@
 """The files through which tasks pass everything, so that the task graph stays tiny."""
 
+import contextlib
 import errno
 import io
 import zipfile
@@ -24,9 +25,17 @@ def load(place: Place, names: Collection[str] | None = None) -> Record:
     source = place.path if place.is_local else io.BytesIO(place.read())
     try:
         with np.load(source, allow_pickle=False) as file:
-            return {name: file[name] for name in (file.files if names is None else names)}
+            return {name: _read(file, name) for name in (file.files if names is None else names)}
     except (zipfile.BadZipFile, EOFError, ValueError) as error:
         raise OSError(errno.EIO, "a scratch file is damaged; run again", str(place)) from error
+
+
+def _read(file: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    """NumPy parses headers with `ast`, which in Python 3.11 can fail if two threads are in it."""
+    for _ in range(3):
+        with contextlib.suppress(SystemError):
+            return file[name]
+    return file[name]
 
 
 def read_runs(runs: list[tuple[Place, np.ndarray, int]]) -> None:
