@@ -10,7 +10,7 @@ from sdpd_dask.analysis import passes
 from sdpd_dask.analysis.fitted import Fitted
 from sdpd_dask.engine.scratch import Record
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.kernels import efficient, testing
+from sdpd_dask.kernels import efficient, pooled, testing
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.base import joined
@@ -46,9 +46,9 @@ def gather_evidence(fitted: Fitted, job: Job, panel: Panel, scratch: Place) -> E
     space.map("test", partial(_test, lags, fitted.model == "stationary"))
 
     series = passes.picked(space, "test", "series")(sample)
-    overall = {"same_lambda1": testing.same_everywhere(series[:, :1])}
-    overall["same_coefficients"] = testing.same_everywhere(series[:, :2])
-    overall["restriction"] = testing.restriction_overall(series)
+    overall = {"same_lambda1": pooled.same_everywhere(series[:, :1])}
+    overall["same_coefficients"] = pooled.same_everywhere(series[:, :2])
+    overall["restriction"] = pooled.restriction_overall(series)
     local = space.gather("test", "serial", "tails", "restriction")
     return Evidence("This test needs a sparse W, and 20 consecutive times.", local, overall)
 

@@ -32,17 +32,29 @@ _TANGENTS = np.tan((np.arange(_ANGLES) + 0.5) * np.pi / _ANGLES)
 Sums = tuple[float, float, float]
 
 
-@compiled
 def profiles(y: np.ndarray, u: np.ndarray, h1: np.ndarray, h2: np.ndarray) -> np.ndarray:
     """All that the likelihood needs, as (n, WIDTH), with the lags of y, u, h1, h2 as instruments.
 
     SCALE is zero where λ0 is not identified, because u is zero or a multiple of y.
     """
+    return paired_profiles(y, u, h1, h2, y, u)
+
+
+@compiled
+def paired_profiles(
+    y: np.ndarray,
+    u: np.ndarray,
+    h1: np.ndarray,
+    h2: np.ndarray,
+    y_now: np.ndarray,
+    u_now: np.ndarray,
+) -> np.ndarray:
+    """`profiles`, with the later time of each pair taken from series of its own."""
     out, sums, swept = np.zeros((len(y), WIDTH)), np.empty((6, 6)), np.empty((6, 6))
     scores = np.empty(_ANGLES)
     for i in range(len(y)):
         row = out[i]
-        row[PAIRS] = _products(sums, y[i], u[i], h1[i], h2[i])
+        row[PAIRS] = _products(sums, y[i], u[i], h1[i], h2[i], y_now[i, 1:], u_now[i, 1:])
         swept[:] = sums
         for k in range(4):
             if swept[k, k] > 1e-11 * sums[k, k] and row[RANK] < row[PAIRS] - 4:
@@ -65,11 +77,18 @@ def profiles(y: np.ndarray, u: np.ndarray, h1: np.ndarray, h2: np.ndarray) -> np
 
 
 @compiled
-def _products(out: np.ndarray, y: np.ndarray, u: np.ndarray, g: np.ndarray, h: np.ndarray) -> float:
+def _products(
+    out: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+    g: np.ndarray,
+    h: np.ndarray,
+    y_now: np.ndarray,
+    u_now: np.ndarray,
+) -> float:
     """The upper triangle of products of (y, u, g, h) at t−1 and (y, u) at t. Returns the pairs."""
     aa = ab = ac = ad = ae = af = bb = bc = bd = be = bf = 0.0
     cc = cd = ce = cf = dd = de = df = ee = ef = ff = pairs = 0.0
-    y_now, u_now = y[1:], u[1:]
     for t in range(len(y_now)):
         a, b, c, d, e, f = y[t], u[t], g[t], h[t], y_now[t], u_now[t]
         usable = not np.isnan(a + b + e + f)

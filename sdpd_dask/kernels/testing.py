@@ -1,18 +1,14 @@
-"""The tests behind `diagnose`. Each gives p-values, and NaN where there is too little to test."""
+"""The tests of `diagnose` at each location. Each gives p-values, or NaN for too little data."""
 
 import functools
 
 import numpy as np
-import scipy.linalg
 from scipy import special
 
-from sdpd_dask.kernels import efficient
 from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.kernels.covariances import unit_rows
 
 #: A location needs this many pairs of consecutive times to be tested.
 FEWEST_PAIRS = 20
-_DRAWS = 499
 
 
 def adjusted(p: np.ndarray) -> np.ndarray:
@@ -92,56 +88,6 @@ def predicted(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     gram[:, [0, 1], [0, 1]] *= 1 + 1e-10
     gram[:, [0, 1], [0, 1]] += gram[:, [0, 1], [0, 1]] == 0
     return (np.linalg.solve(gram, x[:, :, :-1] @ target).mT @ x)[:, 0]
-
-
-def same_everywhere(series: np.ndarray) -> float:
-    """Whether one linear relation ties all locations' series (n, k, T) to their own lags.
-
-    The relation is fitted by limited information. Its residuals must be uncorrelated with the
-    lags at every location. The test's law comes from flipping signs of whole time steps, which
-    keeps whatever correlation there is across locations.
-    """
-    usable = ~np.isnan(series[:, :, 1:] + series[:, :, :-1]).any(axis=1, keepdims=True)
-    enough, k = usable.sum(axis=(1, 2)) >= FEWEST_PAIRS, series.shape[1]
-    if enough.sum() < 3:
-        return np.nan
-    both = np.where(usable, np.concatenate([series[:, :, 1:], series[:, :, :-1]], 1), 0)[enough]
-    basis = np.linalg.qr(both[:, k:].mT)[0].mT
-    left = both[:, :k] - both[:, :k] @ basis.mT @ basis
-    scale = np.maximum(np.linalg.norm(left[:, 0], axis=1), 1e-300)[:, None, None]
-    both, left = both / scale, left / scale
-    moments = (basis @ both.mT).reshape(-1, 2 * k)
-    on_lags = np.linalg.lstsq(moments[:, k:], moments[:, :k])[0]
-    rest, noise = moments[:, :k] - moments[:, k:] @ on_lags, (left @ left.mT).sum(axis=0)
-    noise += 1e-12 * np.diag(noise.diagonal())
-    contrast = scipy.linalg.eigh(rest.T @ rest, noise)[1][:, 0]
-    scores = basis * (np.r_[contrast, -on_lags @ contrast] @ both)[:, None]
-    drawn = scores.reshape(len(moments), -1) @ _signs(scores.shape[2])
-    drawn -= moments[:, k:] @ np.linalg.lstsq(moments[:, k:], drawn)[0]
-    return _rank_among(rest @ contrast, drawn)
-
-
-def restriction_overall(series: np.ndarray) -> float:
-    """The sum over locations of the restriction's statistics, from (y, u, a third instrument)."""
-    y, u, third = np.ascontiguousarray(series.swapaxes(0, 1))
-    rows = efficient.profiles(y, u, y, third)
-    errors = residuals(y, u, efficient.best_fit(rows))
-    tested = (rows[:, efficient.PAIRS] >= FEWEST_PAIRS) & (rows[:, efficient.RANK] == 3)
-    if tested.sum() < 3:
-        return np.nan
-    lags = np.where(np.isnan(errors[:, None]), 0, series[:, :, :-1])[tested]
-    errors, basis = np.nan_to_num(errors[tested, :, None]), np.linalg.qr(lags.mT)[0]
-    # At the best fit, the instruments explain the errors in just the one direction that is spare.
-    scores = unit_rows((basis @ (basis.mT @ errors) * errors)[..., 0])
-    return _rank_among(scores.sum(axis=1), scores @ _signs(scores.shape[1]))
-
-
-def _signs(steps: int) -> np.ndarray:
-    return np.random.default_rng(0).choice([-1.0, 1.0], (steps, _DRAWS))
-
-
-def _rank_among(observed: np.ndarray, drawn: np.ndarray) -> float:
-    return float(1 + np.sum((drawn**2).sum(axis=0) >= observed @ observed)) / (1 + _DRAWS)
 
 
 @compiled
