@@ -103,10 +103,12 @@ class Likelihood:
     def largest_root(self, theta: np.ndarray) -> float:
         """The process is stable if this is under one."""
         values = self.spectrum.values[self.spectrum.counts > 0]
-        if self.twoways and self.spectrum.exact:
+        if not self.spectrum.exact:  # The measure's complex points are no true eigenvalues.
+            values = values.real[values.imag == 0]
+        if not (self.spectrum.exact or self.spectrum.isolated):
+            values = np.r_[values, 1 / self.spectrum.limits[1]]
+        elif self.twoways:
             values = np.delete(values, np.abs(values - 1).argmin())
-        elif not self.spectrum.exact:  # The measure's complex points are no true eigenvalues.
-            values = np.r_[values.real[values.imag == 0], 1 / self.spectrum.limits[1]]
         return float(np.abs((theta[1] + theta[2] * values) / (1 - theta[0] * values)).max())
 
     def _information(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:

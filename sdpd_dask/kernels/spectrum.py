@@ -3,12 +3,16 @@
 For a large W the traces of its powers come from probing: locations are coloured so that those of
 one colour lie far apart, and each colour is one vector of random signs. The error is then what W's
 powers carry over that distance. A positive measure in the unit disc is fitted to those traces.
+
+Where links are long, as in a random W, nothing is far apart and high powers are of rank one. That
+part is known from the leading eigenvector, and only the rest is probed.
 """
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -32,13 +36,14 @@ class Spectrum:
     #: The open interval of λ in which I − λW is regular.
     limits: tuple[float, float]
     exact: bool
+    #: Whether the largest eigenvalue is among the values, and known to be far from the rest.
+    isolated: bool = False
 
     def trace(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
         return float((self.counts * function(self.values)).sum().real)
 
     def without_unit_root(self) -> "Spectrum":
-        values, counts = np.append(self.values, 1), np.append(self.counts, -1)
-        return Spectrum(values, counts, self.limits, self.exact)
+        return replace(self, values=np.append(self.values, 1), counts=np.append(self.counts, -1))
 
     @classmethod
     def of(cls, weights: csr_array) -> "Spectrum":
@@ -55,19 +60,49 @@ class Spectrum:
 
     @classmethod
     def probed(cls, weights: csr_array) -> "Spectrum":
-        size, radius = weights.shape[0], _radius(weights)
-        moments = _power_traces(weights / radius) / size
-        line = np.cos(np.linspace(0, np.pi, 201))
-        rings = np.outer(np.linspace(0.1, 1, 19), np.exp(1j * np.linspace(0.06, 3.08, 24)))
-        nodes = np.r_[line, rings.ravel()]
-        trust = np.maximum(0.6 ** np.arange(POWERS + 1), 1e-3)
-        powers = (nodes ** np.arange(POWERS + 1)[:, None]).real
-        # Mass near the rim, off the real line, could match these traces and spoil all higher ones.
-        rim = np.abs(nodes) ** POWERS * (nodes.imag != 0)
-        system, wanted = np.vstack([trust[:, None] * powers, 0.03 * rim]), np.r_[trust * moments, 0]
-        counts = nnls(system, wanted, maxiter=100 * len(nodes))[0]
-        kept = counts > 0
-        return cls(radius * nodes[kept], size * counts[kept], (-1 / radius, 1 / radius), False)
+        if (leading := _Leading.if_isolated(weights)) is None:
+            radius = _radius(weights)
+        else:
+            radius = float(leading.vector @ (weights @ leading.vector))
+        traces = _power_traces(weights / radius, leading)
+        values, counts = _measure(traces - (leading is not None))
+        if leading is not None:
+            values, counts = np.append(values, 1), np.append(counts, 1)
+        return cls(radius * values, counts, (-1 / radius, 1 / radius), False, leading is not None)
+
+
+def _measure(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the unit disc, and positive counts, whose powers sum to these traces."""
+    line = np.cos(np.linspace(0, np.pi, 201))
+    rings = np.outer(np.linspace(0.1, 1, 19), np.exp(1j * np.linspace(0.06, 3.08, 24)))
+    nodes = np.r_[line, rings.ravel()]
+    trust = np.maximum(0.6 ** np.arange(POWERS + 1), 1e-3)
+    powers = (nodes ** np.arange(POWERS + 1)[:, None]).real
+    # Mass near the rim, off the real line, could match these traces and spoil all higher ones.
+    rim = np.abs(nodes) ** POWERS * (nodes.imag != 0)
+    system = np.vstack([trust[:, None] * powers, 0.03 * rim])
+    shares = nnls(system, np.r_[trust * traces / traces[0], 0], maxiter=100 * len(nodes))[0]
+    return nodes[shares > 0], traces[0] * shares[shares > 0]
+
+
+class _Leading(NamedTuple):
+    vector: np.ndarray  #: W's leading eigenvector, of unit length.
+    powers: int  #: Beyond this power of W, nothing else is left.
+
+    @classmethod
+    def if_isolated(cls, weights: csr_array) -> "_Leading | None":
+        """None unless the eigenvalue is positive, and W's high powers hold little else."""
+        size, rests = weights.shape[0], []
+        vector, other = np.full(size, size**-0.5), np.random.default_rng(0).standard_normal(size)
+        for _ in range(POWERS):
+            vector, other = weights @ vector, weights @ other
+            if not (length := np.linalg.norm(vector)):
+                return None
+            vector, other = vector / length, other / length
+            rests.append(np.linalg.norm(other - vector * (vector @ other)))
+        if rests[-1] > 1 or np.linalg.norm(weights @ vector / length - vector) > 1e-5:
+            return None
+        return cls(vector, min(POWERS, 1 + int(np.sum(np.array(rests) > 0.02))))
 
 
 def _radius(weights: csr_array) -> float:
@@ -83,24 +118,44 @@ def _radius(weights: csr_array) -> float:
     return float(min(sums.max(), 1.01 * np.abs(largest[0])))
 
 
-def _power_traces(weights: csr_array) -> np.ndarray:
+def _power_traces(weights: csr_array, leading: _Leading | None) -> np.ndarray:
     """tr W^k for k = 0 … POWERS. The first few are exact."""
     size, both = weights.shape[0], csr_array(abs(weights) + abs(weights.T))
     colours = _colouring(both.indptr, both.indices, COLOURS)
     del both
-    rounds = min(max(_LINKS_PROBED // weights.nnz, 1), 32)
+    # Colours gain little where links are long, so there the error is averaged down instead.
+    powers, fewest = (POWERS, 1) if leading is None else (leading.powers, 4)
+    rounds = min(max(_LINKS_PROBED // weights.nnz, fewest), 32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (rounds, size))
     values = weights.data.astype(np.float32)
 
     def group(first: int) -> np.ndarray:
         probe = partial(_probe, weights.indptr, weights.indices, values, colours - first)
-        return np.mean([probe(row, POWERS) for row in signs], axis=0)
+        return np.mean([probe(row, powers) for row in signs], axis=0)
 
+    traces = np.ones(POWERS + 1)
     with ThreadPoolExecutor(2) as pool:
-        traces = np.sum(list(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE))), axis=0)
+        traces[: powers + 1] = sum(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE)))
+    if leading is not None:
+        traces[1 : powers + 1] += _missed_along(leading, weights, colours, signs)
     exact = _first_traces(weights)
     traces[: len(exact)] = exact
     return traces
+
+
+def _missed_along(
+    leading: _Leading, weights: csr_array, colours: np.ndarray, signs: np.ndarray
+) -> list[float]:
+    """For the vector r and k = 1, 2, …: tr r r'W^k, less what the probes make of it."""
+
+    def probed(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.bincount(colours, row * x) for row in signs])
+
+    left, right, missed = leading.vector, probed(leading.vector) / len(signs), []
+    for _ in range(leading.powers):
+        left = weights.T @ left
+        missed.append(left @ leading.vector - probed(left) @ right)
+    return missed
 
 
 def _first_traces(weights: csr_array) -> np.ndarray:

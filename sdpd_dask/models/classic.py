@@ -174,7 +174,8 @@ class Classic(Model):
 def _maximum(likelihood: Likelihood) -> tuple[float, float]:
     """λ0 and the log-likelihood there."""
     lambda0, spectrum = likelihood.maximise(), likelihood.spectrum
-    if not spectrum.exact and abs(lambda0) > _EDGE * spectrum.limits[1]:
+    known = spectrum.exact or (spectrum.isolated and lambda0 > 0)
+    if not known and abs(lambda0) > _EDGE * spectrum.limits[1]:
         small = likelihood.locations <= _FACTORISED_LIMIT
         if small and likelihood.pencil(lambda0).solver.can_factorise:
             lambda0 = likelihood.maximise_by_factorising(lambda0)
