@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.stats
+import xarray as xr
 
 
 def covariances(panel):
@@ -146,3 +147,15 @@ def efficient(panel, weights, centre, spread, delta_centre, delta_spread):
     h1, h2 = z @ (w @ d1 - d1 @ w).T, z @ (w @ d0 @ w @ d1 - d1 @ w @ d0 @ w).T
     found = np.array([posterior(i, h1, h2) for i in range(len(weights))]).T
     return dict(zip(("lambda0", "lambda1", "lambda0_se", "overid_p"), found, strict=True))
+
+
+def classic_panel(weights, lambdas, steps, rng, burn_in=50):
+    """A draw from the classic model, in which y responds to x with β = 1 and to Wx with 0.5."""
+    lambda0, lambda1, lambda2 = lambdas
+    inverse = np.linalg.inv(np.eye(len(weights)) - lambda0 * weights)
+    x, y = rng.standard_normal((2, burn_in + steps, len(weights)))
+    for t in range(1, len(y)):
+        lagged = weights @ (lambda2 * y[t - 1] + 0.5 * x[t])
+        y[t] = inverse @ (lambda1 * y[t - 1] + lagged + x[t] + y[t])
+    dims = ("time", "location")
+    return xr.Dataset({"y": (dims, y[burn_in:]), "x": (dims, x[burn_in:])})

@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
@@ -14,6 +15,9 @@ from sdpd_dask.engine import planner
 from sdpd_dask.kernels.status import Status
 
 NUMBERS = ("lambda0", "lambda1", "lambda0_se", "lambda1_se", "sigma2")
+#: For tests that fit the classic model to a `field`, whose errors share a shock.
+common_shock = pytest.mark.filterwarnings("ignore:the residuals move together")
+few_cycles = pytest.mark.filterwarnings("ignore:with so few cycles")
 
 
 def field(rows=6, columns=8, steps=60, seed=0, **options):

@@ -255,10 +255,15 @@ def _choice(fitted: Fitted, found: dict[str, Check], evidence: Evidence) -> Chec
     elif restriction.verdict == "problem":
         model, why = "generalized", "the coefficients differ, and the stationary restriction fails"
     else:
-        model, why = "stationary", "the coefficients differ, and its restriction holds"
+        model, why = "stationary", "the coefficients differ, and its restriction is not rejected"
     text = f"Of the three models, use the {model} one: {why}."
     if model == "generalized":
         text += " It is much noisier, so use equations='local', and compare the two by backtest."
+    if model == "classic":
+        text += (
+            " Unlike this test, it assumes independent errors: for shocks that all locations "
+            "share, use effects='twoways'."
+        )
     if model == "classic" and fitted.flagged(Status.GAPS).any():
         text += " It needs a panel without gaps: see fill_gaps."
     serial = found["serial"].facts

@@ -16,7 +16,7 @@ from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.base import joined
 from sdpd_dask.models.job import Job
 from sdpd_dask.models.lags import Lags, LatentLags, second_hop, sparse_batches
-from sdpd_dask.models.survey import read_series, sample_of, tile_needs
+from sdpd_dask.models.survey import read_seasons, read_series, sample_of, tile_needs
 from sdpd_dask.panel import Panel
 from sdpd_dask.storage import Place
 
@@ -39,18 +39,19 @@ def gather_evidence(fitted: Fitted, job: Job, panel: Panel, scratch: Place) -> E
     linked = fitted.estimated & ~fitted.flagged(Status.ISLAND)
     sample = sample_of(linked, min(1000, 2 * steps, max(50, (1 << 21) // steps)))
     passes.mark(space, sample)
-    lags.reduce(space, passes.resurvey(fitted, space, lags.summarise))
+    lags.reduce(space, found := passes.resurvey(fitted, space, lags.summarise))
     space.give("fit", {"lambdas": fitted.lambdas.T})
     if space.plan.halo_locations:
         space.map("exchange", _exchange)
     space.map("test", partial(_test, lags, fitted.model == "stationary"))
 
-    series = passes.picked(space, "test", "series")(sample)
-    overall = {"same_lambda1": pooled.same_everywhere(series[:, :1])}
-    overall["same_coefficients"] = pooled.same_everywhere(series[:, :2])
-    overall["restriction"] = pooled.restriction_overall(series)
+    series, kept = passes.picked(space, "test", "series")(sample), found.seasons.kept
+    overall = {"same_lambda1": pooled.same_everywhere(series[:, :1], kept)}
+    overall["same_coefficients"] = pooled.same_everywhere(series[:, :2], kept)
+    overall["restriction"] = pooled.restriction_overall(series, kept)
     local = space.gather("test", "serial", "tails", "restriction")
-    return Evidence("This test needs a sparse W, and 20 consecutive times.", local, overall)
+    why_not = "This test needs a sparse W, and three linked locations with 20 consecutive times."
+    return Evidence(why_not, local, overall)
 
 
 def _predictions(tile: Tile, series: Series, rows: np.ndarray) -> np.ndarray:
@@ -69,6 +70,7 @@ def _exchange(tile: Tile) -> Record:
 def _test(lags: Lags, stationary: bool, tile: Tile) -> Record:
     """The restriction's third instrument, after y and u, is W times the neighbours' predictions."""
     lambdas, marked, parts = tile.given("fit")["lambdas"], passes.marked(tile), []
+    kept = read_seasons(tile).kept
     if latent := isinstance(lags, LatentLags):
         found = lags.batches(tile)
     else:
@@ -78,13 +80,13 @@ def _test(lags: Lags, stationary: bool, tile: Tile) -> Record:
     for rows, y, u, _ in found:
         third = np.zeros_like(y) if latent else predicted.lag(weights, rows)
         profiles = efficient.profiles(y, u, y, third)
-        restriction = efficient.overidentification(profiles)
+        restriction = efficient.overidentification(profiles, kept)
         restriction[profiles[:, efficient.PAIRS] < testing.FEWEST_PAIRS] = np.nan
         errors = testing.residuals(y, u, lambdas[rows])
-        serial = testing.serial_correlation(errors)
+        serial = testing.serial_correlation(errors, kept)
         if stationary:  # A wrong root leaves correlated residuals even where the errors are not.
             other = testing.residuals(y, u, efficient.best_fit(profiles))
-            serial = np.maximum(serial, testing.serial_correlation(other))
+            serial = np.maximum(serial, testing.serial_correlation(other, kept))
         chosen = marked[(marked >= rows.start) & (marked < rows.stop)] - rows.start
         tests = {"serial": serial, "tails": testing.heavy_tails(errors), "restriction": restriction}
         parts.append(tests | {"series": np.stack([y[chosen], u[chosen], third[chosen]], axis=1)})

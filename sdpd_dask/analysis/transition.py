@@ -123,7 +123,7 @@ def impulse_response(
 
     if fitted.model == "stationary":
         cumulative = impact / np.where(np.abs(decay) < 1, 1 - decay, np.nan)
-    elif largest_root(fitted) < 1:
+    elif largest_root(fitted) < 1 and _common_root(fitted) < 1:
         cumulative = model.accumulated(shocks).T
     else:
         cumulative = impact * np.nan
@@ -137,6 +137,15 @@ def impulse_response(
     coords = {**space.coords.coords, "step": np.arange(steps + 1)}
     found = xr.Dataset(variables, coords | _chosen(fitted, "shock", numbers))
     return found.isel(shock=0) if is_one(locations) else found
+
+
+def _common_root(fitted: Fitted) -> float:
+    """The root of a change common to all locations, which time effects hide from the fit."""
+    if fitted.model != "classic":
+        return 0.0
+    lambda0, lambda1, lambda2 = fitted.lambdas[:, fitted.estimated.argmax()]
+    sums = (fitted.weights @ fitted.estimated.astype(float))[fitted.estimated]
+    return abs((lambda1 + lambda2) / (1 - lambda0)) if np.allclose(sums, 1) else 0.0
 
 
 def largest_root(fitted: Fitted) -> float:

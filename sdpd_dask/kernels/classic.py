@@ -10,20 +10,25 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from numpy.polynomial.polynomial import polyval
+from scipy.optimize import brentq
 from scipy.sparse import csr_array
 
-from sdpd_dask.errors import InputError
+from sdpd_dask.errors import InputError, SolveError
 from sdpd_dask.kernels.linear import Pencil
+from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.kernels.spectrum import Spectrum
+
+#: Beyond these shares of their range, λ0 and `long_run` need more than the traces of W's powers.
+EDGE, LONG_RUN_EDGE = 0.9, 0.97
 
 
 @dataclass(frozen=True)
 class Likelihood:
     cross: np.ndarray  #: The cross products of the columns, with the effects removed.
     weights: csr_array
-    spectrum: Spectrum  #: Without the unit root if there are time effects.
-    periods: int  #: T, counted after the lag.
+    spectrum: Spectrum
+    seasons: Seasons  #: What is removed at each location, over the T periods after the lag.
     twoways: bool
     #: The columns Z themselves as (k, p, T), for the exact information. Without them, the
     #: observed (Wy)'(Wy) and Z'Wy stand for their expectations, which needs no solve.
@@ -32,6 +37,11 @@ class Likelihood:
     @property
     def locations(self) -> int:
         return self.weights.shape[0] - self.twoways
+
+    @cached_property
+    def periods(self) -> int:
+        """T, less one for each term of a cycle or trend. The mean's is left to the correction."""
+        return len(self.seasons.of_step) - self.seasons.terms + 1
 
     @property
     def count(self) -> int:
@@ -46,7 +56,8 @@ class Likelihood:
         if np.linalg.eigvalsh(scaled)[0] < 1e-12:
             raise InputError(
                 "the regressors are collinear once the effects are removed: drop any covariate "
-                "that is constant in time (or in space, with twoways) or repeats another"
+                "that is constant in time (or in space, with twoways), repeats another, or is "
+                "just the cycle or trend that is removed"
             )
         fitted = np.linalg.solve(scaled, self.cross[2:, :2] / size[:, None]) / size[:, None]
         return fitted, self.cross[:2, :2] - self.cross[:2, 2:] @ fitted
@@ -55,74 +66,70 @@ class Likelihood:
         residual = self._regressions[1]
         return residual[0, 0] - 2 * lambda0 * residual[0, 1] + lambda0**2 * residual[1, 1]
 
-    def log_determinant(self, lambda0: float) -> float:
-        return self.spectrum.trace(lambda w: np.log(np.abs(1 - lambda0 * w)))
+    @cached_property
+    def _effective(self) -> Spectrum:
+        return self.spectrum.without_unit_root() if self.twoways else self.spectrum
 
-    def _factorised_log_determinant(self, lambda0: float) -> float:
-        pivots = self.pencil(lambda0).solver.factors.U.diagonal()
-        return np.log(np.abs(pivots)).sum() - (np.log(1 - lambda0) if self.twoways else 0)
-
-    def pencil(self, value: float) -> Pencil:
-        ones = np.ones(self.weights.shape[0])
-        return Pencil(ones, -value * ones, self.weights)
-
-    def value(self, lambda0: float, factorise: bool = False) -> float:
+    def value(self, lambda0: float) -> float:
         """The log-likelihood, concentrated on λ0."""
-        determinant = self._factorised_log_determinant if factorise else self.log_determinant
         variance = self._squares(lambda0) / self.count
         fit = -self.count / 2 * (np.log(2 * np.pi * variance) + 1)
-        return float(fit + self.periods * determinant(lambda0))
+        return float(
+            fit + self.periods * self._effective.trace(lambda w: np.log(np.abs(1 - lambda0 * w)))
+        )
 
     def _slope(self, lambda0: float) -> float:
         residual = self._regressions[1]
         gain = self.count * (residual[0, 1] - lambda0 * residual[1, 1]) / self._squares(lambda0)
-        return gain - self.periods * self.spectrum.trace(lambda w: w / (1 - lambda0 * w))
+        return gain - self.periods * self._effective.trace(lambda w: w / (1 - lambda0 * w))
 
-    def maximise(self) -> float:
+    def maximum(self) -> tuple["Likelihood", np.ndarray]:
+        """θ, and the likelihood whose spectrum was made precise around it."""
+        theta = self._maximise()
+        sharper = self.sharpened(theta)
+        return (self, theta) if sharper is self else sharper.maximum()
+
+    def _maximise(self) -> np.ndarray:
         low, high = (1 - 1e-9) * np.array(self.spectrum.limits)
-        grid = np.linspace(low, high, 201)
+        grid = np.r_[np.linspace(low, 0, 100, endpoint=False), np.linspace(0, high, 101)]
         best = int(np.argmax([self.value(x) for x in grid]))
-        left, right = grid[max(best - 1, 0)], grid[min(best + 1, 200)]
+        lambda0, left, right = grid[best], grid[max(best - 1, 0)], grid[min(best + 1, 200)]
         if self._slope(left) > 0 > self._slope(right):
-            return brentq(self._slope, left, right, xtol=1e-14)
-        return grid[best]
-
-    def maximise_by_factorising(self, near: float) -> float:
-        edge = self.spectrum.limits[int(near > 0)]
-        distance = minimize_scalar(
-            lambda x: -self.value(edge * (1 - np.exp(x)), factorise=True),
-            bounds=(-16, -1),
-            options={"xatol": 1e-4},
-        )
-        return edge * (1 - np.exp(distance.x))
-
-    def parameters(self, lambda0: float) -> np.ndarray:
+            lambda0 = brentq(self._slope, left, right, xtol=1e-14 * min(high, -low))
         rest = self._regressions[0] @ [1, -lambda0]
         return np.r_[lambda0, rest, self._squares(lambda0) / self.count]
 
+    def sharpened(self, theta: np.ndarray) -> "Likelihood":
+        """With a spectrum that is precise where θ needs it; itself if no more can be done."""
+        lambda0, lambda1, lambda2 = theta[:3]
+        # A root of the process reaches −1 where this leaves the range, and 1 where `long_run` does.
+        alternating = (lambda0 - lambda2) / (1 + lambda1)
+        spectrum = self.spectrum.sharpened(lambda0, EDGE).sharpened(long_run(theta), LONG_RUN_EDGE)
+        spectrum = spectrum.sharpened(alternating, LONG_RUN_EDGE, range_only=True)
+        return self if spectrum is self.spectrum else replace(self, spectrum=spectrum)
+
     def largest_root(self, theta: np.ndarray) -> float:
         """The process is stable if this is under one."""
-        values = self.spectrum.values[self.spectrum.counts > 0]
-        if not self.spectrum.exact:  # The measure's complex points are no true eigenvalues.
-            values = values.real[values.imag == 0]
-        if not (self.spectrum.exact or self.spectrum.isolated):
-            values = np.r_[values, 1 / self.spectrum.limits[1]]
-        elif self.twoways:
-            values = np.delete(values, np.abs(values - 1).argmin())
+        values = self._effective.outer
         return float(np.abs((theta[1] + theta[2] * values) / (1 - theta[0] * values)).max())
+
+    def has_long_run(self, theta: np.ndarray) -> bool:
+        """With time effects a stable fit may still have none, since they hide the common root."""
+        return self.largest_root(theta) < 1 and long_run(theta) < self.spectrum.limits[1]
 
     def _information(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The information for one observation, the mean of H_ii, and the mean of H_ii²."""
         lambda0, delta, sigma2, p = theta[0], theta[1:-1], theta[-1], self.locations
-        mean = self.spectrum.trace(lambda w: w / (1 - lambda0 * w)) / p
-        traces = self.spectrum.trace(lambda w: (w / (1 - lambda0 * w)) ** 2)
-        diagonal = mean + self.twoways / (1 - lambda0) / p
+        mean = self._effective.trace(lambda w: w / (1 - lambda0 * w)) / p
+        traces = self._effective.trace(lambda w: (w / (1 - lambda0 * w)) ** 2)
+        excess = self.twoways * max(0, 2 * lambda0 - 1)
+        diagonal = mean + (self.twoways - excess) / (1 - lambda0) / p
         squares = diagonal**2
         cross = self.cross[1:, 1:].copy()
         if self.regressors is not None:
             dense = self.weights.toarray()
             h = np.linalg.solve(np.eye(len(dense)) - lambda0 * dense, dense)
-            squares = (h.diagonal() ** 2).sum() / p
+            squares = ((h.diagonal() - excess * h.mean(axis=0)) ** 2).sum() / p
             if self.twoways:
                 h -= h.mean(axis=0)
             expected = h @ np.tensordot(delta, self.regressors, 1)
@@ -140,12 +147,15 @@ class Likelihood:
         """θ less its bias of order 1/T, which holds for a stable process only."""
         lambda0, lambda1, lambda2 = theta[:3]
 
+        extra = _overlaps(self.seasons) - 1
+
         def trace(power: int, with_h: bool) -> float:
             def function(w: np.ndarray) -> np.ndarray:
-                m = w**power / (1 - lambda1 - (lambda0 + lambda2) * w)
-                return m * w / (1 - lambda0 * w) if with_h else m
+                root = (lambda1 + lambda2 * w) / (1 - lambda0 * w)
+                echoes = 1 / (1 - root) + polyval(root / np.maximum(np.abs(root), 1), extra)
+                return echoes * (w / (1 - lambda0 * w)) ** with_h * w**power / (1 - lambda0 * w)
 
-            return self.spectrum.trace(function) / self.locations
+            return self._effective.trace(function) / self.locations
 
         information = self._information(theta)[0]
         mean = information[0, -1] * theta[-1]
@@ -157,8 +167,9 @@ class Likelihood:
     def covariance(self, theta: np.ndarray, kurtosis: float) -> np.ndarray:
         """The sandwich, which allows for errors that are not normal.
 
-        The kurtosis weighs H's diagonal. After the transformation that removes time effects, that
-        would depend on the choice of a basis, so it is always the diagonal of H itself.
+        The kurtosis weighs H's diagonal. Time effects take the unit root's share out of that, which
+        is of order 1/p. It is left in, as in SDPDmod's results, but at no more than its size at
+        λ0 = 1/2, since it has no bound as λ0 nears 1.
         """
         information, mean, squares = self._information(theta)
         extra = np.zeros_like(information)
@@ -172,26 +183,28 @@ class Likelihood:
 
         `terms` holds each covariate's place in θ and its spatial lag's, with −1 for none.
         """
-        whole = self.spectrum
-        if self.twoways:
-            whole = replace(whole, values=whole.values[:-1], counts=whole.counts[:-1])
         size, row_sums = self.weights.shape[0], self.weights.sum(axis=1)
+        ones, (low, high) = np.ones(size), self.spectrum.limits
 
         def multipliers(x: float) -> np.ndarray:
             """The mean diagonal and the mean row sum of (I − xW)⁻¹ W."""
-            direct = whole.trace(lambda w: w / (1 - x * w)) / size
-            if np.allclose(row_sums, row_sums[0], rtol=1e-12):
+            direct = self.spectrum.trace(lambda w: w / (1 - x * w)) / size
+            if np.allclose(row_sums, row_sums[0], rtol=1e-12, atol=0):
                 return np.array([direct, row_sums[0] / (1 - x * row_sums[0])])
-            return np.array([direct, self.pencil(x).solve(row_sums).mean()])
+            try:
+                total = Pencil(ones, -x * ones, self.weights).solve(row_sums).mean()
+            except SolveError:
+                total = np.nan
+            return np.array([direct, total])
 
         def runs(theta: np.ndarray) -> list[tuple[float, float]]:
-            return [(theta[0], 1.0), ((theta[0] + theta[2]) / (1 - theta[1]), 1 - theta[1])]
+            return [(theta[0], 1.0), (long_run(theta), 1 - theta[1])]
 
-        stable = self.largest_root(theta) < 1 and runs(theta)[1][0] < whole.limits[1]
-        lines = [
-            (x, multipliers(x), (multipliers(x + 1e-6) - multipliers(x - 1e-6)) / 2e-6)
-            for x, _ in runs(theta)[: 1 + stable]
-        ]
+        def line(x: float) -> tuple[float, np.ndarray, np.ndarray]:
+            step = 1e-4 * min(x - low, high - x, 1 / np.abs(self.weights.data).max())
+            return x, multipliers(x), (multipliers(x + step) - multipliers(x - step)) / (2 * step)
+
+        lines = [line(x) for x, _ in runs(theta)[: 1 + self.has_long_run(theta)]]
 
         def values(theta: np.ndarray) -> np.ndarray:
             own, lagged = np.where(terms < 0, 0, theta[terms]).T[:, :, None]
@@ -208,6 +221,30 @@ class Likelihood:
         correlation = covariance / np.outer(spread, spread)
         variance = np.einsum("a...,ab,b...->...", slopes, correlation, slopes)
         return np.array([values(theta), np.sqrt(variance)])
+
+
+def long_run(theta: np.ndarray) -> float:
+    """What takes λ0's place once a lasting change has settled."""
+    return (theta[0] + theta[2]) / (1 - theta[1])
+
+
+def _overlaps(seasons: Seasons) -> np.ndarray:
+    """How much of the error j = 1, 2, … periods back the removed terms put into each value.
+
+    That is T times the mean of their projection's j-th subdiagonal: always 1 for the mean alone.
+    """
+    season, steps = seasons.of_step, len(seasons.of_step)
+    if seasons.terms == 1:
+        return np.ones(1)
+    counts, clock = np.bincount(season)[season], np.arange(steps, dtype=float)
+    clock -= np.bincount(season, clock)[season] / counts
+    clock *= seasons.detrend / np.linalg.norm(clock)
+    return steps * np.array(
+        [
+            np.mean((season[j:] == season[:-j]) / counts[j:] + clock[j:] * clock[:-j])
+            for j in range(1, min(steps, 1000))
+        ]
+    )
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

@@ -299,10 +299,10 @@ def best_fit(rows: np.ndarray) -> np.ndarray:
     return np.column_stack([lambda0, lambda1, -lambda0 * lambda1])
 
 
-def overidentification(rows: np.ndarray) -> np.ndarray:
+def overidentification(rows: np.ndarray, kept: float = 1.0) -> np.ndarray:
     """The p-value of the least Anderson–Rubin statistic: does any (λ0, λ1) fit all instruments?"""
     spare = np.where((rows[:, SCALE] > 0) & (rows[:, RANK] > 2), rows[:, RANK] - 2, np.nan)
-    freedom = rows[:, PAIRS] - rows[:, RANK]
+    freedom = kept * rows[:, PAIRS] - rows[:, RANK]
     return fdtrc(spare, freedom, (rows[:, LEAST] - 1) * freedom / spare)
 
 

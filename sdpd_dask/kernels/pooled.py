@@ -1,7 +1,8 @@
 """The tests of `diagnose` that pool a sample of locations. Each gives one p-value, or NaN.
 
 Their laws come from flipping the signs of whole time steps, which keeps whatever correlation there
-is across locations.
+is across locations. Removing a cycle shrinks the residuals but not the statistics, so the draws are
+scaled up by the share of the degrees of freedom that was `kept`.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ _MOST_SHOCKS = 5
 _ROUNDS = 4
 
 
-def same_everywhere(series: np.ndarray) -> float:
+def same_everywhere(series: np.ndarray, kept: float) -> float:
     """Whether one linear relation ties all locations' series (n, k, T) to their own lags.
 
     The relation is fitted by limited information. Its residuals must be uncorrelated with the
@@ -41,10 +42,10 @@ def same_everywhere(series: np.ndarray) -> float:
     scores = basis * (np.r_[contrast, -on_lags @ contrast] @ both)[:, None]
     drawn = scores.reshape(len(moments), -1) @ _signs(scores.shape[2])
     drawn -= moments[:, k:] @ np.linalg.lstsq(moments[:, k:], drawn)[0]
-    return _rank_among(rest @ contrast, drawn)
+    return _rank_among(rest @ contrast, drawn / kept**0.5)
 
 
-def restriction_overall(series: np.ndarray) -> float:
+def restriction_overall(series: np.ndarray, kept: float) -> float:
     """The sum over locations of the restriction's statistics, from (y, u, a third instrument).
 
     Shocks that the locations share are controlled for. Left in, they would be noise in every
@@ -69,7 +70,7 @@ def restriction_overall(series: np.ndarray) -> float:
     errors, basis = _errors(controlled, lambdas)[..., None], np.linalg.qr(controlled[:, 2:].mT)[0]
     # At the best fit, the instruments explain the errors in just the one direction that is spare.
     scores = unit_rows((basis @ (basis.mT @ errors) * errors)[..., 0])
-    return _rank_among(scores.sum(axis=1), scores @ _signs(scores.shape[1]))
+    return _rank_among(scores.sum(axis=1), scores @ _signs(scores.shape[1]) / kept**0.5)
 
 
 def _errors(pairs: np.ndarray, lambdas: np.ndarray) -> np.ndarray:

@@ -64,6 +64,16 @@ class Seasons(NamedTuple):
     def none(cls, steps: int) -> "Seasons":
         return cls(np.zeros(steps, np.int64), 1, False)
 
+    @property
+    def terms(self) -> int:
+        """How many numbers are fitted to a complete series."""
+        return len(np.unique(self.of_step)) + self.detrend
+
+    @property
+    def kept(self) -> float:
+        """The share of a series' degrees of freedom that the cycle and the trend leave."""
+        return (len(self.of_step) - self.terms) / (len(self.of_step) - 1)
+
 
 @dataclass(frozen=True)
 class Series:
@@ -86,8 +96,7 @@ class Series:
         level, summary, infinite = _baselines(values, *seasons)
         mean, slope, variance, observed, pairs = summary.T
         with np.errstate(invalid="ignore"):
-            size = np.fmax.reduce(np.abs(level), axis=1) + np.abs(slope) * values.shape[1] / 2
-            constant = np.sqrt(variance) <= _NOISE[values.dtype] * size
+            constant = np.sqrt(variance) <= _rounding(values, level, slope)
         status = np.select(
             [observed == 0, pairs < fewest_pairs(values.shape[1]), constant],
             [Status.MASKED, Status.TOO_SHORT | Status.GAPS, Status.CONSTANT],
@@ -99,6 +108,11 @@ class Series:
         """Rows that are anomalies already."""
         zeros, seasons = np.zeros(len(values)), Seasons.none(values.shape[1])
         return cls(values, seasons, zeros[:, None].copy(), zeros, zeros, zeros.astype(np.int16), 0)
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """The size of each row's anomalies that would be just rounding noise."""
+        return _rounding(self.values, self.level, self.slope)
 
     def own(self, rows: np.ndarray) -> np.ndarray:
         """The anomalies y of some rows: (len(rows), T)."""
@@ -116,6 +130,11 @@ class Series:
         links = (starts.astype(np.int64) - used.start, rows[used].astype(np.int64), weights[used])
         _combine(out, *links, self.values, self.level, self.slope, self.seasons.of_step)
         return out
+
+
+def _rounding(values: np.ndarray, level: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    size = np.fmax.reduce(np.abs(level), axis=1) + np.abs(slope) * values.shape[1] / 2
+    return _NOISE[values.dtype] * size
 
 
 @compiled

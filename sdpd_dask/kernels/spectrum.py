@@ -1,228 +1,222 @@
 """W's eigenvalues, or a stand-in for them, so that any trace of a function of W is a short sum.
 
-For a large W the traces of its powers come from probing: locations are coloured so that those of
-one colour lie far apart, and each colour is one vector of random signs. The error is then what W's
-powers carry over that distance. A positive measure in the unit disc is fitted to those traces.
-
-Where links are long, as in a random W, nothing is far apart and high powers are of rank one. That
-part is known from the leading eigenvector, and only the rest is probed.
+For a large W the stand-in is a positive measure in the complex plane, fitted to the traces of W's
+powers. Those say little about I − xW for x near an edge of its range. There the measure is held to
+exact determinants too, if W can be factorised.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import ArpackError, eigs
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.linear import Solver
+from sdpd_dask.kernels.probing import POWERS, Leading, power_traces
 
 #: Up to this many locations the eigenvalues themselves are computed.
 EXACT_LIMIT = 1500
-COLOURS, POWERS = 64, 36
-_PROBES_AT_ONCE = 16
-#: A W with fewer links is probed several times over, which costs little there.
-_LINKS_PROBED = 1_300_000
+FACTORISED_LIMIT = 2_000_000
+#: Determinants are taken at distances from the edge that shrink by this factor.
+_RUNG, _LAST_RUNG = 0.6, 30
 
 
 @dataclass(frozen=True)
 class Spectrum:
     values: np.ndarray
     counts: np.ndarray  #: How many eigenvalues each value stands for.
-    #: The open interval of λ in which I − λW is regular.
+    #: The open interval of x in which I − xW is known to be regular.
     limits: tuple[float, float]
-    exact: bool
-    #: Whether the largest eigenvalue is among the values, and known to be far from the rest.
-    isolated: bool = False
+    #: The eigenvalues that can decide whether a process is stable.
+    outer: np.ndarray
+    #: What the stand-in was fitted to, or None for the eigenvalues themselves.
+    known: "Known | None" = None
 
     def trace(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
         return float((self.counts * function(self.values)).sum().real)
 
     def without_unit_root(self) -> "Spectrum":
-        return replace(self, values=np.append(self.values, 1), counts=np.append(self.counts, -1))
+        """For a W whose rows sum to one. The range stays that of the whole W."""
+        counts, outer = self.counts.copy(), np.delete(self.outer, np.abs(self.outer - 1).argmin())
+        counts[np.argmin(np.abs(self.values - 1) + (counts < 1))] -= 1
+        return replace(self, values=self.values[counts > 0], counts=counts[counts > 0], outer=outer)
 
     @classmethod
     def of(cls, weights: csr_array) -> "Spectrum":
+        scale, cycles = float(np.abs(weights.data).max()), _within_cycles(weights)
+        if not cycles.nnz:
+            return cls.of_eigenvalues(np.zeros(weights.shape[0]), scale)
         if weights.shape[0] > EXACT_LIMIT:
-            return cls.probed(weights)
-        return cls.of_eigenvalues(np.linalg.eigvals(weights.toarray()))
+            return Known.probed(cycles).spectrum()
+        return cls.of_eigenvalues(np.linalg.eigvals(cycles.toarray()), scale)
 
     @classmethod
-    def of_eigenvalues(cls, values: np.ndarray) -> "Spectrum":
-        radius = max(np.abs(values).max(), 1e-3)
+    def of_eigenvalues(cls, values: np.ndarray, scale: float) -> "Spectrum":
+        """`scale` is the size of W's entries, which bounds the range if no eigenvalue does."""
+        radius = max(np.abs(values).max(), 1e-3 * scale)
         real = values.real[np.abs(values.imag) < 1e-9 * radius]
-        ends = real.min(initial=-radius / 4), real.max(initial=radius / 4)
-        return cls(values + 0j, np.ones(len(values)), (1 / ends[0], 1 / ends[1]), True)
+        least = radius / (1000 if len(real) == len(values) and real.any() else 4)
+        limits = 1 / real.min(initial=-least), 1 / real.max(initial=least)
+        return cls(values + 0j, np.ones(len(values)), limits, values)
+
+    def is_rough(self, x: float, edge: float) -> bool:
+        """Whether x is near the edge, and the determinants around it are unknown or unmatched."""
+        if (known := self.known) is None or not known.is_near_edge(x, edge):
+            return False
+        rungs = known.rungs(x)
+        fitted = np.log(np.abs(1 - np.outer(rungs, self.values / known.radius))) @ self.counts
+        return not np.allclose(fitted, [known.determinants.get(r, np.nan) for r in rungs], 0, 0.01)
+
+    def sharpened(self, x: float, edge: float, range_only: bool = False) -> "Spectrum":
+        """Made precise at x, if that is beyond the share `edge` of its range; else itself."""
+        if (known := self.known) is None or not (known.is_near_edge(x, edge) and known.factorises):
+            return self
+        known = known.with_end(x) if range_only else known.with_end(x).with_determinants(x)
+        return self if known is self.known else known.spectrum()
+
+
+class _End(NamedTuple):
+    """One end of the real spectrum, in units of the radius."""
+
+    at: float
+    is_eigenvalue: bool = False  #: Otherwise a bound.
+    searched: bool = False
+
+
+@dataclass(frozen=True)
+class Known:
+    """What is known of a large W. Arguments x are for W itself, and the fields for W / radius."""
+
+    weights: csr_array
+    radius: float
+    traces: np.ndarray
+    ends: tuple[_End, _End]  #: The low end and the high one.
+    isolated: bool  #: Whether the high end stands far from all other eigenvalues.
+    determinants: dict[float, float] = field(default_factory=dict)  #: log|I − xW| by x.
 
     @classmethod
-    def probed(cls, weights: csr_array) -> "Spectrum":
-        if (leading := _Leading.if_isolated(weights)) is None:
-            radius = _radius(weights)
+    def probed(cls, weights: csr_array) -> "Known":
+        if (leading := Leading.if_isolated(weights)) is None:
+            radius, reached = _radius(weights)
         else:
-            radius = float(leading.vector @ (weights @ leading.vector))
-        traces = _power_traces(weights / radius, leading)
-        values, counts = _measure(traces - (leading is not None))
-        if leading is not None:
-            values, counts = np.append(values, 1), np.append(counts, 1)
-        return cls(radius * values, counts, (-1 / radius, 1 / radius), False, leading is not None)
+            radius, reached = float(leading.vector @ (weights @ leading.vector)), True
+        weights, ends = weights / radius, (_End(-1), _End(1, reached, reached))
+        return cls(weights, radius, power_traces(weights, leading), ends, leading is not None)
+
+    def spectrum(self) -> Spectrum:
+        (low, high), size = self.ends, self.traces[0]
+        nodes, sure = self._nodes(), np.array([end.at for end in self.ends if end.is_eigenvalue])
+        orders, x = np.arange(POWERS + 1)[:, None], np.array(list(self.determinants))[:, None]
+        trust = np.r_[np.maximum(0.6 ** orders[:, 0], 1e-3), np.full(len(x), 100.0)]
+
+        def sums(w: np.ndarray) -> np.ndarray:
+            return trust[:, None] * np.vstack([(w**orders).real, np.log(np.abs(1 - x * w))])
+
+        wanted = trust * np.r_[self.traces, list(self.determinants.values())] - sums(sure).sum(1)
+        # Mass near the rim, off the real line, could match these traces and spoil all higher ones.
+        rim = 0.03 * np.abs(nodes) ** POWERS * (nodes.imag != 0)
+        system = np.vstack([sums(nodes), rim])
+        counts = size * nnls(system, np.r_[wanted / size, 0], maxiter=100 * len(nodes))[0]
+        # Complex points are no true eigenvalues, though they outline the bulk of a random W's.
+        outer = (nodes if self.isolated else nodes.real.clip(low.at, high.at))[counts > 0.5]
+        outer = np.r_[outer, sure, [high.at] * (not high.is_eigenvalue)]
+        values, counts = np.r_[nodes[counts > 0], sure], np.r_[counts[counts > 0], sure * 0 + 1]
+        limits = 1 / (self.radius * low.at), 1 / (self.radius * high.at)
+        return Spectrum(self.radius * values, counts, limits, self.radius * outer, self)
+
+    def _nodes(self) -> np.ndarray:
+        low, high = (end.at for end in self.ends)
+        line = np.linspace(0, np.pi, 201)
+        line = (high + low) / 2 + (high - low) / 2 * np.cos(line)
+        near = 1 - np.geomspace(1e-8, 0.01, 60)
+        sides = [near * self.ends[side].at for side in {int(x > 0) for x in self.determinants}]
+        rings = np.outer(np.linspace(0.1, 1, 19), np.exp(1j * np.linspace(0.06, 3.08, 24))).ravel()
+        rings = rings[(np.abs(rings + 1) > 1 + low) & (np.abs(rings - 1) > 1 - high)]
+        return np.concatenate([line, *sides, rings])
+
+    def is_near_edge(self, x: float, edge: float) -> bool:
+        return abs(x) * self.radius > edge and not (self.isolated and x > 0)
+
+    @cached_property
+    def factorises(self) -> bool:
+        small = self.weights.shape[0] <= FACTORISED_LIMIT
+        return bool(self.determinants) or (small and self._solver(0.5).can_factorise)
+
+    def _solver(self, x: float) -> Solver:
+        """For a positive x and W it is an M-matrix, which needs no pivoting."""
+        matrix = csr_array(eye_array(self.weights.shape[0]) - x * self.weights)
+        return Solver(matrix, positive_definite=x > 0 and self.weights.data.min() >= 0)
+
+    def with_end(self, x: float) -> "Known":
+        """With the end on x's side: the eigenvalue nearest to a shift that creeps up to it."""
+        side, sign = int(x > 0), np.sign(x)
+        if self.ends[side].searched:
+            return self
+        shift, size = sign * (1 + 1e-6), self.weights.shape[0]
+        end, start = _End(shift, searched=True), np.random.default_rng(0).random(size)
+        for _ in range(4):
+            inverse = LinearOperator(
+                (size, size), self._solver(1 / shift).factors.solve, dtype=float
+            )
+            try:
+                [largest] = eigs(
+                    inverse, 1, v0=start, tol=1e-3, return_eigenvectors=False, maxiter=50
+                )
+            except ArpackError:
+                break
+            distance = min(abs(shift / largest), 0.999 * abs(shift))
+            real = abs(largest.imag) < 1e-3 * largest.real and abs(largest) > 1.002
+            shift, end = shift - 0.97 * sign * distance, _End(shift - sign * distance, real, True)
+            if not real or distance < 1e-5:
+                break
+        return replace(self, ends=(self.ends[0], end) if side else (end, self.ends[1]))
+
+    def rungs(self, x: float) -> list[float]:
+        """The places of the determinants around x. There are none if x is out of range."""
+        edge = 1 / self.ends[int(x > 0)].at
+        if (distance := 1 - x * self.radius / edge) <= 0:
+            return []
+        middle = min(max(round(np.log(distance) / np.log(_RUNG)), 3), _LAST_RUNG)
+        return [edge * (1 - _RUNG**k) for k in range(middle - 2, middle + 3)]
+
+    def with_determinants(self, x: float) -> "Known":
+        found = {
+            rung: float(np.log(np.abs(self._solver(rung).factors.U.diagonal())).sum())
+            for rung in self.rungs(x)
+            if rung not in self.determinants
+        }
+        return replace(self, determinants=self.determinants | found) if found else self
 
 
-def _measure(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the unit disc, and positive counts, whose powers sum to these traces."""
-    line = np.cos(np.linspace(0, np.pi, 201))
-    rings = np.outer(np.linspace(0.1, 1, 19), np.exp(1j * np.linspace(0.06, 3.08, 24)))
-    nodes = np.r_[line, rings.ravel()]
-    trust = np.maximum(0.6 ** np.arange(POWERS + 1), 1e-3)
-    powers = (nodes ** np.arange(POWERS + 1)[:, None]).real
-    # Mass near the rim, off the real line, could match these traces and spoil all higher ones.
-    rim = np.abs(nodes) ** POWERS * (nodes.imag != 0)
-    system = np.vstack([trust[:, None] * powers, 0.03 * rim])
-    shares = nnls(system, np.r_[trust * traces / traces[0], 0], maxiter=100 * len(nodes))[0]
-    return nodes[shares > 0], traces[0] * shares[shares > 0]
+def _within_cycles(weights: csr_array) -> csr_array:
+    """W without the links that lie on no cycle. They change no eigenvalue, but blur them all."""
+    count, group = connected_components(weights, connection="strong")
+    if count == 1:
+        return weights
+    kept = weights.copy()
+    kept.data[np.repeat(group, np.diff(kept.indptr)) != group[kept.indices]] = 0
+    kept.eliminate_zeros()
+    return kept
 
 
-class _Leading(NamedTuple):
-    vector: np.ndarray  #: W's leading eigenvector, of unit length.
-    powers: int  #: Beyond this power of W, nothing else is left.
-
-    @classmethod
-    def if_isolated(cls, weights: csr_array) -> "_Leading | None":
-        """None unless the eigenvalue is positive, and W's high powers hold little else."""
-        size, rests = weights.shape[0], []
-        vector, other = np.full(size, size**-0.5), np.random.default_rng(0).standard_normal(size)
-        for _ in range(POWERS):
-            vector, other = weights @ vector, weights @ other
-            if not (length := np.linalg.norm(vector)):
-                return None
-            vector, other = vector / length, other / length
-            rests.append(np.linalg.norm(other - vector * (vector @ other)))
-        if rests[-1] > 1 or np.linalg.norm(weights @ vector / length - vector) > 1e-5:
-            return None
-        return cls(vector, min(POWERS, 1 + int(np.sum(np.array(rests) > 0.02))))
-
-
-def _radius(weights: csr_array) -> float:
-    """The spectral radius, or a little more."""
+def _radius(weights: csr_array) -> tuple[float, bool]:
+    """The spectral radius or a little more, and whether that is an eigenvalue."""
     sums = abs(weights).sum(axis=1)
-    if weights.data.min() >= 0 and np.allclose(sums[sums > 0], sums.max()):
-        return float(sums.max())
+    if weights.data.min() >= 0:
+        short = sums < (1 - 3e-5) * sums.max()
+        if not short.any():
+            return float(sums.max()), True
+        count, group = connected_components(weights, connection="strong")
+        if len(np.unique(group[short])) < count:  # In some group, every row has the largest sum.
+            return float(sums.max()), True
     start = np.random.default_rng(0).random(len(sums))
     try:
         largest = eigs(weights, 1, v0=start, tol=3e-3, maxiter=30, return_eigenvectors=False)
     except ArpackError:
-        return float(sums.max())
-    return float(min(sums.max(), 1.01 * np.abs(largest[0])))
-
-
-def _power_traces(weights: csr_array, leading: _Leading | None) -> np.ndarray:
-    """tr W^k for k = 0 … POWERS. The first few are exact."""
-    size, both = weights.shape[0], csr_array(abs(weights) + abs(weights.T))
-    colours = _colouring(both.indptr, both.indices, COLOURS)
-    del both
-    # Colours gain little where links are long, so there the error is averaged down instead.
-    powers, fewest = (POWERS, 1) if leading is None else (leading.powers, 4)
-    rounds = min(max(_LINKS_PROBED // weights.nnz, fewest), 32)
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (rounds, size))
-    values = weights.data.astype(np.float32)
-
-    def group(first: int) -> np.ndarray:
-        probe = partial(_probe, weights.indptr, weights.indices, values, colours - first)
-        return np.mean([probe(row, powers) for row in signs], axis=0)
-
-    traces = np.ones(POWERS + 1)
-    with ThreadPoolExecutor(2) as pool:
-        traces[: powers + 1] = sum(pool.map(group, range(0, COLOURS, _PROBES_AT_ONCE)))
-    if leading is not None:
-        traces[1 : powers + 1] += _missed_along(leading, weights, colours, signs)
-    exact = _first_traces(weights)
-    traces[: len(exact)] = exact
-    return traces
-
-
-def _missed_along(
-    leading: _Leading, weights: csr_array, colours: np.ndarray, signs: np.ndarray
-) -> list[float]:
-    """For the vector r and k = 1, 2, …: tr r r'W^k, less what the probes make of it."""
-
-    def probed(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.bincount(colours, row * x) for row in signs])
-
-    left, right, missed = leading.vector, probed(leading.vector) / len(signs), []
-    for _ in range(leading.powers):
-        left = weights.T @ left
-        missed.append(left @ leading.vector - probed(left) @ right)
-    return missed
-
-
-def _first_traces(weights: csr_array) -> np.ndarray:
-    """tr W^k up to k = 4; or up to 2 for a W with many links, whose powers probe well anyway."""
-    size, transposed = weights.shape[0], csr_array(weights.T)
-    traces = np.array([size, 0, weights.multiply(transposed).sum(), 0, 0])
-    if np.diff(weights.indptr) @ np.diff(transposed.indptr).astype(float) > 150 * size:
-        return traces[:3]
-    for start in range(0, size, 100_000):
-        rows, columns = weights[start : start + 100_000], transposed[start : start + 100_000]
-        square = rows @ weights
-        traces[3:] += square.multiply(columns).sum(), square.multiply(columns @ transposed).sum()
-    return traces
-
-
-@compiled
-def _colouring(starts: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
-    """Give each location in turn the colour that a search around it meets last, or never."""
-    size = len(starts) - 1
-    colours, visited = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
-    queue, met = np.empty(5 * count, np.int32), np.full(count, -1, np.int32)
-    for i in range(size):
-        queue[0], visited[i] = i, i
-        head, tail, seen, last = 0, 1, 0, 0
-        while head < tail and seen < count:
-            for j in links[starts[queue[head]] : starts[queue[head] + 1]]:
-                if visited[j] != i and tail < len(queue):
-                    visited[j], queue[tail] = i, j
-                    tail += 1
-                    if colours[j] >= 0 and met[colours[j]] != i:
-                        last, met[colours[j]] = int(colours[j]), i
-                        seen += 1
-            head += 1
-        while seen < count and met[last] == i:
-            last = (last + 1) % count
-        colours[i] = last
-    return colours
-
-
-@compiled
-def _probe(
-    starts: np.ndarray,
-    links: np.ndarray,
-    values: np.ndarray,
-    colours: np.ndarray,
-    signs: np.ndarray,
-    powers: int,
-) -> np.ndarray:
-    """Σ v'W^k v over the vectors v of the colours 0 to 15."""
-    size = len(signs)
-    now = np.zeros((size, _PROBES_AT_ONCE), np.float32)
-    after, traces = np.empty_like(now), np.zeros(powers + 1)
-    for i in range(size):
-        if 0 <= colours[i] < _PROBES_AT_ONCE:
-            now[i, colours[i]] = signs[i]
-    for k in range(1, powers + 1):
-        total = 0.0
-        for i in range(size):
-            row = after[i]
-            for c in range(_PROBES_AT_ONCE):
-                row[c] = 0
-            for link in range(starts[i], starts[i + 1]):
-                weight, other = values[link], now[links[link]]
-                for c in range(_PROBES_AT_ONCE):
-                    row[c] += weight * other[c]
-            if 0 <= colours[i] < _PROBES_AT_ONCE:
-                total += signs[i] * row[colours[i]]
-        traces[k] = total
-        now, after = after, now
-    return traces
+        return float(sums.max()), False
+    return float(min(sums.max(), 1.01 * np.abs(largest[0]))), False

@@ -19,11 +19,11 @@ def adjusted(p: np.ndarray) -> np.ndarray:
     return q
 
 
-def serial_correlation(errors: np.ndarray) -> np.ndarray:
-    """Ljung and Box's test, for residuals of a model with one lag."""
+def serial_correlation(errors: np.ndarray, kept: float = 1.0) -> np.ndarray:
+    """Ljung and Box's test, for residuals of a model with one lag. `kept` is `Seasons.kept`."""
     lags = max(2, min(8, errors.shape[1] // 10))
     statistic, counts = _portmanteau(errors, lags)
-    return np.where(counts >= FEWEST_PAIRS, special.chdtrc(lags - 1, statistic), np.nan)
+    return np.where(counts >= FEWEST_PAIRS, special.chdtrc(lags - 1, kept * statistic), np.nan)
 
 
 @compiled

@@ -6,25 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
+from scipy.special import chdtrc
 
 from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.scratch import Record
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.errors import InputError, warn
-from sdpd_dask.kernels.classic import Likelihood
-from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.kernels.classic import EDGE, LONG_RUN_EDGE, Likelihood, long_run
+from sdpd_dask.kernels.series import BATCH_VALUES, Seasons, Series, batches
 from sdpd_dask.kernels.spectrum import Spectrum
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.base import Model, Variables
-from sdpd_dask.models.survey import Survey, read_series, tile_needs
+from sdpd_dask.models.survey import (
+    Survey,
+    extremes_of,
+    read_seasons,
+    read_series,
+    tile_needs,
+    warn_of_codes,
+)
 from sdpd_dask.results.variables import attributes, on_grid
 
 #: The exact information needs the regressors in one place: at most so many values.
 _EXACT_VALUES = 1 << 24
-#: Nearer than this to the edge of λ0's range, probing W's powers is too coarse.
-_EDGE = 0.9
-_FACTORISED_LIMIT = 300_000
 
 
 def covariates(exog: tuple[str, ...]) -> list[str]:
@@ -55,34 +60,53 @@ class Classic(Model):
         return tile_needs(("survey", "products", "residuals"), seasons, work)
 
     def summarise(self, tile: Tile, series: Series) -> Record:
-        for k in range(len(covariates(self.exog))):
-            tile.send_values(tile.read(k + 1), k + 1)
-        return {}
+        extremes = np.empty((len(covariates(self.exog)), 2))
+        for k in range(len(extremes)):
+            tile.send_values(values := tile.read(k + 1), k + 1)
+            extremes[k] = extremes_of(values)
+        return {"covariates": extremes}
 
-    def _columns(self, tile: Tile) -> Iterator[np.ndarray]:
-        """Batches of (y, Wy, Z) as (columns, locations, T − 1), about each location's means."""
-        count, weights = 1 + len(covariates(self.exog)), tile.weights()
-        series, *others = (read_series(tile, k, halo=True) for k in range(count))
+    def _read(self, tile: Tile) -> list[Series]:
+        return [read_series(tile, k, halo=True) for k in range(1 + len(covariates(self.exog)))]
+
+    def _columns(self, tile: Tile, variables: list[Series]) -> Iterator[np.ndarray]:
+        """Batches of (y, Wy, Z) as (columns, locations, T − 1), less each location's effects."""
+        (series, *others), weights = variables, tile.weights()
+        seasons = _after_the_lag(read_seasons(tile))
         for batch in batches(tile.size, tile.steps):
             y, u = series.own(np.arange(batch.start, batch.stop)), series.lag(weights, batch)
             terms = (x[:, 1:] for x in term_series(self.exog, others, weights, batch))
             columns = np.stack([y[:, 1:], u[:, 1:], y[:, :-1], u[:, :-1], *terms])
             columns[:, series.status[batch] != 0] = 0
-            columns -= columns.mean(axis=2, keepdims=True)
+            if seasons.terms == 1:
+                columns -= columns.mean(axis=2, keepdims=True)
+            else:
+                for column in columns:
+                    column[:] = Series.fit(column, seasons).own(np.arange(len(column)))
             yield columns
 
     def _products(self, tile: Tile) -> Record:
         width, keep, kept = 4 + len(self.exog), tile.shared("classic")["keep"], []
         cross, periods = np.zeros((width, width)), np.zeros((width, tile.steps - 1))
-        for columns in self._columns(tile):
+        for columns in self._columns(tile, variables := self._read(tile)):
             cross += (flat := columns.reshape(width, -1)) @ flat.T
             periods += columns.sum(axis=1)
             kept += [columns[2:].transpose(1, 0, 2)] if keep else []
-        return {"cross": cross, "periods": periods} | ({"z": np.concatenate(kept)} if keep else {})
+        record = {"cross": cross, "periods": periods, "noise": self._noise(tile, variables)}
+        return record | ({"z": np.concatenate(kept)} if keep else {})
+
+    def _noise(self, tile: Tile, variables: list[Series]) -> np.ndarray:
+        """The sum of squares that each column could have from rounding alone."""
+        of, noise = dict(zip(covariates(self.exog), variables[1:], strict=True)), [0.0] * 4
+        for term in self.exog:
+            size = np.nan_to_num(of[term.removeprefix("W*")].rounding)
+            size = abs(tile.weights()) @ size if term.startswith("W*") else size[: tile.size]
+            noise.append(tile.steps * np.sum(size[variables[0].status[: tile.size] == 0] ** 2))
+        return np.array(noise)
 
     def _residuals(self, tile: Tile) -> Record:
         shared, total = tile.shared("residuals"), np.zeros(2)
-        for columns in self._columns(tile):
+        for columns in self._columns(tile, self._read(tile)):
             errors = np.tensordot(shared["contrast"], columns, 1)
             squares = np.square(errors[errors.any(axis=1)] - shared["periods"]).ravel()
             total += squares.sum(), squares @ squares
@@ -91,7 +115,7 @@ class Classic(Model):
     def _likelihood(
         self, space: Workspace, found: Survey, weights: csr_array
     ) -> tuple[Likelihood, np.ndarray]:
-        """The likelihood, and the columns' means in each period if those are removed."""
+        """The likelihood, and the columns' means in each period."""
         if not found.usable.all():
             weights = weights[found.usable][:, found.usable]
         size, periods = weights.shape[0], space.panels[0].time.steps - 1
@@ -100,42 +124,52 @@ class Classic(Model):
                 "the classic model needs links, and with effects='twoways' rows of W that all sum "
                 "to one: use normalize='l1', and weights that leave no island"
             )
-        spectrum = Spectrum.of(weights)
-        keep = spectrum.exact and len(found.status) * periods * (2 + len(self.exog)) < _EXACT_VALUES
+        if periods - (seasons := _after_the_lag(found.seasons)).terms < 1:
+            raise InputError(
+                f"{periods + 1} times are too few to remove {seasons.terms} terms of the cycle and "
+                "trend as well: use a longer span, or remove less"
+            )
+        spectrum, values = Spectrum.of(weights), len(found.status) * periods * (2 + len(self.exog))
+        keep = spectrum.known is None and values < _EXACT_VALUES
         space.share("classic", {"keep": np.array(keep)})
         space.map("products", self._products)
-        sums = space.total("products", "cross", "periods")
-        if not np.isfinite(sums["cross"]).all():
+        sums = space.total("products", "cross", "periods", "noise")
+        if not (whole := np.isfinite(sums["cross"].diagonal())).all():
+            name = [*["the data"] * 4, *map(repr, self.exog)][int(whole.argmin())]
             raise InputError(
-                "the classic model needs a balanced panel, and the data or a covariate have gaps: "
+                f"the classic model needs a balanced panel, and there are gaps in {name}: "
                 "choose a span or a region without them, or fill them with fill_gaps"
             )
-        means, regressors = sums["periods"] / size * self.twoways, None
+        means, regressors = sums["periods"] / size, None
         if keep:
             regressors = space.gather("products", "z")["z"][found.usable].transpose(1, 0, 2)
-            regressors = regressors - means[2:, None]
-        spectrum = spectrum.without_unit_root() if self.twoways else spectrum
-        cross = sums["cross"] - size * means @ means.T
-        return Likelihood(cross, weights, spectrum, periods, self.twoways, regressors), means
+            regressors = regressors - self.twoways * means[2:, None]
+        cross = sums["cross"] - self.twoways * size * means @ means.T
+        # What the effects leave of a column may be mere rounding, and must count as nothing.
+        real = cross.diagonal() > sums["noise"] + 1e-11 * sums["cross"].diagonal()
+        cross *= np.outer(real, real)
+        return Likelihood(cross, weights, spectrum, seasons, self.twoways, regressors), means
 
     def estimate(self, space: Workspace, found: Survey, weights: csr_array | None) -> Variables:
         assert weights is not None
+        extremes = [record["covariates"] for record in space.records("survey", "covariates")]
+        for k, name in enumerate(covariates(self.exog)):
+            warn_of_codes([of_tile[k] for of_tile in extremes], f"the covariate {name!r} holds")
         likelihood, means = self._likelihood(space, found, weights)
-        lambda0, value = _maximum(likelihood)
-        theta = raw = likelihood.parameters(lambda0)
-        root = likelihood.largest_root(raw)
-        if root >= 1:
-            warn(
-                f"the fit is unstable (its largest root is {root:.3f}), so it has no bias "
-                "correction and no long-run effects: detrend or difference the data"
-            )
-        elif self.bias_correction:
+        likelihood, raw = likelihood.maximum()
+        theta, value = raw, likelihood.value(raw[0])
+        if self.bias_correction and likelihood.largest_root(raw) < 1:
             theta = likelihood.corrected(raw)
+            likelihood = likelihood.sharpened(theta)
+        root, size = likelihood.largest_root(theta), likelihood.weights.shape[0]
+        _warn_of_edges(likelihood, raw, theta, bool(self.exog))
 
         contrast = np.r_[1, -theta[:-1]] / np.sqrt(theta[-1])
-        space.share("residuals", {"contrast": contrast, "periods": contrast @ means})
+        if not self.twoways:
+            _warn_of_common_shocks(size * np.sum((contrast @ means) ** 2), likelihood.periods - 1)
+        space.share("residuals", {"contrast": contrast, "periods": self.twoways * contrast @ means})
         space.map("residuals", self._residuals)
-        count = likelihood.weights.shape[0] * likelihood.periods
+        count = size * means.shape[1]
         second, fourth = space.total("residuals", "moments")["moments"] / count
         covariance = likelihood.covariance(theta, fourth / second**2 - 3)
 
@@ -171,17 +205,49 @@ class Classic(Model):
         return variables | {dim: xr.Variable(dim, np.array(v, object)) for dim, v in labels.items()}
 
 
-def _maximum(likelihood: Likelihood) -> tuple[float, float]:
-    """λ0 and the log-likelihood there."""
-    lambda0, spectrum = likelihood.maximise(), likelihood.spectrum
-    known = spectrum.exact or (spectrum.isolated and lambda0 > 0)
-    if not known and abs(lambda0) > _EDGE * spectrum.limits[1]:
-        small = likelihood.locations <= _FACTORISED_LIMIT
-        if small and likelihood.pencil(lambda0).solver.can_factorise:
-            lambda0 = likelihood.maximise_by_factorising(lambda0)
-            return lambda0, likelihood.value(lambda0, factorise=True)
+def _after_the_lag(seasons: Seasons) -> Seasons:
+    return seasons._replace(of_step=seasons.of_step[1:])
+
+
+def _warn_of_edges(fit: Likelihood, raw: np.ndarray, theta: np.ndarray, effects: bool) -> None:
+    root, spectrum = fit.largest_root(theta), fit.spectrum
+    if root >= 1:
+        state = "no bias correction and " * (theta is raw)
         warn(
-            f"λ0 = {lambda0:.4f} is near the edge of its range, where log|I − λ0 W| is only "
+            f"the fit is unstable{' once corrected for bias' * (theta is not raw)} (its largest "
+            f"root is {root:.3f}), so it has {state}no long-run effects: detrend or difference "
+            "the data"
+        )
+    elif effects and not fit.has_long_run(theta):
+        warn(
+            "λ0 + λ1 + λ2 is 1 or more, so a change common to all locations never settles, and "
+            "there are no long-run effects: use the short-run ones"
+        )
+    if np.isclose(raw[0], spectrum.limits, rtol=1e-8, atol=0).any():
+        warn(
+            f"the likelihood is still rising at λ0 = {raw[0]:.4g}, the edge of the range searched, "
+            "so this is no estimate: try another W, or normalize='l1' on a smaller region"
+        )
+    elif spectrum.is_rough(raw[0], EDGE):
+        warn(
+            f"λ0 = {raw[0]:.4g} is near the edge of its range, where log|I − λ0 W| is only "
             "roughly known for so large a W: its error may exceed its standard error. Use a region"
         )
-    return lambda0, likelihood.value(lambda0)
+    elif (
+        root < 1
+        and (effects or theta is not raw)
+        and spectrum.is_rough(long_run(theta), LONG_RUN_EDGE)
+    ):
+        warn(
+            "the fit is nearly unstable, where the bias correction and the long-run effects are "
+            "only roughly known for so large a W: detrend the data, or use a region"
+        )
+
+
+def _warn_of_common_shocks(squares: float, freedom: int) -> None:
+    """`squares` sums the residuals' period means, and is χ² if the errors are independent."""
+    if squares > 2 * freedom and chdtrc(freedom, squares) < 1e-6:
+        warn(
+            f"the residuals move together {squares / freedom:,.1f} times as much as independent "
+            "errors would, which biases λ0: use effects='twoways', or another model"
+        )

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.workspace import Workspace, layout_digest
 from sdpd_dask.errors import InputError, some, warn
+from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.models.base import Model, Variables
 from sdpd_dask.models.choosing import choose_model, is_latent, refuse_mismatch
 from sdpd_dask.models.classic import covariates
@@ -67,9 +68,9 @@ class Fit:
         else:
             self.panels = open_panels(data, options.exog, options)
             self.space = self.panels[0].space
-            self.seasons = self.panels[0].time.seasons(options.anomalies, options.detrend)[0].number
-            if options.anomalies and self.seasons == 1:
-                warn(f"all times have the same {options.anomalies}, so only the mean is removed")
+            seasons = self.panels[0].time.seasons(options.anomalies, options.detrend)[0]
+            self.seasons = seasons.number
+            _warn_of_odd_cycle(seasons, options)
             self.model = choose_model(self.panels[0], weights, options, self.supplied)
         _refuse_clashes(self.space, [*VARIABLES, *NAMES, "link", options.anomalies])
 
@@ -177,6 +178,18 @@ class Fit:
             list({dim for v in variables.values() for dim in v.dims} - {*self.space.dims}),
         )
         return xr.Dataset(variables, self.space.coords.coords, attrs)
+
+
+def _warn_of_odd_cycle(seasons: Seasons, options: FitOptions) -> None:
+    """The classic model counts the degrees of freedom that a cycle takes, and the others do not."""
+    if options.anomalies and seasons.number == 1:
+        warn(f"all times have the same {options.anomalies}, so only the mean is removed")
+    elif options.anomalies and 0 < seasons.kept < 0.78 and options.model != "classic":
+        warn(
+            f"with so few cycles, removing their means makes sigma2 {1 - seasons.kept:.0%} too "
+            f"small and the standard errors {1 - seasons.kept**0.5:.0%}: use a longer span, or "
+            "coarser anomalies"
+        )
 
 
 def _refuse_clashes(space: Space, ours: Sequence[Any]) -> None:

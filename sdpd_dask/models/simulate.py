@@ -90,6 +90,8 @@ class Simulation:
             remedy = "give an output" if panel > needed else "use fewer locations, or W2 or a grid"
             raise ResourceError(f"this simulation needs {(needed + panel) / 1e9:,.1f} GB: {remedy}")
         self.settings = options.recorded(DesignOptions.model_fields, defaults=True)
+        if options.model == "classic":
+            self.settings["errors"] = "independent"
         given = options.recorded(self.settings, defaults=False)
         self.job = Job("simulation", options, [], given)
 

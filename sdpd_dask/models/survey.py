@@ -26,11 +26,14 @@ _SENTINELS = np.array([*(-code for code in _CODES), 9999, 9999.9, 99999, 999999,
 Extra = Callable[[Tile, Series], Record]
 
 
+def read_seasons(tile: Tile) -> Seasons:
+    shared = tile.shared("seasons")
+    return Seasons(shared["of_step"], int(shared["number"]), bool(shared["detrend"]))
+
+
 def read_series(tile: Tile, variable: int = 0, *, halo: bool = False) -> Series:
     """A tile's series, with the baselines that the run removes."""
-    shared = tile.shared("seasons")
-    seasons = Seasons(shared["of_step"], int(shared["number"]), bool(shared["detrend"]))
-    return Series.fit(tile.read(variable, halo=halo), seasons)
+    return Series.fit(tile.read(variable, halo=halo), read_seasons(tile))
 
 
 def spill_series(tile: Tile, series: Series) -> np.ndarray:
@@ -58,17 +61,20 @@ def sample_of(usable: np.ndarray, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(numbers, min(most, len(numbers)), replace=False))
 
 
+def extremes_of(values: np.ndarray) -> np.ndarray:
+    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)], float)
+
+
 def _survey_tile(extra: Extra | None, tile: Tile) -> Record:
     series = read_series(tile)
     tile.send_values(series.values)
     if series.seasons.number > 1:
         tile.spill("cycle", (series.level - series.mean[:, None]).T)
-    extremes = [np.fmin.reduce(series.values, axis=None), np.fmax.reduce(series.values, axis=None)]
     record = {
         "status": series.status,
         "y_mean": series.mean,
         "infinite": np.array(series.infinite),
-        "extremes": np.array(extremes, float),
+        "extremes": extremes_of(series.values),
     }
     if series.seasons.detrend:
         record["y_trend"] = np.where(np.isnan(series.mean), np.nan, series.slope)
@@ -80,6 +86,7 @@ class Survey:
     status: np.ndarray  #: Zero where a location is usable.
     #: What was removed from the series, as variables of the result.
     variables: dict[str, xr.Variable]
+    seasons: Seasons
 
     @property
     def usable(self) -> np.ndarray:
@@ -103,7 +110,7 @@ def survey(
     variables = on_grid(found, panel.space, panel.attrs.get("units"))
     if seasons.number > 1:
         variables |= _cycle(space, panel, str(options.anomalies), names)
-    return Survey(status, variables)
+    return Survey(status, variables, seasons)
 
 
 def _cycle(space: Workspace, panel: Panel, dim: str, names: np.ndarray) -> dict[str, xr.Variable]:
@@ -125,7 +132,12 @@ def _cycle(space: Workspace, panel: Panel, dim: str, names: np.ndarray) -> dict[
 def _warn_of_odd_values(records: list[Record]) -> None:
     if infinite := sum(int(record["infinite"]) for record in records):
         warn(f"{infinite:,} infinite value(s) were treated as missing")
-    extremes = np.unique([record["extremes"] for record in records])
+    warn_of_codes([record["extremes"] for record in records], "the data hold")
+
+
+def warn_of_codes(of_tiles: list[np.ndarray], subject: str) -> None:
+    """A code for missing values shows as the least or the greatest value of some tile."""
+    extremes = np.unique(of_tiles)
     coded = np.isclose(extremes[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)
     huge = np.abs(extremes) >= 1e19
     if huge.sum() > 2 or (huge.sum() == 2 and extremes[huge].sum() != 0):  # Just large data.
@@ -133,6 +145,6 @@ def _warn_of_odd_values(records: list[Record]) -> None:
     for value in extremes[coded | huge][:2]:
         text = str(np.float32(value)) if abs(value) < 3e38 else repr(float(value))
         warn(
-            f"the data hold {text.removesuffix('.0')}, which often means missing, and it was used "
+            f"{subject} {text.removesuffix('.0')}, which often means missing, and it was used "
             f"as a number: if it does, pass missing_values (--missing-values={text})"
         )

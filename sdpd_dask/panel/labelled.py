@@ -96,7 +96,7 @@ def find_array(dataset: xr.Dataset, options: ReadOptions) -> xr.DataArray:
     if array.ndim < 2:
         raise InputError(
             f"the variable {name!r} has the dimensions {array.dims}, which is only one location "
-            "or one time: a panel needs several of both"
+            "or one time: a panel needs several of both, so broadcast it if it is a covariate"
         )
     beside = [v for v in dataset.data_vars.values() if set(v.dims) < set(array.dims)]
     extra = [cf.find_coordinate("lat", beside), cf.find_coordinate("lon", beside)]

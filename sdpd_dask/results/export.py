@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.errors import InputError, require
+from sdpd_dask.errors import InputError, require, warn
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.options import OutputOptions
 from sdpd_dask.results.files import OutputFile
@@ -44,6 +44,8 @@ def export(
     dataset, places = as_result(result, options.storage_options, ())
     if not whole and (kind := read_provenance(dataset)["kind"]) != "fit":
         raise InputError(f"only a fit can be exported as a table: export this {kind} as .nc")
+    if not whole and "beta" in dataset:
+        warn("a table has a row for each location, and no place for β or the effects: use .nc")
     file = OutputFile(options, _WRITERS, places)
     with file.draft() as path:
         _WRITERS[file.suffix](dataset, path)

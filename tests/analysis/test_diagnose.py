@@ -8,7 +8,7 @@ import xarray as xr
 import sdpd_dask as sdpd
 from benchmarks import coverage, diagnostics
 from sdpd_dask.kernels import dynamics, testing
-from tests.support import dense_weights, field, tiles_of, to_zarr
+from tests.support import common_shock, dense_weights, field, tiles_of, to_zarr
 
 
 @pytest.mark.parametrize("design", ["W1", "W2", "W3"])
@@ -36,6 +36,22 @@ def test_a_planted_violation_is_found(plant):
 def test_the_true_model_is_recommended(model):
     column = 2 + diagnostics.MODELS.index(model)
     assert sum(diagnostics.choice(model, "rook", seed)[column] for seed in range(6)) >= 5
+
+
+def test_a_common_shock_does_not_hide_a_generalized_panel_with_a_full_w():
+    assert sum(diagnostics.choice("generalized", "W1", seed)[3] for seed in range(12)) >= 11
+
+
+def test_removing_a_short_cycle_raises_no_alarms():
+    found = []
+    for seed in range(6):
+        y = sdpd.simulate("rook", (20, 20), 36, model="classic", seed=seed).y
+        y = y.assign_coords(time=xr.date_range("2000", periods=36, freq="MS"))
+        checked = sdpd.diagnose(sdpd.fit(y, "rook", anomalies="month", model="classic"), y)
+        found.append([checked.model == "classic", checked.checks["serial"].verdict != "problem"])
+    assert (np.sum(found, axis=0) >= 5).all()
+    with pytest.warns(sdpd.SdpdWarning, match="sigma2 31% too small"):
+        sdpd.fit(y, "rook", anomalies="month")
 
 
 def test_p_values_are_uniform_under_their_nulls():
@@ -77,6 +93,7 @@ def test_tiles_gaps_and_a_cluster_change_nothing(on_cluster):
     ("weights", "model"),
     [("correlation", "stationary"), ("rook", "generalized"), ("rook", "classic"), (None, "var")],
 )
+@common_shock
 def test_every_model_is_diagnosed(weights, model):
     found = sdpd.diagnose(sdpd.fit(data := field(steps=400), weights, model=model), data)
     assert "A1" in str(found)

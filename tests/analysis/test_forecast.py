@@ -11,7 +11,16 @@ from sdpd_dask.analysis import guard
 from sdpd_dask.kernels import linear
 from sdpd_dask.kernels.forecasting import Guard
 from tests import oracle
-from tests.support import dense_weights, field, flat, provenance, tiles_of, to_zarr
+from tests.support import (
+    common_shock,
+    dense_weights,
+    few_cycles,
+    field,
+    flat,
+    provenance,
+    tiles_of,
+    to_zarr,
+)
 
 MODELS = [
     *(("rook", m) for m in ("stationary", "generalized", "classic", "var")),
@@ -20,6 +29,7 @@ MODELS = [
 
 
 @pytest.mark.parametrize(("weights", "model"), MODELS)
+@common_shock
 def test_the_plain_formula_with_cycle_and_trend_put_back(weights, model):
     data = field(4, 5, 400)
     data += 280 + 5 * np.cos(data.time.dt.month) + xr.DataArray(0.01 * np.arange(400), dims="time")
@@ -209,6 +219,7 @@ def test_a_season_never_observed_borrows_from_its_neighbours():
     np.testing.assert_allclose(sdpd.fill_gaps(result, data).t.loc["2004-12-31"], 20, atol=1)
 
 
+@few_cycles
 def test_intervals_allow_for_a_cycle_from_few_years():
     noise = field(10, 10, 72).copy(data=np.random.default_rng(0).standard_normal((72, 10, 10)))
     assert 0.85 < sdpd.backtest(noise, "rook", 1, holdout=36, anomalies="month").coverage < 0.95
@@ -239,6 +250,7 @@ def test_an_export_and_a_transposed_grid_give_the_same(tmp_path):
     xr.testing.assert_allclose(found, sdpd.forecast(result, data))
 
 
+@common_shock
 def test_a_changed_covariate_is_a_changed_input(tmp_path):
     data, options = (
         xr.Dataset({"y": field(), "x": field(seed=1)}),

@@ -9,7 +9,7 @@ import pytest
 
 import sdpd_dask as sdpd
 from sdpd_dask.analysis import report
-from tests.support import field, flat, to_zarr
+from tests.support import common_shock, field, flat, to_zarr
 
 NASTY = "</title></pre><script>alert(1)</script>$\\frac{$"
 
@@ -62,6 +62,7 @@ def test_a_browser_draws_it(page, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["generalized", "classic", "var"])
+@common_shock
 def test_the_command_for_every_model_with_a_backtest_on_a_patch(
     tmp_path, sdpd_command, monkeypatch, model
 ):
@@ -88,4 +89,4 @@ def test_the_classic_model_s_table(real_data, sdpd_command, monkeypatch):
     text = sdpd_command("fit", "panel.csv", *options.split()).out
     assert re.search(r"\nW\*logp +(\S+ +){5}\S+\n", text)
     assert "logp, long run, indirect" in text
-    assert "stable, and corrected for bias" in text
+    assert "UNSTABLE, and corrected for bias" in text  # Stable only before the correction.

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import sdpd_dask as sdpd
 from sdpd_dask.kernels import linear
 from tests import oracle
-from tests.support import dense_weights, field
+from tests.support import common_shock, dense_weights, field
 
 
 def dense_transition(result):
@@ -25,6 +25,7 @@ def dense_transition(result):
         ("correlation", "stationary"),
     ],
 )
+@common_shock
 def test_transition_and_responses_equal_dense_numpy(weights, model):
     result = sdpd.fit(field(4, 5, 3000), weights, model=model)
     wanted = dense_transition(result)

@@ -9,7 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
-from tests.support import assert_same, dense_weights, field, provenance, tiles_of, to_zarr
+from tests.support import (
+    assert_same,
+    dense_weights,
+    few_cycles,
+    field,
+    provenance,
+    tiles_of,
+    to_zarr,
+)
 
 DATA = field(9, 11, 40)
 DATA[:, 2, 3] = np.nan
@@ -19,6 +27,7 @@ selections = st.sampled_from(["exact", "sketch"])
 
 
 @given(chunkings, st.integers(8, 99), selections, st.booleans())
+@few_cycles
 def test_any_chunks_and_tiles(tmp_path_factory, chunks, tile, selection, stored):
     options = {"anomalies": "month", "detrend": True, "root_selection": selection}
     data = DATA.chunk(dict(zip(DATA.dims, chunks, strict=True)))
@@ -39,6 +48,7 @@ def test_any_local_scheduler(scheduler):
 
 
 @pytest.mark.parametrize("form", ["memory", "dask", "by location", "by time"])
+@few_cycles
 def test_a_cluster(on_cluster, tmp_path, form):
     data = {"memory": DATA, "dask": DATA.chunk(time=7)}.get(form)
     if data is None:

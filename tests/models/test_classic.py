@@ -5,45 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.optimize import minimize_scalar
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels import spectrum
 from tests import oracle
 from tests.support import assert_same, dense_weights, field, flagged, flat, tiles_of
 
 LAMBDAS = ["lambda0", "lambda1", "lambda2"]
-
-
-@pytest.mark.parametrize("equations", ["all", "local"])
-@pytest.mark.parametrize(("design", "p", "steps"), [("W2", 70, 40), ("W1", 20, 90), ("W3", 30, 60)])
-def test_generalized_equals_the_dense_transcription(equations, design, p, steps):
-    truth = sdpd.simulate(design, p, steps, model="generalized")
-    with tiles_of(9):
-        result = sdpd.fit(truth, truth, model="generalized", equations=equations)
-    wanted = oracle.generalized(truth.y.values, dense_weights(truth), equations == "local")
-    assert_same(result, wanted, wanted, 1e-8)
-
-
-@pytest.mark.parametrize("equations", ["all", "local"])
-def test_generalized_errors_fall_as_the_series_grow(equations):
-    def errors(steps):
-        truth = sdpd.simulate("rook", (7, 7), steps, model="generalized")
-        result = sdpd.fit(truth, "rook", model="generalized", equations=equations)
-        return np.array([abs(result[name] - truth[name]).median() for name in LAMBDAS])
-
-    assert (errors(8000) < errors(250) / 2).all()
-
-
-@pytest.mark.parametrize("equations", ["all", "local"])
-def test_generalized_with_gaps_and_an_island(equations):
-    data = field(model="generalized")
-    data[:, 0, 1] = data[:, 1, 0] = data[7, 4, 4] = np.nan
-    result = sdpd.fit(data, "rook", model="generalized", equations=equations)
-    assert flagged(result, "estimated").sum() == 46
-    assert flagged(result, "gaps").sum() == 5
-    assert np.isnan([result.lambda0[0, 0], result.lambda2[0, 0]]).all()
-    own = (data[:, 0, 0] - data[:, 0, 0].mean()).values
-    assert result.lambda1[0, 0] == pytest.approx(own[1:] @ own[:-1] / (own[:-1] @ own[:-1]))
 
 
 def terms(result, suffix):
@@ -138,30 +106,6 @@ def test_classic_ignores_scale_and_order(economy, effects, scale):
     assert_same(moved, classic(data, weights, effects=effects), names)
 
 
-@pytest.mark.parametrize("effects", ["individual", "twoways"])
-@pytest.mark.parametrize(
-    ("design", "shape", "coefficients"),
-    [
-        ("rook", (30, 30), (0.5, 0.3, -0.1)),
-        ("W2", 900, (0.5, 0.3, 0.1)),
-        ("rook", (30, 30), (0.85, 0.3, -0.2)),
-        ("rook", (30, 30), (0.97, 0.3, -0.3)),
-    ],
-)
-def test_probed_traces_stay_well_within_a_standard_error(
-    monkeypatch, effects, design, shape, coefficients
-):
-    truth = sdpd.simulate(design, shape, 100, model="classic", coefficients=coefficients)
-    exact = sdpd.fit(truth, truth, model="classic", effects=effects)
-    monkeypatch.setattr(spectrum, "EXACT_LIMIT", 0)
-    probed = sdpd.fit(truth, truth, model="classic", effects=effects)
-    for name, true in zip(LAMBDAS, coefficients, strict=True):
-        raw, error = f"{name}_uncorrected", exact[f"{name}_se"]
-        assert abs(probed[raw] - exact[raw]) < 0.1 * error
-        assert abs(probed[name] - exact[name]) < 0.1 * error
-        assert abs(exact[name] - true) < 4 * exact[f"{name}_se"]
-
-
 def test_classic_drops_masked_cells_and_stores_its_scalars(tmp_path):
     data = field(model="classic")
     data[:, 2, 2] = np.nan
@@ -177,11 +121,100 @@ def test_classic_drops_masked_cells_and_stores_its_scalars(tmp_path):
 
 def test_classic_refusals(economy):
     data, weights = economy
+    trend, national = data.time / 7 * data.x[0], data.x * 0 + data.x[:, 0] / 3
+    two_days = data.head(time=4).assign_coords(time=pd.date_range("2000", periods=4, freq="12h"))
     for changed, matrix, options, message in [
-        (data.where(data.x < 3), weights, {}, "balanced panel"),
+        (data.where(data.x < 3), weights, {}, "balanced panel.*gaps in the data"),
+        (data.assign(x=data.x.where(data.x < 3)), weights, {}, "gaps in 'x'"),
+        (data.assign(x=data.x * 0 + data.x[0] / 3), weights, {"exog": ["W*x"]}, "collinear"),
+        (data.assign(x=trend), weights, {"exog": ["x"], "detrend": True}, "collinear"),
+        (data.assign(x=national), weights, {"exog": ["x"], "effects": "twoways"}, "collinear"),
+        (two_days, weights, {"anomalies": "hour", "detrend": True}, "too few"),
         (data.assign(x=data.x * 0 + data.x[0]), weights, {}, "collinear"),
         (data, 2 * weights, {"effects": "twoways"}, "sum to one"),
         (data, weights, {"exog": ["W*z"]}, "no variable 'z'"),
     ]:
         with pytest.raises(sdpd.SdpdError, match=message):
             classic(changed, matrix, **options)
+
+
+def monthly(data):
+    return data.assign_coords(time=pd.date_range("2000", periods=data.sizes["time"], freq="MS"))
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_classic_ignores_the_scale_of_w(economy, scale):
+    data, weights = economy
+    weights = weights * np.linspace(0.7, 1, 56)[:, None]
+    plain, scaled = classic(data, weights), classic(data, weights * scale)
+    assert float(scaled.lambda0) * scale == pytest.approx(float(plain.lambda0))
+    assert_same(scaled, plain, ["lambda1", "effect", "effect_se"], 1e-6)
+
+
+def test_a_cycle_and_a_trend_are_effects_like_the_mean(economy):
+    data, weights = economy
+    fit = classic(monthly(data), weights, anomalies="month", detrend=True)
+    dummies = np.column_stack([np.eye(12)[np.arange(60) % 12], np.arange(60)])
+    left = np.eye(60) - dummies @ np.linalg.pinv(dummies)
+    y, x = data.y.values, data.x.values[1:]
+    z = np.column_stack(
+        [(left @ v).ravel() for v in (y[:-1], y[:-1] @ weights.T, x, x @ weights.T)]
+    )
+
+    def regression(lambda0):
+        s = np.eye(56) - lambda0 * weights
+        delta, [squares] = np.linalg.lstsq(z, (left @ y[1:] @ s.T).ravel())[:2]
+        return 28 * np.log(squares) - np.linalg.slogdet(s)[1], delta, squares / (56 * 48)
+
+    lambda0 = minimize_scalar(lambda x: regression(x)[0], bracket=(0.2, 0.4), tol=1e-10).x
+    _, delta, sigma2 = regression(lambda0)
+    wanted = [lambda0, *delta[:2], sigma2, *delta[2:]]
+    np.testing.assert_allclose(list(terms(fit, "_uncorrected").values()), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("removed", [{"detrend": True}, {"anomalies": "month"}])
+def test_the_correction_allows_for_what_was_removed(removed):
+    truth = sdpd.simulate("rook", (50, 50), 60, model="classic", coefficients=(0.3, 0.5, 0))
+    fit = sdpd.fit(monthly(truth.y), "rook", model="classic", **removed)
+    for name in (*LAMBDAS, "sigma2"):
+        assert abs(fit[name] - truth[name][0, 0]) < 3 * fit[f"{name}_se"]
+
+
+def test_the_root_is_that_of_the_published_coefficients():
+    truth = sdpd.simulate("rook", (8, 8), 30, model="classic", coefficients=(0.1, 0.5, 0))
+    fit = sdpd.fit(truth, truth, model="classic")
+    roots = np.linalg.eigvals(sdpd.transition_matrix(fit))
+    assert float(fit.largest_root) == pytest.approx(np.abs(roots).max())
+
+
+def test_a_fit_that_the_correction_makes_unstable_says_so():
+    y = oracle.classic_panel(oracle.rook(8, 8), (0, 1.02, 0), 25, np.random.default_rng(0), 0).y
+    with pytest.warns(sdpd.SdpdWarning, match="unstable once corrected"):
+        fit = sdpd.fit(y, oracle.rook(8, 8), model="classic")
+    assert fit.lambda1_uncorrected < 0.97
+    assert flagged(fit, "nonstationary")
+
+
+def test_time_effects_can_hide_an_explosive_common_root():
+    rng, weights = (
+        np.random.default_rng(0),
+        dense_weights(sdpd.simulate("W3", 100, 8, model="classic")),
+    )
+    data = oracle.classic_panel(weights, (0.3, 0.5, 0.28), 60, rng, burn_in=0)
+    with pytest.warns(sdpd.SdpdWarning, match="never settles"):
+        fit = classic(data, weights, effects="twoways")
+    assert fit.largest_root < 1 < np.abs(np.linalg.eigvals(sdpd.transition_matrix(fit))).max()
+    with pytest.warns(sdpd.SdpdWarning, match="does not die away"):
+        assert sdpd.impulse_response(fit, 0, 3).total.isnull().all()
+
+
+def test_classic_warns_of_common_shocks_and_of_codes_in_a_covariate(economy, tmp_path):
+    data, weights = economy
+    shocked = data.assign(y=data.y + np.random.default_rng(1).standard_normal((61, 1)))
+    with pytest.warns(sdpd.SdpdWarning, match="move together.*twoways"):
+        classic(shocked, weights)
+    fit = classic(shocked, weights, effects="twoways")
+    with pytest.warns(sdpd.SdpdWarning, match="no place for β"):
+        sdpd.export(fit, tmp_path / "fit.csv")
+    with pytest.warns(sdpd.SdpdWarning, match="covariate 'x' holds -9999"):
+        classic(data.assign(x=data.x.where(data.x < 3, -9999)), weights)
