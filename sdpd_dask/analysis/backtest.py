@@ -21,7 +21,6 @@ from sdpd_dask.models.job import Job, Outcome
 from sdpd_dask.options import BacktestOptions, FitOptions, ModelOptions
 from sdpd_dask.panel import open_panel
 from sdpd_dask.panel.time import label_text
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.results.variables import attributes
 from sdpd_dask.storage import Place
 
@@ -149,11 +148,8 @@ class Backtest:
                 for k, forecast in enumerate(forecasts):
                     squares[k, h] += np.sum((forecast - outcome) ** 2, axis=1, where=scored)
         inside[np.isnan(trained.widths)] = np.nan
-        attrs = provenance_attrs(
-            "backtest",
+        attrs = self.job.attrs(
             f"backtest on {self.panel.identity.name}",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=passes.decisive(options, defaults=True),
             input=self.panel.describe(),
             fit=fitted.provenance,

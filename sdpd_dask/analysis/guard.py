@@ -21,6 +21,7 @@ from sdpd_dask.errors import InputError, SdpdWarning, SolveError
 from sdpd_dask.kernels.dynamics import Dynamics
 from sdpd_dask.kernels.forecasting import Bases, Forecaster, Guard, Modes
 from sdpd_dask.kernels.linear import Latent, Pencil
+from sdpd_dask.machine import require_memory
 from sdpd_dask.models.fitting import Fit
 from sdpd_dask.models.survey import sample_of
 from sdpd_dask.options import FitOptions
@@ -41,6 +42,10 @@ def choose_patch(fitted: Fitted, steps: int) -> tuple[np.ndarray, np.ndarray]:
     most = min(6000, max(300, (1 << 23) // steps))
     if fitted.links is not None:
         return patch_of(fitted.links, fitted.estimated, most)
+    if fitted.model == "var":
+        require_memory(
+            32 * fitted.space.size * steps, "trying a VAR's forecasts", "use fewer times"
+        )
     numbers = sample_of(fitted.estimated, fitted.space.size if fitted.model == "var" else 1000)
     return numbers, np.ones(len(numbers), bool)
 

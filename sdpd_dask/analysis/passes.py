@@ -17,7 +17,6 @@ from sdpd_dask.models.job import Job, Outcome
 from sdpd_dask.models.survey import Extra, Survey, survey
 from sdpd_dask.options import BaselineOptions, Options, RunOptions
 from sdpd_dask.panel import Panel
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.storage import Place
 
 
@@ -36,11 +35,8 @@ class Analysis:
         raise NotImplementedError
 
     def attrs(self, **facts: Any) -> dict[str, Any]:
-        return provenance_attrs(
-            self.kind,
+        return self.job.attrs(
             f"{self.kind} from {self.fitted.identity.name}",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=decisive(self.options, defaults=True),
             input=self.panel and self.panel.describe(),
             fit=self.fitted.provenance,
@@ -130,7 +126,8 @@ def patch_of(links: csr_array, usable: np.ndarray, most: int) -> tuple[np.ndarra
         if not len(frontier):
             frontier = seeds[~whole[seeds]][:12]
         room = most - np.count_nonzero(inside)
-        frontier = frontier[np.cumsum(1 + degrees[frontier]) <= room] if whole.any() else frontier
+        fitting = np.count_nonzero(np.cumsum(1 + degrees[frontier]) <= room)
+        frontier = frontier[: max(fitting, int(not whole.any()))]
         if not len(frontier):
             return np.flatnonzero(inside), whole[inside]
         inside[frontier] = whole[frontier] = inside[links[frontier].indices] = True

@@ -8,14 +8,14 @@ import contextlib
 import ctypes
 import os
 import platform
-import threading
 from collections.abc import Iterator
+
+from sdpd_dask.engine.setting import SharedSetting
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _DEFAULT_MMAP = 128 << 10
 #: Enough for a batch's arrays. Reusing stored chunks too would raise the peak by a third.
 _REUSED_BYTES = 5 << 20
-_lock, _tasks = threading.Lock(), 0
 
 
 def _set(trim: int, mmap: int) -> None:
@@ -26,9 +26,7 @@ def _set(trim: int, mmap: int) -> None:
 
 
 @contextlib.contextmanager
-def reusing_memory() -> Iterator[None]:
-    """The worker's own setting comes back when the last of our tasks ends."""
-    global _tasks
+def _raised_thresholds() -> Iterator[None]:
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if (
         not trim.isdigit()
@@ -37,12 +35,16 @@ def reusing_memory() -> Iterator[None]:
     ):
         yield
         return
-    with _lock:
-        if (_tasks := _tasks + 1) == 1:
-            _set(4 * _REUSED_BYTES, _REUSED_BYTES)
+    _set(4 * _REUSED_BYTES, _REUSED_BYTES)
     try:
         yield
     finally:
-        with _lock:
-            if (_tasks := _tasks - 1) == 0:
-                _set(int(trim), _DEFAULT_MMAP)
+        _set(int(trim), _DEFAULT_MMAP)
+
+
+_REUSING = SharedSetting(_raised_thresholds)
+
+
+def reusing_memory() -> SharedSetting:
+    """The worker's own setting comes back when the last of our tasks ends."""
+    return _REUSING

@@ -191,10 +191,6 @@ class Tile:
                 if (known := ~np.isnan(rows).all(axis=1)).any():
                     yield (numbers, rows) if known.all() else (numbers[known], rows[known])
 
-    def record(self, name: str) -> Record:
-        """This tile's record from an earlier pass."""
-        return load(self.scratch / f"{name}/{self.index}")
-
 
 Kernel = Callable[[Tile], Record]
 

@@ -180,6 +180,7 @@ class Classic(Model):
             numbers |= {f"lambda{j}{suffix}": values[j] for j in range(3)}
             numbers |= {f"beta{suffix}": values[3:-1]} if self.exog else {}
         numbers |= {"log_likelihood": value, "largest_root": root, "n_obs": np.int64(count)}
+        numbers |= {"largest_root_uncorrected": likelihood.largest_root(raw)}
         numbers |= {"bias_corrected": np.int8(theta is not raw), "status": np.int16(status)}
         units = space.panels[0].attrs.get("units")
         variables = {

@@ -21,7 +21,6 @@ from sdpd_dask.models.survey import sample_of
 from sdpd_dask.options import CovarianceOptions, RunOptions
 from sdpd_dask.panel import Panel, open_panel
 from sdpd_dask.panel.sources import windows
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.results.store import create_array, write_arrays
 from sdpd_dask.results.variables import attributes
 from sdpd_dask.storage import Place
@@ -110,11 +109,8 @@ class Covariance:
         write_arrays(array.coords.to_dataset(), draft)
         self.job.runner.require_visible(draft / "zarr.json", self.panel.source.places)
         array.data.store(create_array(draft, array), lock=False)
-        attrs = provenance_attrs(
-            "covariance",
+        attrs = self.job.attrs(
             f"covariance at lag {self.options.lag} of {self.panel.identity.name}",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=self.options.recorded(self.names, defaults=True),
             input=self.panel.describe(),
             cluster=self.job.runner.describe(),

@@ -24,7 +24,6 @@ from sdpd_dask.models.survey import survey
 from sdpd_dask.options import FitOptions, PanelOptions
 from sdpd_dask.panel import Identity, Panel, open_panel
 from sdpd_dask.panel.space import Space
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.results.store import EAGER_BYTES
 from sdpd_dask.results.variables import VARIABLES, on_grid
 from sdpd_dask.storage import Place
@@ -162,11 +161,8 @@ class Fit:
         resolved = {"normalize": weights["normalize"]} | self.model.resolved()
         if panel is not None:
             resolved |= {"var": panel.name, "time_dim": panel.time.dim}
-        attrs = provenance_attrs(
-            "fit",
+        attrs = self.job.attrs(
             f"fit the {options.model} model to {panel.identity.name if panel else 'covariances'}",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=options.decisive(defaults=True) | resolved,
             input=panel and panel.describe() | {"options": options.given_for_reading()},
             weights=weights,

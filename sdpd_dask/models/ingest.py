@@ -16,7 +16,6 @@ from sdpd_dask.options import IngestOptions, ReadOptions
 from sdpd_dask.panel import open_panel
 from sdpd_dask.panel.sources import windows
 from sdpd_dask.panel.spill import Spill
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.storage import Place
 
 _WINDOW_VALUES = 1 << 23
@@ -64,11 +63,8 @@ class Ingestion:
         with Spill(shape, dtype, scratch.path if scratch.is_local else None) as spill:
             self._read_into(spill)
             copy_chunks(spill, target)
-        attrs = provenance_attrs(
-            "panel",
+        attrs = self.job.attrs(
             f"ingest {panel.identity.name}",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=self.options.recorded(ReadOptions.model_fields, defaults=True),
             input=panel.describe(),
         )

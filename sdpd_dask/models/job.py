@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 from dask.utils import format_bytes
@@ -25,7 +25,7 @@ from sdpd_dask.machine import machine_memory
 from sdpd_dask.options import RunOptions
 from sdpd_dask.panel import Identity, Panel
 from sdpd_dask.panel.panel import digest
-from sdpd_dask.results.provenance import now
+from sdpd_dask.results.provenance import now, provenance_attrs
 from sdpd_dask.results.publish import Output, refuse_overlap
 from sdpd_dask.results.store import POINTER, open_stored, seal, write_arrays
 from sdpd_dask.storage import Place, writing
@@ -49,7 +49,7 @@ class Job:
         self, kind: str, options: RunOptions, inputs: Sequence[Identity], settings: object
     ) -> None:
         """Check the output against `inputs` and `settings`, which decide the result."""
-        self.started, self.options, self.inputs = now(), options, inputs
+        self.kind, self.started, self.options, self.inputs = kind, now(), options, inputs
         known = all(identity.digest for identity in inputs)
         self.fingerprint = digest([i.digest for i in inputs], settings) if known else None
         self.output, self.up_to_date = None, False
@@ -71,6 +71,12 @@ class Job:
             if place.holds(base):
                 raise InputError(f"scratch lies inside the input {place}: put it somewhere else")
         return base / f"sdpd-{digest(str(output.place))[:16] if output else uuid.uuid4().hex}"
+
+    def attrs(self, action: str, **facts: Any) -> dict[str, Any]:
+        """The global attributes of this job's dataset, which is finished now."""
+        return provenance_attrs(
+            self.kind, action, self.started, fingerprint=self.fingerprint, **facts
+        )
 
     @cached_property
     def runner(self) -> Runner:

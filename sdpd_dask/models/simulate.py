@@ -16,7 +16,6 @@ from sdpd_dask.models.panel_store import copy_chunks, create_panel, series_chunk
 from sdpd_dask.options import DesignOptions, SimulateOptions
 from sdpd_dask.panel.space import Space
 from sdpd_dask.panel.spill import Spill
-from sdpd_dask.results.provenance import provenance_attrs
 from sdpd_dask.results.variables import on_grid
 from sdpd_dask.storage import Place
 from sdpd_dask.weights.carried import weights_variables
@@ -126,11 +125,8 @@ class Simulation:
                 self._draw_into(spill, process)
                 copy_chunks(spill, target)
         dataset["y"] = xr.Variable(tuple(dims), values, about)
-        dataset.attrs = provenance_attrs(
-            "simulation",
+        dataset.attrs = self.job.attrs(
             f"simulate the {options.design} design",
-            self.job.started,
-            fingerprint=self.job.fingerprint,
             options=self.settings,
         )
         return dataset

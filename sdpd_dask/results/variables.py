@@ -42,12 +42,12 @@ VARIABLES = {
     "effect": Variable("average effect of a unit change in the covariate", None),
     "effect_se": Variable("standard error of effect", None),
     "log_likelihood": Variable("maximum of the quasi log-likelihood"),
-    "largest_root": Variable("largest root of the uncorrected fit; stable if under one"),
+    "largest_root": Variable("largest root of the fit; stable if under one"),
     "bias_corrected": Variable("1 if the bias correction was applied", None),
 }
 VARIABLES |= {
     f"{name}_uncorrected": VARIABLES[name]._replace(long_name=f"{name} before the bias correction")
-    for name in ("lambda0", "lambda1", "lambda2", "beta", "sigma2")
+    for name in ("lambda0", "lambda1", "lambda2", "beta", "sigma2", "largest_root")
 }
 
 #: What the analyses of a result hold.

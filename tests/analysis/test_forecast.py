@@ -7,7 +7,7 @@ import xarray as xr
 
 import sdpd_dask as sdpd
 from benchmarks import forecasts
-from sdpd_dask.analysis import guard
+from sdpd_dask.analysis import guard, passes
 from sdpd_dask.kernels import linear
 from sdpd_dask.kernels.forecasting import Guard
 from tests import oracle
@@ -262,3 +262,11 @@ def test_a_changed_covariate_is_a_changed_input(tmp_path):
         sdpd.backtest(
             data.assign(x=field(seed=2)), "rook", var="y", output=tmp_path / "b", **options
         )
+
+
+def test_a_patch_keeps_to_its_size_with_many_links():
+    links = sdpd.weights_matrix(sdpd.simulate("W3", 900, 8))
+    numbers, whole = passes.patch_of(links, np.ones(900, bool), 200)
+    assert len(numbers) <= 200
+    assert whole.any()
+    assert np.isin(links[numbers[whole]].indices, numbers).all()

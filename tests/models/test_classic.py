@@ -191,7 +191,7 @@ def test_a_fit_that_the_correction_makes_unstable_says_so():
     y = oracle.classic_panel(oracle.rook(8, 8), (0, 1.02, 0), 25, np.random.default_rng(0), 0).y
     with pytest.warns(sdpd.SdpdWarning, match="unstable once corrected"):
         fit = sdpd.fit(y, oracle.rook(8, 8), model="classic")
-    assert fit.lambda1_uncorrected < 0.97
+    assert fit.largest_root_uncorrected < 1 < fit.largest_root
     assert flagged(fit, "nonstationary")
 
 
