@@ -8,15 +8,16 @@ from unittest import mock
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, kronsum
 
 import sdpd_dask as sdpd
-from benchmarks.bench import Bench, Row
+from benchmarks.bench import Bench, Row, timed
+from sdpd_dask.kernels.classic import EDGE
 from sdpd_dask.kernels.spectrum import Spectrum
 
 NAMES = ("lambda0", "lambda1", "lambda2", "sigma2")
 COEFFICIENTS = ((0.3, 0.4, -0.1), (0.6, 0.3, -0.1), (0.85, 0.3, -0.2), (0.95, 0.3, -0.3))
-#: What a million locations get: the fewest rounds of probes, and no factorising.
+#: What a W too large to factorise gets, which includes the fewest rounds of probes.
 AS_IF_HUGE = {"kernels.probing._LINKS_PROBED": 0, "kernels.spectrum.FACTORISED_LIMIT": 0}
 
 
@@ -40,6 +41,24 @@ def error(found: xr.Dataset, exact: xr.Dataset) -> float:
     return max(float(abs(found[name] - exact[name]) / exact[f"{name}_se"]) for name in NAMES)
 
 
+def on_a_cylinder(rows: int, columns: int, lambda0: float) -> Row:
+    """A rook grid that wraps one way has known eigenvalues, whatever its size.
+
+    The error is what that of tr W S⁻¹ does to λ0, given the least information that λ0 can have.
+    """
+    ring = diags_array([1.0] * 4, offsets=[1, -1, rows - 1, 1 - rows], shape=(rows, rows))
+    line = diags_array([1.0] * 2, offsets=[1, -1], shape=(columns, columns))
+    around = np.cos(2 * np.pi * np.arange(rows) / rows)
+    values = (around[:, None] + np.cos(np.pi * np.arange(1, columns + 1) / (columns + 1))) / 2
+    h, rough = values / (1 - lambda0 * values), Spectrum.of(csr_array(kronsum(ring, line) / 4))
+    spectra = [rough]
+    seconds = timed(lambda: spectra.append(rough.sharpened(lambda0, EDGE)))
+    missed = np.array([s.trace(lambda w: w / (1 - lambda0 * w)) - h.sum() for s in spectra])
+    probed, factorised = np.abs(missed) * np.sqrt(256 / (2 * np.sum(h**2)))
+    found = {"cylinder": f"{rows}×{columns}", "λ0": lambda0, "error": factorised}
+    return found | {"without factorising": probed, "seconds": seconds}
+
+
 def run(bench: Bench) -> Iterator[Row]:
     side = 12 if bench.tiny else 100
     for design, shape in ("rook", (side, side)), ("queen", (side, side)), ("W2", side**2):
@@ -59,3 +78,4 @@ def run(bench: Bench) -> Iterator[Row]:
                 "as if huge": error(huge, exact),
                 "which warns": warned,
             }
+    yield on_a_cylinder(*(41, 40) if bench.tiny else (1000, 1000), 0.99)

@@ -1,5 +1,6 @@
 """A result in a few lines of text."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -53,6 +54,11 @@ def facts_of(result: xr.Dataset) -> dict[str, Any]:
     facts |= {"status": status_counts(status), "quantiles": {}}
     if model == "classic":
         return facts | _classic_facts(result)
+    if model == "generalized" and provenance["options"]["equations"] == "all":
+        facts["caution"] = (
+            "All equations bias λ0 by more than its standard error shows, badly so if the errors "
+            "are correlated across locations. To interpret the coefficients, use equations='local'."
+        )
     for name in (name for name in LAMBDAS if name in result):
         if len(finite := (values := result[name].to_numpy())[np.isfinite(values)]):
             found = zip(_QUANTILES, np.percentile(finite, _QUANTILES), strict=True)
@@ -91,6 +97,8 @@ def as_text(facts: Mapping[str, Any]) -> str:
         parts.append([" " * 8 + "".join(f"{f'{q}%':>9}" for q in _QUANTILES)])
         for name, values in facts["quantiles"].items():
             parts[-1].append(f"{name:<8}" + "".join(f" {x:>8.3f}" for x in values.values()))
+    if "caution" in facts:
+        parts.append(textwrap.wrap(facts["caution"], 100))
     if "coefficients" in facts:
         parts += [_table(name, facts[name]) for name in ("coefficients", "effects") if facts[name]]
         state = "stable" if facts["largest_root"] < 1 else "UNSTABLE"

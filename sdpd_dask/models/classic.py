@@ -119,11 +119,14 @@ class Classic(Model):
         if not found.usable.all():
             weights = weights[found.usable][:, found.usable]
         size, periods = weights.shape[0], space.panels[0].time.steps - 1
-        if not weights.nnz or (self.twoways and not np.allclose(weights.sum(axis=1), 1)):
-            raise InputError(
-                "the classic model needs links, and with effects='twoways' rows of W that all sum "
-                "to one: use normalize='l1', and weights that leave no island"
+        if not weights.nnz:
+            raise InputError("the classic model needs links, and W has none: check the weights")
+        if self.twoways and not np.allclose(weights.sum(axis=1), 1):
+            islands = np.count_nonzero(np.diff(weights.indptr) == 0)
+            remedy = (
+                f"mask the {islands:,} island(s), or use knn" if islands else "use normalize='l1'"
             )
+            raise InputError(f"effects='twoways' needs rows of W that all sum to one: {remedy}")
         if periods - (seasons := _after_the_lag(found.seasons)).terms < 1:
             raise InputError(
                 f"{periods + 1} times are too few to remove {seasons.terms} terms of the cycle and "

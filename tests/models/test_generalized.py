@@ -35,6 +35,7 @@ def test_generalized_with_gaps_and_an_island(equations):
     result = sdpd.fit(data, "rook", model="generalized", equations=equations)
     assert flagged(result, "estimated").sum() == 46
     assert flagged(result, "gaps").sum() == 5
+    assert ("equations='local'" in sdpd.summary(result)) == (equations == "all")
     assert np.isnan([result.lambda0[0, 0], result.lambda2[0, 0]]).all()
     own = (data[:, 0, 0] - data[:, 0, 0].mean()).values
     assert result.lambda1[0, 0] == pytest.approx(own[1:] @ own[:-1] / (own[:-1] @ own[:-1]))
