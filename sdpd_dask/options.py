@@ -223,6 +223,12 @@ class RunOptions(OutputOptions, ScratchOptions):
         30.0, "How long to wait for a scheduler or a worker.", "SECONDS"
     )
 
+    def decisive(self, *, defaults: bool) -> dict[str, Any]:
+        """The options that decide a result's numbers: not these, nor any that a command adds."""
+        classes = (c for c in type(self).__mro__ if issubclass(c, RunOptions))
+        own = next(c for c in classes if c.__module__ == __name__)
+        return self.recorded(own.model_fields.keys() - RunOptions.model_fields, defaults=defaults)
+
 
 class IngestOptions(RunOptions, PanelOptions):
     pass
@@ -233,10 +239,7 @@ class CovarianceOptions(RunOptions, ThresholdOptions, BaselineOptions, PanelOpti
 
 
 class FitOptions(RunOptions, ModelOptions, WeightsOptions, PanelOptions):
-    def decisive(self, *, defaults: bool) -> dict[str, Any]:
-        """The options that decide the numbers in a result, as JSON values."""
-        names = set(FitOptions.model_fields) - set(RunOptions.model_fields)
-        return self.recorded(names, defaults=defaults)
+    pass
 
 
 class AnalysisOptions(RunOptions, PanelOptions):

@@ -110,7 +110,7 @@ class Backtest:
         size = 16 * len(METHODS) * options.steps * self.panel.space.size
         require_memory(size, "this backtest", "use fewer steps")
         inputs = [*self.panel.inputs, *self.fit.job.inputs]
-        self.job = Job("backtest", options, inputs, passes.decisive(options, defaults=False))
+        self.job = Job("backtest", options, inputs, options.decisive(defaults=False))
 
     def run(self) -> Outcome:
         return self.job.run(self._work)
@@ -150,7 +150,7 @@ class Backtest:
         inside[np.isnan(trained.widths)] = np.nan
         attrs = self.job.attrs(
             f"backtest on {self.panel.identity.name}",
-            options=passes.decisive(options, defaults=True),
+            options=options.decisive(defaults=True),
             input=self.panel.describe(),
             fit=fitted.provenance,
             guard=trained.describe(),

@@ -99,7 +99,7 @@ def _invertible(fitted: Fitted) -> Check:
     linked = fitted.estimated & ~fitted.flagged(Status.ISLAND)
     median = float(np.median(lambda0[linked])) if linked.any() else 0.0
     lambda0[fitted.flagged(Status.WEAK)] = median
-    value, exact = smallest_singular_value(Pencil(np.ones(len(lambda0)), -lambda0, fitted.weights))
+    value, exact = smallest_singular_value(Pencil.of(lambda0, fitted.weights))
     row_sums = (fitted.weights @ fitted.estimated.astype(float))[linked]
     near_one = abs(median - 1) < 0.1 and np.allclose(row_sums, 1)
     size = f"{'' if exact else 'at most '}{value:.2g}" if value else "too small to compute"

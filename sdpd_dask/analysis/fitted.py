@@ -97,7 +97,7 @@ class Fitted:
             before = np.nan_to_num(self.dataset["transition"].transpose("target", "source").values)
         sigma2 = self.flat("sigma2")
         precision = 1 / np.where(self.estimated & (sigma2 > 0), sigma2, np.inf)
-        return Dynamics(Pencil(np.ones(len(lambda0)), -lambda0, self.weights), before, precision)
+        return Dynamics(Pencil.of(lambda0, self.weights), before, precision)
 
     def baseline(self, label: pd.Index, step: int) -> np.ndarray:
         """What the fit would remove at one time, which is `step` steps after its own last."""

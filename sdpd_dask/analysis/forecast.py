@@ -110,11 +110,11 @@ class Trained:
         passes.mark(space, np.r_[patch, sample])
         passes.resurvey(fitted, space, _pick)
         series = passes.picked(space, "survey", "y")
-        modes = Modes.of(series(sample))
+        modes = Modes.of(sampled := series(sample))
         space.share("modes", {"series": modes.series, "propagator": modes.propagator})
         space.map("bases", _learn)
 
-        trial = Trial(fitted, patch, whole, series(patch), series(sample))
+        trial = Trial(fitted, patch, whole, series(patch), sampled)
         guard = trial.choose(options.steps) if options.guard else Guard(0)
         forecaster = Forecaster(fitted.dynamics, Bases(**space.gather("bases")), modes, guard)
         widths = trial.widths(guard, options.steps, options.level)

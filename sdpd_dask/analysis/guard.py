@@ -76,10 +76,10 @@ class Trial:
         if fitted.links is not None:
             weights = csr_array(fitted.links[rows][:, rows] * self.whole[:, None])
         if fitted.model == "classic":  # Three coefficients cannot be overfitted.
-            (lambda0, lambda1, lambda2), ones = fitted.lambdas[:, rows], np.ones(len(rows))
+            lambda0, lambda1, lambda2 = fitted.lambdas[:, rows]
             precision = fitted.dynamics.precision[rows] * self.whole
             before = Pencil(lambda1, lambda2, weights)
-            return Dynamics(Pencil(ones, -lambda0, weights), before, precision)
+            return Dynamics(Pencil.of(lambda0, weights), before, precision)
         names = ("model", "estimator", "equations", "normalize")
         options = {name: fitted.options.get(name) for name in names[: 3 + (fitted.links is None)]}
         log.info("fitting again without the last fifth of the times, to try forecasts on it")

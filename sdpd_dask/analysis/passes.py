@@ -15,7 +15,7 @@ from sdpd_dask.engine.tile import Tile
 from sdpd_dask.engine.workspace import Workspace
 from sdpd_dask.models.job import Job, Outcome
 from sdpd_dask.models.survey import Extra, Survey, survey
-from sdpd_dask.options import BaselineOptions, Options, RunOptions
+from sdpd_dask.options import BaselineOptions, RunOptions
 from sdpd_dask.panel import Panel
 from sdpd_dask.storage import Place
 
@@ -24,9 +24,9 @@ class Analysis:
     """A job that takes a result and perhaps its data."""
 
     def __init__(self, kind: str, fitted: Fitted, panel: Panel | None, options: RunOptions) -> None:
-        self.kind, self.fitted, self.panel, self.options = kind, fitted, panel, options
+        self.fitted, self.panel, self.options = fitted, panel, options
         inputs = [fitted.identity, *(panel.inputs if panel else [])]
-        self.job = Job(kind, options, inputs, decisive(options, defaults=False))
+        self.job = Job(kind, options, inputs, options.decisive(defaults=False))
 
     def run(self) -> Outcome:
         return self.job.run(self._work)
@@ -36,22 +36,13 @@ class Analysis:
 
     def attrs(self, **facts: Any) -> dict[str, Any]:
         return self.job.attrs(
-            f"{self.kind} from {self.fitted.identity.name}",
-            options=decisive(self.options, defaults=True),
+            f"{self.job.kind} from {self.fitted.identity.name}",
+            options=self.options.decisive(defaults=True),
             input=self.panel and self.panel.describe(),
             fit=self.fitted.provenance,
             cluster=self.job.runner.describe(),
             **facts,
         )
-
-
-def decisive(options: Options, *, defaults: bool) -> dict[str, Any]:
-    """The options that decide an analysis's numbers, less those about where it runs."""
-    names = set(type(options).model_fields) - set(RunOptions.model_fields) - _ELSEWHERE
-    return options.recorded(names, defaults=defaults)
-
-
-_ELSEWHERE = {"data", "result", "weights", "workers", "threads", "scheduler", "scheduler_file"}
 
 
 def workspace(

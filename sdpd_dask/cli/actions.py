@@ -28,17 +28,14 @@ from sdpd_dask.weights.standalone import describe_weights, standalone_weights
 
 def fit(command: commands.FitCommand) -> Summary:
     job = Fit(command.data, command.weights, command)  # Mistakes show before any cluster starts.
-    if job.job.up_to_date and not command.dry_run:
-        outcome = job.run()
-    else:
+    if command.dry_run:
         with cluster(command, command):
-            if command.dry_run:
-                return summary.of_plan(job.plan.describe())
-            outcome = job.run()
+            return summary.of_plan(job.plan.describe())
+    outcome = _carry_out(job, command)
     return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
 
 
-def _carry_out(task: Analysis | Backtest, command: Any) -> Outcome:
+def _carry_out(task: Fit | Analysis | Backtest, command: Any) -> Outcome:
     if task.job.up_to_date:
         return task.run()
     with cluster(command, command):

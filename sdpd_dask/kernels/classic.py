@@ -184,7 +184,7 @@ class Likelihood:
         `terms` holds each covariate's place in θ and its spatial lag's, with −1 for none.
         """
         size, row_sums = self.weights.shape[0], self.weights.sum(axis=1)
-        ones, (low, high) = np.ones(size), self.spectrum.limits
+        low, high = self.spectrum.limits
 
         def multipliers(x: float) -> np.ndarray:
             """The mean diagonal and the mean row sum of (I − xW)⁻¹ W."""
@@ -192,7 +192,7 @@ class Likelihood:
             if np.allclose(row_sums, row_sums[0], rtol=1e-12, atol=0):
                 return np.array([direct, row_sums[0] / (1 - x * row_sums[0])])
             try:
-                total = Pencil(ones, -x * ones, self.weights).solve(row_sums).mean()
+                total = Pencil.of(x, self.weights).solve(row_sums).mean()
             except SolveError:
                 total = np.nan
             return np.array([direct, total])

@@ -73,6 +73,12 @@ class Pencil:
     spatial: np.ndarray
     weights: Operator
 
+    @classmethod
+    def of(cls, lambda0: np.ndarray | float, weights: Operator) -> "Pencil":
+        """S = I − D(λ0) W"""
+        ones = np.ones(weights.shape[0])
+        return cls(ones, -lambda0 * ones, weights)
+
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return by_row(self.own, x) + by_row(self.spatial, self.weights @ x)
 

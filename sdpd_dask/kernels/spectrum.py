@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sdpd_dask.kernels.linear import Solver
+from sdpd_dask.kernels.linear import Pencil, Solver
 from sdpd_dask.kernels.probing import POWERS, Leading, power_traces
 
 #: Up to this many locations the eigenvalues themselves are computed.
@@ -149,7 +149,7 @@ class Known:
 
     def _solver(self, x: float) -> Solver:
         """For a positive x and W it is an M-matrix, which needs no pivoting."""
-        matrix = csr_array(eye_array(self.weights.shape[0]) - x * self.weights)
+        matrix = Pencil.of(x, self.weights).sparse
         return Solver(matrix, positive_definite=x > 0 and self.weights.data.min() >= 0)
 
     def with_end(self, x: float) -> "Known":

@@ -66,19 +66,23 @@ class Classic(Model):
             extremes[k] = extremes_of(values)
         return {"covariates": extremes}
 
-    def _read(self, tile: Tile) -> list[Series]:
-        return [read_series(tile, k, halo=True) for k in range(1 + len(covariates(self.exog)))]
+    def _read(self, tile: Tile) -> tuple[list[Series], csr_array]:
+        count = 1 + len(covariates(self.exog))
+        return [read_series(tile, k, halo=True) for k in range(count)], tile.weights()
 
-    def _columns(self, tile: Tile, variables: list[Series]) -> Iterator[np.ndarray]:
+    def _columns(
+        self, tile: Tile, variables: list[Series], weights: csr_array
+    ) -> Iterator[np.ndarray]:
         """Batches of (y, Wy, Z) as (columns, locations, T − 1), less each location's effects."""
-        (series, *others), weights = variables, tile.weights()
+        series, *others = variables
         seasons = _after_the_lag(read_seasons(tile))
+        means_only = seasons.terms == 1
         for batch in batches(tile.size, tile.steps):
             y, u = series.own(np.arange(batch.start, batch.stop)), series.lag(weights, batch)
             terms = (x[:, 1:] for x in term_series(self.exog, others, weights, batch))
             columns = np.stack([y[:, 1:], u[:, 1:], y[:, :-1], u[:, :-1], *terms])
             columns[:, series.status[batch] != 0] = 0
-            if seasons.terms == 1:
+            if means_only:
                 columns -= columns.mean(axis=2, keepdims=True)
             else:
                 for column in columns:
@@ -88,25 +92,26 @@ class Classic(Model):
     def _products(self, tile: Tile) -> Record:
         width, keep, kept = 4 + len(self.exog), tile.shared("classic")["keep"], []
         cross, periods = np.zeros((width, width)), np.zeros((width, tile.steps - 1))
-        for columns in self._columns(tile, variables := self._read(tile)):
+        read = self._read(tile)
+        for columns in self._columns(tile, *read):
             cross += (flat := columns.reshape(width, -1)) @ flat.T
             periods += columns.sum(axis=1)
             kept += [columns[2:].transpose(1, 0, 2)] if keep else []
-        record = {"cross": cross, "periods": periods, "noise": self._noise(tile, variables)}
+        record = {"cross": cross, "periods": periods, "noise": self._noise(tile, *read)}
         return record | ({"z": np.concatenate(kept)} if keep else {})
 
-    def _noise(self, tile: Tile, variables: list[Series]) -> np.ndarray:
+    def _noise(self, tile: Tile, variables: list[Series], weights: csr_array) -> np.ndarray:
         """The sum of squares that each column could have from rounding alone."""
         of, noise = dict(zip(covariates(self.exog), variables[1:], strict=True)), [0.0] * 4
         for term in self.exog:
             size = np.nan_to_num(of[term.removeprefix("W*")].rounding)
-            size = abs(tile.weights()) @ size if term.startswith("W*") else size[: tile.size]
+            size = abs(weights) @ size if term.startswith("W*") else size[: tile.size]
             noise.append(tile.steps * np.sum(size[variables[0].status[: tile.size] == 0] ** 2))
         return np.array(noise)
 
     def _residuals(self, tile: Tile) -> Record:
         shared, total = tile.shared("residuals"), np.zeros(2)
-        for columns in self._columns(tile, self._read(tile)):
+        for columns in self._columns(tile, *self._read(tile)):
             errors = np.tensordot(shared["contrast"], columns, 1)
             squares = np.square(errors[errors.any(axis=1)] - shared["periods"]).ravel()
             total += squares.sum(), squares @ squares

@@ -18,7 +18,7 @@ from sdpd_dask.models.correlated import refuse_too_many_pairs
 from sdpd_dask.models.from_covariances import VALIDATION_SAMPLE
 from sdpd_dask.models.job import Job, Outcome
 from sdpd_dask.models.survey import sample_of
-from sdpd_dask.options import CovarianceOptions, RunOptions
+from sdpd_dask.options import CovarianceOptions
 from sdpd_dask.panel import Panel, open_panel
 from sdpd_dask.panel.sources import windows
 from sdpd_dask.results.store import create_array, write_arrays
@@ -75,9 +75,7 @@ class Covariance:
         self.options, self.panel = options, open_panel(data, options)
         refuse_too_many_pairs(self.panel.space.size, "a covariance matrix")
         self.seasons = self.panel.time.seasons(options.anomalies, options.detrend)[0]
-        self.names = set(CovarianceOptions.model_fields) - set(RunOptions.model_fields)
-        settings = options.recorded(self.names, defaults=False)
-        self.job = Job("covariance", options, self.panel.inputs, settings)
+        self.job = Job("covariance", options, self.panel.inputs, options.decisive(defaults=False))
 
     def lazy(self, dense: bool = False) -> xr.DataArray:
         lag, level, space = self.options.lag, self.options.threshold, self.panel.space
@@ -111,7 +109,7 @@ class Covariance:
         array.data.store(create_array(draft, array), lock=False)
         attrs = self.job.attrs(
             f"covariance at lag {self.options.lag} of {self.panel.identity.name}",
-            options=self.options.recorded(self.names, defaults=True),
+            options=self.options.decisive(defaults=True),
             input=self.panel.describe(),
             cluster=self.job.runner.describe(),
         )
