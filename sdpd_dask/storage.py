@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import glob
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -125,6 +127,20 @@ class Place:
             if path.startswith(f"{self.path}/")
         }
 
+    def matches(self) -> list["Place"]:
+        """What this path names as a pattern. A folder that exists stands only for itself.
+
+        So the name of the working folder, of a job file's folder or of a link's target is never
+        read as part of the pattern.
+        """
+        folder = self.path.rpartition("/")[0]
+        while glob.has_magic(folder) and not self.fs.isdir(folder):
+            folder = folder.rpartition("/")[0]
+        if not glob.has_magic(rest := self.path[len(folder) :]):
+            return []
+        paths = sorted(self.fs.glob(glob.escape(folder) + rest))
+        return [Place.of(path) if self.is_local else Place(self.fs, path) for path in paths]
+
     def read(self) -> bytes:
         return self.fs.cat_file(self.path)
 
@@ -183,10 +199,14 @@ class Place:
         if self.is_local and os.path.isdir(self.path):
             shutil.rmtree(self.path, ignore_errors=True)
         elif self.is_file():
-            with contextlib.suppress(FileNotFoundError):
-                self.fs.rm_file(self.path)
-        elif paths := [f"{self.path}/{name}" for name in self.files()]:
-            self.fs.rm(paths)
+            self._remove_file()
+        else:  # One by one, because fsspec's `rm` takes a name that holds [, * or ? for a pattern.
+            with ThreadPoolExecutor(16) as pool:
+                list(pool.map(Place._remove_file, (self / name for name in self.files())))
+
+    def _remove_file(self) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self.fs.rm_file(self.path)
 
     def prune(self) -> None:
         """Delete the folder if it is empty. Object stores have no empty folders."""

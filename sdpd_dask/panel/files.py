@@ -1,7 +1,6 @@
 """Zarr stores and NetCDF files: one, a list, or a glob."""
 
 import contextlib
-import glob
 import math
 import os
 import struct
@@ -36,8 +35,8 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
     with reading(place, "check the address and the storage options"):
         if place.exists():
             return [place]
-        if glob.has_magic(place.path) and (paths := sorted(place.fs.glob(place.path))):
-            return [Place.of(p) if place.is_local else Place(place.fs, p) for p in paths]
+        if places := place.matches():
+            return places
     raise InputError(f"there is no file or store at {place}: check the path")
 
 
