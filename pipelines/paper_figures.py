@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.quadratic import moments, roots
+from sdpd_dask.kernels.estimation.moments import moments, roots
 
 
 def boxes(axes: Axes, runs: pd.DataFrame, column: str, by: str) -> None:

@@ -18,11 +18,13 @@ from distributed import Client
 
 import sdpd_dask as sdpd
 from pipelines import paper_figures
+from sdpd_dask.base.options import Options
 from sdpd_dask.engine.blas import single_threaded
-from sdpd_dask.kernels.selection import FactorSelector
-from sdpd_dask.kernels.stationary import Estimates, estimate
-from sdpd_dask.models.simulate import Simulation
-from sdpd_dask.options import SimulateOptions
+from sdpd_dask.kernels.estimation.moments import Estimates
+from sdpd_dask.kernels.estimation.root_choice import FactorSelector
+from sdpd_dask.models.protocol.designs import draw_process
+from sdpd_dask.models.stationary.quadratic import estimate
+from sdpd_dask.verbs.keywords import SIMULATE
 
 DESIGNS, SIZES, LENGTHS = ("W1", "W2", "W3"), (10, 50, 100, 500), (50, 100, 500, 1000)
 CELL = ["W", "T", "p"]
@@ -55,9 +57,8 @@ def transition_errors(
 
 def replicate(design: str, steps: int, p: int, draw: int, replications: int) -> pd.DataFrame:
     """A row for each replication of one draw of W and λ. A draw is the same at every T."""
-    process = Simulation(
-        SimulateOptions(design=design, locations=p, steps=steps, seed=draw)
-    ).process()
+    settings = {"design": design, "locations": p, "steps": steps, "seed": draw}
+    process = draw_process(Options(SIMULATE, settings))
     weights, rows = process.weights.toarray(), []
     with single_threaded():
         truth = first_row(weights, process.lambda0, process.lambda1)

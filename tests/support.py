@@ -66,7 +66,7 @@ def tiles_of(locations):
         with mock.patch.multiple(planner, TILE_BYTES=size, TILE_LOCATIONS=1, SMALL_BYTES=0):
             return plan(geometry, links, needs, budget)
 
-    with mock.patch("sdpd_dask.engine.workspace.plan", eager):
+    with mock.patch("sdpd_dask.engine.engine.plan", eager):
         yield
 
 

@@ -1,115 +1,115 @@
-"""What each command does."""
+"""What each command does, given its checked options."""
 
-from typing import Any
-
-from sdpd_dask.analysis.backtest import Backtest
-from sdpd_dask.analysis.diagnose import Diagnosing, Diagnosis
-from sdpd_dask.analysis.fill import Filling
-from sdpd_dask.analysis.forecast import Forecast
-from sdpd_dask.analysis.passes import Analysis
-from sdpd_dask.analysis.report import Report
-from sdpd_dask.cli import commands, summary
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
+from sdpd_dask.cli import summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
-from sdpd_dask.errors import InputError
-from sdpd_dask.models.covariance import Covariance
-from sdpd_dask.models.fitting import Fit
-from sdpd_dask.models.ingest import Ingestion
-from sdpd_dask.models.job import Outcome
-from sdpd_dask.models.simulate import Simulation
-from sdpd_dask.results.export import export as export_result
+from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.store import as_result
-from sdpd_dask.storage import Place
+from sdpd_dask.verbs.backtest import BacktestJob
+from sdpd_dask.verbs.covariance import CovarianceJob
+from sdpd_dask.verbs.diagnose import DiagnoseJob
+from sdpd_dask.verbs.export import export as export_result
+from sdpd_dask.verbs.fill_gaps import FillJob
+from sdpd_dask.verbs.fit import FitJob
+from sdpd_dask.verbs.forecast import ForecastJob
+from sdpd_dask.verbs.ingest import IngestJob
+from sdpd_dask.verbs.report import Report
+from sdpd_dask.verbs.simulate import SimulateJob
+from sdpd_dask.verbs.skeleton import Job, Outcome
 from sdpd_dask.weights.saving import WRITERS
 from sdpd_dask.weights.standalone import describe_weights, standalone_weights
 
 
-def fit(command: commands.FitCommand) -> Summary:
-    job = Fit(command.data, command.weights, command)  # Mistakes show before any cluster starts.
-    if command.dry_run:
-        with cluster(command, command):
-            return summary.of_plan(job.plan.describe())
-    outcome = _carry_out(job, command)
-    return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
+def _on_cluster(job: Job) -> Outcome:
+    """The job is open already, so mistakes have shown before any cluster starts."""
+    if job.up_to_date:
+        return job.run()
+    with cluster(job.options):
+        return job.run()
 
 
-def _carry_out(task: Fit | Analysis | Backtest, command: Any) -> Outcome:
-    if task.job.up_to_date:
-        return task.run()
-    with cluster(command, command):
-        return task.run()
+def fit(options: Options) -> Summary:
+    job = FitJob(options.data, options.weights, options)
+    if not options.dry_run:
+        outcome = _on_cluster(job)
+        return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
+    with cluster(options):
+        if (plan := job.plan()) is None:
+            raise InputError("a fit from covariances alone runs in this process, and has no plan")
+        return summary.of_plan(plan.describe())
 
 
-def diagnose(command: commands.DiagnoseCommand) -> Summary:
-    outcome = _carry_out(Diagnosing.of(command.result, command.data, command), command)
+def diagnose(options: Options) -> Summary:
+    outcome = _on_cluster(DiagnoseJob(options.result, options.data, options))
     found = Diagnosis(outcome.dataset)
     details = Summary(found.to_dict(), str(found))
     return summary.of_outcome(outcome, details, remind=False)
 
 
-def forecast(command: commands.ForecastCommand) -> Summary:
-    outcome = _carry_out(Forecast(command.result, command.data, command), command)
+def forecast(options: Options) -> Summary:
+    outcome = _on_cluster(ForecastJob(options.result, options.data, options))
     return summary.of_outcome(outcome, summary.of_forecast(outcome.dataset))
 
 
-def backtest(command: commands.BacktestCommand) -> Summary:
-    outcome = _carry_out(Backtest(command.data, command.weights, command), command)
+def backtest(options: Options) -> Summary:
+    outcome = _on_cluster(BacktestJob(options.data, options.weights, options))
     return summary.of_outcome(outcome, summary.of_backtest(outcome.dataset))
 
 
-def fill(command: commands.FillCommand) -> Summary:
-    outcome = _carry_out(Filling(command.result, command.data, command), command)
+def fill(options: Options) -> Summary:
+    outcome = _on_cluster(FillJob(options.result, options.data, options))
     count = read_provenance(outcome.dataset)["filled"]
     return summary.of_outcome(outcome, summary.of_facts({"values_filled": count}))
 
 
-def report(command: commands.ReportCommand) -> Summary:
-    page = Report(command.result, command.data, command)
-    with cluster(command, command):
+def report(options: Options) -> Summary:
+    page = Report(options.result, options.data, options)
+    with cluster(options):
         verdict = page.write()
     return summary.of_file(page.file.place, Summary({"verdict": verdict}, verdict))
 
 
-def simulate(command: commands.SimulateCommand) -> Summary:
-    return summary.of_outcome(Simulation(command).run())
+def simulate(options: Options) -> Summary:
+    return summary.of_outcome(SimulateJob(options).run())
 
 
-def ingest(command: commands.IngestCommand) -> Summary:
-    outcome = Ingestion(command.data, command).run()
+def ingest(options: Options) -> Summary:
+    outcome = IngestJob(options.data, options).run()
     return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
 
 
-def covariance(command: commands.CovarianceCommand) -> Summary:
-    job = Covariance(command.data, command)
-    with cluster(command, command):
-        outcome = job.run()
+def covariance(options: Options) -> Summary:
+    outcome = _on_cluster(CovarianceJob(options.data, options))
     return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
 
 
-def weights(command: commands.WeightsCommand) -> Summary:
-    if command.weights is None:
+def weights(options: Options) -> Summary:
+    if options.weights is None:
         raise InputError("the option 'weights' is required: give a kind such as knn:8, or a file")
     matrix, ids, inputs = standalone_weights(
-        command.weights, command.data, command.normalize, command
+        options.weights, options.data, options.normalize, options
     )
     found = summary.of_facts(describe_weights(matrix))
-    if command.output is None:
+    if options.output is None:
         return found
-    file = OutputFile(command, WRITERS, inputs)
+    file = OutputFile(options, WRITERS, inputs)
     file.write(WRITERS[file.suffix](matrix, ids))
     return summary.of_file(file.place, found)
 
 
-def export(command: commands.ExportCommand) -> Summary:
-    settings = command.model_dump(include={"overwrite", "storage_options"})
-    export_result(command.result, command.output, **settings)
-    return summary.of_file(Place.of(command.output, command.storage_options))
+def export(options: Options) -> Summary:
+    settings = options.given_among({"overwrite", "storage_options"})
+    export_result(options.result, options.output, **settings)
+    return summary.of_file(Place.of(options.output, options.storage_options))
 
 
-def info(command: commands.InfoCommand) -> Summary:
-    dataset = as_result(command.store, command.storage_options, ())[0]
+def info(options: Options) -> Summary:
+    dataset = as_result(options.store, options.storage_options, ())[0]
     provenance = read_provenance(dataset)
     found = (summary.of_result if provenance["kind"] == "fit" else summary.of_sizes)(dataset)
     return Summary(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

@@ -3,20 +3,18 @@
 import json
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from types import FrameType
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from sdpd_dask._version import __version__
+from sdpd_dask.base.errors import ResourceError, SdpdError, one_line
+from sdpd_dask.base.options import Options
 from sdpd_dask.cli import flags
-from sdpd_dask.cli.commands import COMMANDS, Command
-from sdpd_dask.errors import ResourceError, SdpdError, one_line
-
-if TYPE_CHECKING:
-    from sdpd_dask.cli.summary import Summary
+from sdpd_dask.cli.commands import COMMANDS
 
 
 class Stopped(KeyboardInterrupt):
@@ -30,23 +28,25 @@ def _common_flags() -> list[click.Option]:
     ]
 
 
-def _carry_out(action: Callable[[], "Summary"], as_json: bool, quiet: bool) -> None:
+def _carry_out(name: str, options: Options, as_json: bool, quiet: bool) -> None:
+    from sdpd_dask.cli import actions
     from sdpd_dask.cli.console import console
 
     with console(quiet) as warned:
-        summary = action()
+        summary = getattr(actions, name)(options)
     click.echo(json.dumps(summary.facts | {"warnings": warned}) if as_json else summary.text)
 
 
-def _from_flags(command: type[Command], as_json: bool, quiet: bool, **given: Any) -> None:
-    _carry_out(command.parse(flags.settings(command, given)).run, as_json, quiet)
+def _from_flags(name: str, as_json: bool, quiet: bool, **given: Any) -> None:
+    options = Options(COMMANDS[name].table, flags.settings(COMMANDS[name], given))
+    _carry_out(name, options, as_json, quiet)
 
 
 def _from_file(job: str, as_json: bool, quiet: bool, **given: bool) -> None:
     """Run the job that a TOML file describes. Its keys are a command's options."""
     from sdpd_dask.cli.jobfile import read_job
 
-    _carry_out(read_job(job, {name: True for name, on in given.items() if on}).run, as_json, quiet)
+    _carry_out(*read_job(job, {name: True for name, on in given.items() if on}), as_json, quiet)
 
 
 def build() -> click.Group:
@@ -58,8 +58,8 @@ def build() -> click.Group:
     click.version_option(__version__, prog_name="sdpd")(group)
     for name, command in COMMANDS.items():
         params = [*flags.parameters(command), *_common_flags()]
-        callback = partial(_from_flags, command)
-        group.add_command(click.Command(name, None, callback, params, command.__doc__))
+        about = command.help + f"\n\n\b\n  sdpd {name} {command.example}" * bool(command.example)
+        group.add_command(click.Command(name, None, partial(_from_flags, name), params, about))
     params = [
         click.Argument(["job"], metavar="JOB.toml"),
         click.Option(["--dry-run"], is_flag=True, help="Print a fit's plan, and stop."),

@@ -11,36 +11,35 @@ from pathlib import Path
 import dask
 from dask.system import CPU_COUNT
 
-from sdpd_dask.cli.commands import ClusterOptions
+from sdpd_dask.base.errors import ClusterError, InputError, ResourceError
+from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.base.options import Options
 from sdpd_dask.engine.planner import PROCESS_BYTES, USABLE_SHARE
-from sdpd_dask.errors import ClusterError, InputError, ResourceError
-from sdpd_dask.machine import machine_memory
-from sdpd_dask.options import RunOptions
 
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def cluster(choice: ClusterOptions, limits: RunOptions) -> Iterator[None]:
+def cluster(options: Options) -> Iterator[None]:
     """Make the chosen scheduler the active one."""
-    if sum(v is not None for v in (choice.workers, choice.scheduler, choice.scheduler_file)) > 1:
+    if sum(v is not None for v in (options.workers, options.scheduler, options.scheduler_file)) > 1:
         raise InputError("give only one of --workers, --scheduler and --scheduler-file")
-    if not (choice.workers or choice.scheduler or choice.scheduler_file):
-        with dask.config.set({"num_workers": choice.threads} if choice.threads else {}):
+    if not (options.workers or options.scheduler or options.scheduler_file):
+        with dask.config.set({"num_workers": options.threads} if options.threads else {}):
             yield
         return
     from distributed import Client
 
-    timeout = limits.cluster_timeout
+    timeout = options.cluster_timeout
     with contextlib.ExitStack() as stack:
         # Its tracebacks about lost connections would bury the one line that says what happened.
         for name in list(logging.root.manager.loggerDict):
             if name.split(".")[0] == "distributed":
                 logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-        if choice.workers:
-            address = stack.enter_context(_local(choice.workers, choice.threads, limits))
+        if options.workers:
+            address = stack.enter_context(_local(options.workers, options.threads, options))
         else:
-            address = choice.scheduler or _address_in(Path(str(choice.scheduler_file)), timeout)
+            address = options.scheduler or _address_in(Path(str(options.scheduler_file)), timeout)
         try:
             client = Client(address, timeout=timeout)
         except (OSError, ValueError) as error:
@@ -58,10 +57,10 @@ def _close(client: object) -> None:
 
 
 @contextlib.contextmanager
-def _local(workers: int, threads: int | None, limits: RunOptions) -> Iterator[str]:
+def _local(workers: int, threads: int | None, options: Options) -> Iterator[str]:
     from distributed import LocalCluster
 
-    memory = limits.memory_limit or machine_memory() // workers
+    memory = options.memory_limit or machine_memory() // workers
     if memory * USABLE_SHARE < PROCESS_BYTES:
         raise ResourceError(
             "the job cannot fit: a worker needs a memory limit of 512MiB at least. "

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from sdpd_dask.base.errors import SdpdWarning, one_line
 from sdpd_dask.engine.progress import Progress, reporting
-from sdpd_dask.errors import SdpdWarning, one_line
 
 log = logging.getLogger("sdpd_dask")
 

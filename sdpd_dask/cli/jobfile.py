@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sdpd_dask.cli.commands import COMMANDS, Command
-from sdpd_dask.cli.flags import extra
-from sdpd_dask.errors import InputError, suggest
+from sdpd_dask.base.errors import InputError, suggest
+from sdpd_dask.base.options import Options
+from sdpd_dask.cli.commands import COMMANDS
 
 _LARGEST_BYTES = 1 << 20
 
 
-def read_job(path: str, overrides: Mapping[str, Any]) -> Command:
-    """The validated command in a job file, with its paths made relative to that file."""
-    from sdpd_dask.text import decode
+def read_job(path: str, overrides: Mapping[str, Any]) -> tuple[str, Options]:
+    """A job file's command and its checked options, with paths made relative to that file."""
+    from sdpd_dask.base.text import decode
 
     try:
         with open(path, "rb") as file:
@@ -35,22 +35,22 @@ def read_job(path: str, overrides: Mapping[str, Any]) -> Command:
         raise InputError(f"{path}: {error}") from None
 
 
-def _command(values: dict[str, Any], folder: Path) -> Command:
+def _command(values: dict[str, Any], folder: Path) -> tuple[str, Options]:
     name = str(values.pop("command", "fit"))
     if name not in COMMANDS:
         raise InputError(f"unknown command {name!r}: {suggest(name, COMMANDS)}")
-    command = COMMANDS[name]
+    table = COMMANDS[name].table
     values = {key.replace("-", "_"): value for key, value in values.items()}
     for key, value in values.items():
-        if key not in command.model_fields:
+        if key not in table:
             raise InputError(
                 f"[{key}] is not a table of a job file: put its keys at the top"
-                if isinstance(value, dict) and set(value) & set(command.model_fields)
-                else f"unknown key {key!r}: {suggest(key, ['command', *command.model_fields])}"
+                if isinstance(value, dict) and set(value) & set(table)
+                else f"unknown key {key!r}: {suggest(key, ['command', *table])}"
             )
-        if extra(command.model_fields[key])["path"]:
+        if table[key].path:
             values[key] = _anchored(value, folder, maybe_word=key == "weights")
-    return command.parse(values)
+    return name, Options(table, values)
 
 
 def _anchored(value: Any, folder: Path, maybe_word: bool) -> Any:

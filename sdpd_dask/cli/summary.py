@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import xarray as xr
 from dask.utils import format_bytes
 
-from sdpd_dask.analysis.summary import as_text, facts_of, guard_in_words, plain_numbers
-from sdpd_dask.errors import one_line
-from sdpd_dask.models.job import Outcome
-from sdpd_dask.panel.time import label_text
+from sdpd_dask.base.errors import one_line
+from sdpd_dask.base.storage import Place
+from sdpd_dask.base.text import plain_numbers
+from sdpd_dask.models.protocol.model import model_of
+from sdpd_dask.panel.time.axis import label_text
 from sdpd_dask.results.provenance import read_provenance
-from sdpd_dask.storage import Place
+from sdpd_dask.verbs.skeleton import Outcome
+from sdpd_dask.views.summary import as_text, facts_of, guard_in_words
 
 
 class Summary(NamedTuple):
@@ -52,7 +54,7 @@ def of_sizes(dataset: xr.Dataset) -> Summary:
 
 
 def of_result(result: xr.Dataset) -> Summary:
-    facts = facts_of(result)
+    facts = facts_of(model_of(result))
     return Summary(facts | {"provenance": read_provenance(result)}, as_text(facts))
 
 

@@ -11,13 +11,13 @@ from typing import Any
 from distributed import Client, KilledWorker
 
 from sdpd_dask._version import __version__
+from sdpd_dask.base.errors import ClusterError, ResourceError, redact, some
+from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.runner import Runner, Task, as_delayed, blame
-from sdpd_dask.errors import ClusterError, ResourceError, redact, some
-from sdpd_dask.machine import machine_memory
-from sdpd_dask.options import RunOptions
-from sdpd_dask.storage import Place
 
 
 def _version_probe() -> Callable[[], str | None]:
@@ -43,7 +43,7 @@ def _unseen(places: Sequence[Place]) -> list[str]:
 
 
 class ClusterRunner(Runner):
-    def __init__(self, options: RunOptions, client: Client) -> None:
+    def __init__(self, options: Options, client: Client) -> None:
         super().__init__(options)
         self.client, self.shares_memory = client, False
         with self._talking():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from dask.utils import format_bytes
 from scipy.sparse import csr_array
 
+from sdpd_dask.base.errors import ResourceError
+from sdpd_dask.base.identity import digest
 from sdpd_dask.engine.tiling import Exchange, Tiling, boxes, halos, reading_grid, widest
-from sdpd_dask.errors import ResourceError
 from sdpd_dask.panel.sources import Edges
 
 MiB = 1 << 20
@@ -72,6 +73,20 @@ class Needs:
     #: Bytes of further series that each neighbour in another tile sends, and a task holds.
     exchanged_bytes: int = 0
 
+    @classmethod
+    def usual(cls, *passes: str, seasons: int, work: int = 0, exchanged: int = 0) -> "Needs":
+        """For the pass that finds the baselines and then `passes`, which hold `work` bytes."""
+        return cls(
+            ("baselines", *passes),
+            fixed_bytes=work,
+            bytes_per_location=300 + 24 * seasons,
+            scratch_per_location=128 + 8 * seasons,
+            exchanged_bytes=exchanged,
+        )
+
+    def plus(self, **more: int) -> "Needs":
+        return replace(self, **{name: getattr(self, name) + size for name, size in more.items()})
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -108,6 +123,11 @@ class Plan:
         """Whether the first pass leaves its decoded tiles in scratch for the others."""
         worthwhile = self.geometry.costly and not self.staged and len(self.needs.passes) > 1
         return worthwhile and self.geometry.panel_bytes <= self.budget.spare_bytes
+
+    @property
+    def digest(self) -> str:
+        """Scratch files serve only a plan with the same digest."""
+        return digest(self.staged, self.keeps, self.tiling.order, self.tiling.offsets, *self.grid)
 
     @property
     def halo_locations(self) -> int:

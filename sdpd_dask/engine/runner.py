@@ -1,7 +1,6 @@
 """Running independent tasks on whichever dask scheduler is active."""
 
 import contextlib
-import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,14 +11,14 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
+from sdpd_dask.base.errors import InputError, SdpdError
+from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.allocator import reusing_memory
 from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
-from sdpd_dask.errors import InputError, SdpdError
-from sdpd_dask.machine import machine_memory
-from sdpd_dask.options import RunOptions
-from sdpd_dask.storage import Place
 
 
 class Task(NamedTuple):
@@ -72,26 +71,13 @@ def blame(error: Exception, tasks: Sequence[Task]) -> Exception:
 class Runner:
     """Dask's local schedulers: threads, unless its configuration says otherwise."""
 
-    def __init__(self, options: RunOptions) -> None:
+    def __init__(self, options: Options) -> None:
         self.options = options
         self.scheduler = dask.config.get("scheduler", None) or "threads"
         serial = self.scheduler in ("sync", "synchronous", "single-threaded")
         self.threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
         #: Whether tasks can use objects of this process without a copy.
         self.shares_memory = self.scheduler not in ("processes", "multiprocessing")
-
-    @classmethod
-    def active(cls, options: RunOptions) -> "Runner":
-        """The runner for the active client, or else for a local scheduler."""
-        if "distributed" in sys.modules:  # Without it there is no client, and it is slow to import.
-            from distributed import Client
-
-            from sdpd_dask.engine.cluster import ClusterRunner
-
-            client = getattr(dask.base.get_scheduler(), "__self__", None)
-            if isinstance(client, Client):
-                return ClusterRunner(options, client)
-        return cls(options)
 
     def budget(self) -> Budget:
         limit = self.options.memory_limit or machine_memory()

@@ -4,12 +4,12 @@ import contextlib
 import errno
 import io
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from sdpd_dask.storage import Place
+from sdpd_dask.base.storage import Place
 
 Record = dict[str, np.ndarray]
 
@@ -22,12 +22,31 @@ def save(place: Place, record: Mapping[str, np.ndarray]) -> None:
 
 
 def load(place: Place, names: Collection[str] | None = None) -> Record:
+    with _opened(place) as file:
+        return {name: _read(file, name) for name in (file if names is None else names)}
+
+
+def names_in(place: Place) -> list[str]:
+    with _opened(place) as file:
+        return list(file)
+
+
+@contextlib.contextmanager
+def _opened(place: Place) -> Iterator[Mapping[str, np.ndarray]]:
     source = place.path if place.is_local else io.BytesIO(place.read())
     try:
         with np.load(source, allow_pickle=False) as file:
-            return {name: _read(file, name) for name in (file.files if names is None else names)}
+            yield file
     except (zipfile.BadZipFile, EOFError, ValueError) as error:
         raise OSError(errno.EIO, "a scratch file is damaged; run again", str(place)) from error
+
+
+def add_records(sources: Sequence[Place], names: Sequence[str], target: Place) -> None:
+    total = load(sources[0], names)
+    for source in sources[1:]:
+        for name, value in load(source, names).items():
+            total[name] += value
+    save(target, total)
 
 
 def _read(file: Mapping[str, np.ndarray], name: str) -> np.ndarray:

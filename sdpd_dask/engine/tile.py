@@ -1,49 +1,35 @@
-"""What a task sees: one tile of the panel, and the scratch files around it."""
+"""What a pass sees: one tile of the panel, its rows of W, and the outputs of earlier passes."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.blocks import fetch
+from sdpd_dask.engine.outputs import Kept, KeptMaps, Sent, as_arrays, from_arrays, outputs_in
 from sdpd_dask.engine.scratch import Record, load, read_runs, save
-from sdpd_dask.kernels.series import transpose_into
-from sdpd_dask.storage import Place
+from sdpd_dask.kernels.series import Seasons, Series, transpose_into
 
-
-def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
-    """A window of the input as (times, locations), from its reader or as dask delivered it."""
-    values = block() if callable(block) else block
-    if hasattr(values, "todense"):
-        values = values.todense()
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(dtype), np.nan)
-    return np.asarray(values, dtype).reshape(len(values), -1)
-
-
-def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:
-    """The declared missing values as stored: 1e20 is another number once it has been a float32."""
-    with np.errstate(over="ignore"):
-        return np.unique(np.r_[values, np.array(values, np.float32)].astype(dtype))
-
-
-def stage(target: Place, layout: Place, dtype: np.dtype, block: Any) -> None:
-    """Write a window of the input with each tile's columns together."""
-    values, route = fetch(block, dtype), load(layout)
-    columns = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
-    target.write(values.take(run, axis=1) for run in columns)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Some locations, with all their times. Their *halo* is their neighbours in other tiles."""
+    """Some locations, with all their times. Their *halo* is their neighbours in other tiles.
+
+    An array "with the halo" has the tile's own rows first, and then the halo's.
+    """
 
     scratch: Place
     index: int
     dtype: np.dtype
+    #: Whether this is the first pass to read the panel, which passes the border's values on.
+    is_first: bool
     #: For each variable, what gives its values: see `Source.blocks`. None if they are in scratch.
     blocks: Sequence[Any]
 
@@ -57,47 +43,114 @@ class Tile:
 
     @property
     def locations(self) -> np.ndarray:
+        """The numbers that the tile's locations have in the panel."""
         return self._layout["locations"]
+
+    @property
+    def locations_with_halo(self) -> np.ndarray:
+        return np.r_[self.locations, self._layout["neighbours"]]
 
     @property
     def size(self) -> int:
         return len(self.locations)
 
     @property
-    def halo_size(self) -> int:
-        return len(self._layout["halo"])
-
-    @property
-    def with_halo(self) -> np.ndarray:
-        """The location of each row of `read(halo=True)`."""
-        return np.r_[self.locations, self._layout["neighbours"]]
+    def size_with_halo(self) -> int:
+        return self.size + len(self._layout["halo"])
 
     @property
     def border(self) -> np.ndarray:
-        """The rows that other tiles have in their halos: all that `send` looks at."""
+        """The rows that other tiles have in their halos."""
         return np.unique(self._layout["sent"])
 
     @property
     def steps(self) -> int:
         return int(self._axis["slots"].max()) + 1
 
+    @property
+    def variables(self) -> int:
+        """How many variables the run reads: the panel, which is number 0, and its covariates."""
+        return len(self.blocks)
+
+    @property
+    def seasons(self) -> Seasons:
+        return Seasons(
+            self._axis["season"], int(self._axis["seasons"]), bool(self._axis["detrend"])
+        )
+
+    @cached_property
+    def weights(self) -> csr_array:
+        """The tile's rows of W, with a column for each location of the tile and its halo."""
+        stored = load(self.scratch / f"weights/{self.index}")
+        columns = stored["positions"] - self._layout["first"]
+        outside = np.flatnonzero((columns < 0) | (columns >= self.size))
+        columns[outside] = self.size + np.searchsorted(
+            self._layout["halo"], stored["positions"][outside]
+        )
+        shape = (self.size, self.size_with_halo)
+        return csr_array((stored["values"], columns, stored["starts"]), shape=shape)
+
+    def series(self, variable: int = 0, *, halo: bool = False) -> Series:
+        """The values with the baselines that the run removes from them."""
+        return Series.fit(self.read(variable, halo=halo), self.seasons)
+
     def read(self, variable: int = 0, *, halo: bool = False) -> np.ndarray:
-        """The stored values as (locations, T), followed by the halo's if an earlier pass sent them.
+        """The stored values as (locations, T). Only the first pass cannot have the halo's too.
 
         Steps that the input skips, and its missing values, are NaN.
         """
-        block, kept = self.blocks[variable], self.scratch / f"kept-{variable}/{self.index}"
-        shape = (self.size + halo * self.halo_size, self.steps)
+        block, copy = self.blocks[variable], self.scratch / f"decoded-{variable}/{self.index}"
+        shape = (self.size_with_halo if halo else self.size, self.steps)
         if block is None and self._axis["keeps"]:
             values = np.empty(shape, self.dtype)
-            kept.read_into(values[: self.size])
+            copy.read_into(values[: self.size])
         else:
             values = self._decoded(variable, shape)
             if self._axis["keeps"]:
-                kept.write([values[: self.size]])
+                copy.write([values[: self.size]])
+        borders = self.scratch / f"borders-{variable}"
+        if self.is_first:
+            self._send(borders, values)
         if halo:
-            self.receive(f"values-{variable}", values[self.size :])
+            self._receive(borders, values)
         return values
+
+    def own(self, kept: Kept[T]) -> T:
+        """What an earlier pass kept for this tile's locations."""
+        return from_arrays(kept.address.kind, kept.address.read(self.index, self.size))
+
+    def fill_halo(self, sent: Sent[np.ndarray], rows: np.ndarray) -> None:
+        """Complete an array with the halo, from what the other tiles sent in an earlier pass."""
+        self._receive(sent.folder, rows)
+
+    def everyone(
+        self, kept: Kept[np.ndarray], most: int = 1 << 30
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All tiles' locations and kept rows, in blocks of at `most` so many, less rows of NaN."""
+        for k in range(int(self._axis["tiles"])):
+            locations = load(self.scratch / f"layout/tile-{k}", ["locations"])["locations"]
+            for start in range(0, len(locations), most):
+                numbers = locations[start : start + most]
+                rows = kept.address.read_rows(k, len(locations), start, start + len(numbers))
+                if (known := ~np.isnan(rows).all(axis=1)).any():
+                    yield (numbers, rows) if known.all() else (numbers[known], rows[known])
+
+    def carry_out(self, name: str, function: Callable[..., Any], *inputs: Any) -> None:
+        """Run a pass here and store its outputs. The record, written last, shows that it ended."""
+        record, kept = {}, []
+        for path, output in outputs_in(function(self, *inputs)):
+            if isinstance(output, Sent):
+                self._send(self.scratch / f"{name}-sent-{path}", output.value)
+                continue
+            for field, array in as_arrays(output.value).items():
+                if isinstance(output, Kept):
+                    if len(array) != self.size:
+                        raise ValueError(f"the pass {name} must keep one row for each location")
+                    kept.append(array.T if isinstance(output, KeptMaps) else array)
+                record[f"{path}:{field}"] = array[:0] if isinstance(output, Kept) else array
+        if kept:
+            (self.scratch / f"{name}-kept/{self.index}").write(kept)
+        save(self.scratch / f"{name}/{self.index}", record)
 
     def _decoded(self, variable: int, shape: tuple[int, int]) -> np.ndarray:
         block = self.blocks[variable]
@@ -134,76 +187,14 @@ class Tile:
             pieces.append(piece)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
-    def send(self, name: str, rows: np.ndarray) -> None:
-        """Leave for a later pass those of this tile's `rows` that are in other tiles' halos."""
+    def _send(self, folder: Place, rows: np.ndarray) -> None:
         if len(sent := self._layout["sent"]):
             runs = np.split(sent, np.cumsum(self._layout["runs"])[:-1])
-            (self.scratch / f"halo-{name}/{self.index}").write(rows[run] for run in runs)
+            (folder / str(self.index)).write(rows[run] for run in runs)
 
-    def send_values(self, values: np.ndarray, variable: int = 0) -> None:
-        """Let later passes `read` with the halo."""
-        self.send(f"values-{variable}", values)
-
-    def receive(self, name: str, out: np.ndarray) -> None:
-        """Fill `out` with the halo's rows, as the other tiles sent them."""
-        runs, start = [], 0
+    def _receive(self, folder: Place, rows: np.ndarray) -> None:
+        runs, start = [], self.size
         for sender, first, count in self._layout["received"]:
-            file = self.scratch / f"halo-{name}/{sender}"
-            runs.append((file, out[start : start + count], first * out[0].nbytes))
+            runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
             start += count
         read_runs(runs)
-
-    def weights(self) -> csr_array:
-        """This tile's rows of W, with columns numbered as the rows of `read(halo=True)`."""
-        stored = load(self.scratch / f"weights/{self.index}")
-        columns = stored["positions"] - self._layout["first"]
-        outside = np.flatnonzero((columns < 0) | (columns >= self.size))
-        columns[outside] = self.size + np.searchsorted(
-            self._layout["halo"], stored["positions"][outside]
-        )
-        shape = (self.size, self.size + self.halo_size)
-        return csr_array((stored["values"], columns, stored["starts"]), shape=shape)
-
-    def shared(self, name: str) -> Record:
-        """What the driver shared with all tiles."""
-        return load(self.scratch / f"shared/{name}")
-
-    def given(self, name: str) -> Record:
-        """Per-location arrays from the driver, for this tile and then its halo."""
-        return load(self.scratch / f"given-{name}/{self.index}")
-
-    def spill(self, name: str, matrix: np.ndarray) -> None:
-        """Keep a matrix that is too large for the record."""
-        (self.scratch / f"spill-{name}/{self.index}").write([matrix])
-
-    def spilled(self, name: str, tile: int, shape: tuple[int, int]) -> np.ndarray:
-        """The float64 matrix that any tile spilled in an earlier pass."""
-        return (self.scratch / f"spill-{name}/{tile}").read_into(np.empty(shape))
-
-    def everyone(self, name: str, most: int = 1 << 30) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The locations and the rows that all tiles spilled, in blocks, less rows of only NaN."""
-        for k in range(int(self._axis["tiles"])):
-            locations = load(self.scratch / f"layout/tile-{k}", ["locations"])["locations"]
-            for start in range(0, len(locations), most):
-                numbers = locations[start : start + most]
-                rows = np.empty((len(numbers), self.steps))
-                (self.scratch / f"spill-{name}/{k}").read_into(rows, start * rows[0].nbytes)
-                if (known := ~np.isnan(rows).all(axis=1)).any():
-                    yield (numbers, rows) if known.all() else (numbers[known], rows[known])
-
-
-Kernel = Callable[[Tile], Record]
-
-
-def run_kernel(
-    kernel: Kernel, scratch: Place, name: str, index: int, dtype: np.dtype, *blocks: Any
-) -> None:
-    save(scratch / f"{name}/{index}", kernel(Tile(scratch, index, dtype, blocks)))
-
-
-def add_records(sources: Sequence[Place], names: Sequence[str], target: Place) -> None:
-    total = load(sources[0], names)
-    for source in sources[1:]:
-        for name, value in load(source, names).items():
-            total[name] += value
-    save(target, total)

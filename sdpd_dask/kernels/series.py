@@ -26,6 +26,12 @@ def batches(rows: int, steps: int, least: int = 32) -> Iterator[slice]:
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
 
+def sample_of(eligible: np.ndarray, most: int) -> np.ndarray:
+    """The sorted numbers of some eligible locations, drawn with a fixed seed."""
+    numbers = np.flatnonzero(eligible)
+    return np.sort(np.random.default_rng(0).choice(numbers, min(most, len(numbers)), replace=False))
+
+
 @compiled
 def transpose_into(out: np.ndarray, block: np.ndarray, slots: np.ndarray) -> None:
     """out[i, slots[t]] = block[t, i], in squares that fit the cache."""
@@ -117,6 +123,12 @@ class Series:
     def own(self, rows: np.ndarray) -> np.ndarray:
         """The anomalies y of some rows: (len(rows), T)."""
         return self._combine(np.arange(len(rows) + 1), rows, np.ones(len(rows)))
+
+    def usable_anomalies(self, rows: np.ndarray) -> np.ndarray:
+        """As `own`, with NaN throughout a series that is constant or too short."""
+        y = self.own(rows)
+        y[self.status[rows] != 0] = np.nan
+        return y
 
     def lag(self, weights: csr_array, batch: slice) -> np.ndarray:
         """u = W y for a range of W's rows; NaN wherever a neighbour is missing."""

@@ -28,3 +28,19 @@ class Status(enum.IntFlag):
 def fewest_pairs(steps: int) -> int:
     """The number of usable pairs (t−1, t) below which a series with gaps is too short."""
     return min(8, max(3, steps // 2))
+
+
+def status_counts(status: np.ndarray) -> dict[str, int]:
+    histogram = np.bincount(status.ravel())
+    values = np.arange(len(histogram))
+    return {flag.word: int(histogram[values & flag.value > 0].sum()) for flag in Status}
+
+
+def estimated_where(enough: np.ndarray, gaps: np.ndarray, island: np.ndarray) -> np.ndarray:
+    """The flags that every estimator sets alike."""
+    return (
+        Status.ESTIMATED.where(enough)
+        | Status.TOO_SHORT.where(~enough)
+        | Status.GAPS.where(gaps)
+        | Status.ISLAND.where(island)
+    )

@@ -1,1 +1,1 @@
-"""`fit`, `simulate`, and one module for each model."""
+"""The models: a module or package for each, listed in `registry`, and the protocol they follow."""

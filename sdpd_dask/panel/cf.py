@@ -7,7 +7,7 @@ from typing import Literal
 import cftime
 import xarray as xr
 
-from sdpd_dask.errors import InputError, some, suggest, warn
+from sdpd_dask.base.errors import InputError, some, suggest, warn
 
 Axis = Literal["lat", "lon"]
 

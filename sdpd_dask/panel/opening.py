@@ -11,19 +11,20 @@ import xarray as xr
 from dask.base import is_dask_collection
 from zarr.abc.store import Store
 
-from sdpd_dask.errors import InputError, redact
-from sdpd_dask.options import PanelOptions, ReadOptions
-from sdpd_dask.panel.files import expand, is_netcdf, is_zarr, open_files
-from sdpd_dask.panel.labelled import UNNAMED, Cut
-from sdpd_dask.panel.panel import Identity, Panel, digest
+from sdpd_dask.base.errors import InputError, redact
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, reading, writing
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.readers.files import expand, is_netcdf, is_zarr, open_files
+from sdpd_dask.panel.readers.labelled import UNNAMED, Cut
+from sdpd_dask.panel.readers.tables.coordinates import Coordinates
+from sdpd_dask.panel.readers.tables.opening import open_table
+from sdpd_dask.panel.readers.tables.sheet import of_files, of_frame
 from sdpd_dask.panel.sources import ArraySource, DaskSource, Source, edges_of, stored_chunks
-from sdpd_dask.panel.tables.coordinates import Coordinates
-from sdpd_dask.panel.tables.opening import open_table
-from sdpd_dask.panel.tables.sheet import of_files, of_frame
-from sdpd_dask.storage import Place, reading, writing
 
 
-def open_panel(data: Any, options: PanelOptions) -> Panel:
+def open_panel(data: Any, options: Options) -> Panel:
     """Read the labels of any supported input. Only a table has its values read too."""
     storage_options, scratch = options.storage_options, options.scratch
     coordinates = Coordinates.read(options, storage_options)
@@ -38,7 +39,7 @@ def open_panel(data: Any, options: PanelOptions) -> Panel:
     return replace(panel, beside=() if coordinates is None else (coordinates.identity,))
 
 
-def _as_dataset(data: Any, options: ReadOptions) -> tuple[xr.Dataset, ReadOptions]:
+def _as_dataset(data: Any, options: Options) -> tuple[xr.Dataset, Options]:
     if isinstance(data, xr.Dataset):
         return data, options
     if not isinstance(data, xr.DataArray):
@@ -46,7 +47,7 @@ def _as_dataset(data: Any, options: ReadOptions) -> tuple[xr.Dataset, ReadOption
     name = options.var or (UNNAMED if data.name is None or data.name in data.coords else data.name)
     if options.var is not None and data.name not in (None, options.var):
         raise InputError(f"the DataArray is {data.name!r}, not {options.var!r}: leave var out")
-    return data.to_dataset(name=str(name)), options.model_copy(update={"var": str(name)})
+    return data.to_dataset(name=str(name)), options.replace(var=str(name))
 
 
 def names_files(data: Any) -> bool:
@@ -57,7 +58,7 @@ def names_files(data: Any) -> bool:
 def _open_paths(
     target: Any,
     places: list[Place],
-    options: ReadOptions,
+    options: Options,
     coordinates: Coordinates | None,
     folder: str | None,
 ) -> Panel:
@@ -94,9 +95,7 @@ def _label_array(data: Any) -> xr.DataArray:
     return xr.DataArray(data, dims=("time", "location") if data.ndim == 2 else ("time", "y", "x"))
 
 
-def _open_dataset(
-    dataset: xr.Dataset, options: ReadOptions, coordinates: Coordinates | None
-) -> Panel:
+def _open_dataset(dataset: xr.Dataset, options: Options, coordinates: Coordinates | None) -> Panel:
     cut = Cut.of(dataset, options, coordinates=coordinates)
     if {"scale_factor", "add_offset"} & set(cut.array.attrs):
         raise InputError("the variable is still packed: open it with mask_and_scale=True")

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.storage import Place, reading
+from sdpd_dask.base.storage import Place, reading
 
 Window = tuple[slice, ...]
 #: The positions along one dimension at which a new chunk starts, and the length at the end.

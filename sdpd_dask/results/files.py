@@ -5,15 +5,15 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
-from sdpd_dask.errors import InputError, OutputError, some
-from sdpd_dask.options import OutputOptions
+from sdpd_dask.base.errors import InputError, OutputError, some
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, writing
 from sdpd_dask.results.publish import refuse_overlap
-from sdpd_dask.storage import Place, writing
 
 
 class OutputFile:
     def __init__(
-        self, options: OutputOptions, suffixes: Collection[str], inputs: Iterable[Place] = ()
+        self, options: Options, suffixes: Collection[str], inputs: Iterable[Place] = ()
     ) -> None:
         self.place = place = Place.of(options.output, options.storage_options)
         self.suffix = PurePosixPath(place.name).suffix.lower()

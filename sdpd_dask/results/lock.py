@@ -17,8 +17,8 @@ from typing import Any
 
 import psutil
 
-from sdpd_dask.errors import BusyError
-from sdpd_dask.storage import Place
+from sdpd_dask.base.errors import BusyError
+from sdpd_dask.base.storage import Place
 
 #: A claim from another machine lapses this long after it was last renewed.
 LEASE_SECONDS = 120.0

@@ -7,12 +7,12 @@ import json
 import platform
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from sdpd_dask._version import __version__
-from sdpd_dask.errors import InputError
+from sdpd_dask.base.errors import InputError
 
 #: Raised whenever a stored result changes in a way that an older reader would misread.
 FORMAT_VERSION = 1
@@ -33,22 +33,32 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def provenance_attrs(kind: str, action: str, started: str, **facts: Any) -> dict[str, Any]:
-    """The global attributes of a dataset that is finished now."""
-    finished = now()
-    record = {
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
-        "versions": _versions(),
-        "started": started,
-        "finished": finished,
-        **facts,
-    }
-    return {
-        "Conventions": "CF-1.10",
-        "history": f"{finished}: sdpd_dask {__version__}: {action}",
-        "provenance": json.dumps(record, ensure_ascii=False),
-    }
+class Product(NamedTuple):
+    """A dataset that has just been made, and what its provenance should say."""
+
+    dataset: xr.Dataset
+    action: str  #: A few words for the history.
+    facts: dict[str, Any]
+
+    def finished(
+        self, kind: str, started: str | None = None, fingerprint: str | None = None
+    ) -> xr.Dataset:
+        """The dataset with its global attributes."""
+        finished = now()
+        record = {
+            "format_version": FORMAT_VERSION,
+            "kind": kind,
+            "versions": _versions(),
+            "started": started or finished,
+            "finished": finished,
+            "fingerprint": fingerprint,
+            **self.facts,
+        }
+        return self.dataset.assign_attrs(
+            Conventions="CF-1.10",
+            history=f"{finished}: sdpd_dask {__version__}: {self.action}",
+            provenance=json.dumps(record, ensure_ascii=False),
+        )
 
 
 def read_provenance(dataset: xr.Dataset | Mapping[str, Any]) -> dict[str, Any]:

@@ -17,11 +17,11 @@ import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from sdpd_dask.errors import OutputError, some
+from sdpd_dask.base.errors import OutputError, some
+from sdpd_dask.base.storage import Place
 from sdpd_dask.results.lock import Lock
 from sdpd_dask.results.provenance import FORMAT_VERSION
 from sdpd_dask.results.store import POINTER, ROOT, WORK, Stored, read_pointer
-from sdpd_dask.storage import Place
 
 
 def refuse_overlap(output: Place, inputs: Iterable[Place]) -> None:

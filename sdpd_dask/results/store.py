@@ -4,7 +4,9 @@ A store is whole only if its root metadata holds a manifest, which is written la
 result replaces an old one, a pointer file names a whole copy of the new one: see `publish`.
 """
 
+import contextlib
 import json
+import os
 import re
 import warnings
 from collections.abc import Mapping
@@ -17,9 +19,9 @@ import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
 
-from sdpd_dask.errors import InputError, OutputError, SdpdError, some
+from sdpd_dask.base.errors import InputError, OutputError, SdpdError, some
+from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.results.provenance import FORMAT_VERSION, read_provenance
-from sdpd_dask.storage import Place, reading
 
 ROOT = "zarr.json"
 #: The folder inside an output that holds a run's lock, scratch files and unpublished result.
@@ -166,14 +168,20 @@ class Stored:
             if lost := set(self.manifest) - set(dataset.variables):
                 raise ValueError(f"its metadata omits {some(lost)}")
             # Read now, so that a later overwrite cannot change the numbers under this provenance.
-            maps = set(dataset["y_mean"].dims) if "y_mean" in dataset else set()
-            for variable in dataset.variables.values():
-                small = variable.nbytes <= EAGER_BYTES or variable.ndim < 2
-                small |= set(variable.dims) <= maps
-                if small and variable.chunks is not None:
-                    variable.load(scheduler="threads")
+            load_small(dataset)
         del dataset.attrs[MANIFEST]
         return dataset.drop_encoding()
+
+
+def load_small(dataset: xr.Dataset) -> xr.Dataset:
+    """Read in place all but the variables that are large and have several maps."""
+    maps = set(dataset["y_mean"].dims) if "y_mean" in dataset else set()
+    for variable in dataset.variables.values():
+        small = variable.nbytes <= EAGER_BYTES or variable.ndim < 2
+        small |= set(variable.dims) <= maps
+        if small and variable.chunks is not None:
+            variable.load(scheduler="threads")
+    return dataset
 
 
 def open_stored(output: Place) -> xr.Dataset:
@@ -195,24 +203,6 @@ def open_stored(output: Place) -> xr.Dataset:
         if (output / WORK).exists():
             raise OutputError(f"{output} is unfinished: let its run end, or start it again")
     raise OutputError(f"{output} is not a finished sdpd_dask result: open it with xarray instead")
-
-
-def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open a stored result, refusing one that is unfinished, damaged or foreign.
-
-    Parameters
-    ----------
-    store
-        The path, URL or Zarr store that was the ``output`` of `fit`.
-    storage_options
-        Passed to fsspec for a URL.
-
-    Returns
-    -------
-    xarray.Dataset
-        In memory, except that a seasonal cycle or a latent W over 256 MiB is a dask array.
-    """
-    return as_result(Place.of(store, storage_options))[0]
 
 
 def as_result(
@@ -241,3 +231,14 @@ def _open_either(place: Place) -> xr.Dataset:
         if "provenance" not in dataset.attrs:
             raise OutputError(f"{place} is not a result: {remedy}")
         return dataset.load().drop_encoding()
+
+
+def is_fit(candidate: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    if not isinstance(candidate, xr.Dataset | str | os.PathLike):
+        return False
+    if not isinstance(candidate, xr.Dataset):
+        stored = Stored.current(Place.of(candidate, storage_options))
+        return stored is not None and stored.provenance["kind"] == "fit"
+    with contextlib.suppress(InputError):
+        return read_provenance(candidate)["kind"] == "fit"
+    return False

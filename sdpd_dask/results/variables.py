@@ -1,4 +1,4 @@
-"""The one table of output variables."""
+"""The output variables: their names, what each means, and its units."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.kernels.status import Status
-from sdpd_dask.panel.space import Space
+from sdpd_dask.panel.space.locations import Space
 
 
 class Variable(NamedTuple):
@@ -17,41 +17,34 @@ class Variable(NamedTuple):
     units: str | None = "1"
 
 
-VARIABLES = {
-    "lambda0": Variable("spatial coefficient"),
-    "lambda1": Variable("dynamic coefficient"),
-    "lambda2": Variable("spatial-dynamic coefficient"),
-    "lambda2_se": Variable("standard error of lambda2"),
-    "lambda0_se": Variable("standard error of lambda0"),
-    "lambda1_se": Variable("standard error of lambda1"),
+#: What every model gives. Each adds variables of its own.
+ANY_FIT = {
     "sigma2": Variable("variance of the errors", "({})^2"),
     "n_obs": Variable("number of pairs of consecutive times used", None),
     "status": Variable("what happened at the location", None),
+}
+
+#: What the SDPD models share.
+SDPD = ANY_FIT | {
+    "lambda0": Variable("spatial coefficient"),
+    "lambda1": Variable("dynamic coefficient"),
+    "lambda2": Variable("spatial-dynamic coefficient"),
+    "lambda0_se": Variable("standard error of lambda0"),
+    "lambda1_se": Variable("standard error of lambda1"),
+    "lambda2_se": Variable("standard error of lambda2"),
+}
+
+#: What was removed from the series before a fit.
+BASELINES = {
     "y_mean": Variable("removed mean", "{}"),
     "y_cycle": Variable("removed seasonal mean, less y_mean", "{}"),
     "y_trend": Variable("removed trend per time step, about the middle step", "{}"),
-    "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
-    "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
-    "overid_p": Variable("p-value of the over-identification test of the model"),
-    "transition": Variable("A*: the weight of source at t-1 in target at t"),
-    "covariance": Variable("covariance of location at t with other at t-lag", "({})^2"),
-    "location_status": Variable("what happened at the location", None),
-    "sigma2_se": Variable("standard error of sigma2", "({})^2"),
-    "beta": Variable("coefficient of the covariate", None),
-    "beta_se": Variable("standard error of beta", None),
-    "effect": Variable("average effect of a unit change in the covariate", None),
-    "effect_se": Variable("standard error of effect", None),
-    "log_likelihood": Variable("maximum of the quasi log-likelihood"),
-    "largest_root": Variable("largest root of the fit; stable if under one"),
-    "bias_corrected": Variable("1 if the bias correction was applied", None),
-}
-VARIABLES |= {
-    f"{name}_uncorrected": VARIABLES[name]._replace(long_name=f"{name} before the bias correction")
-    for name in ("lambda0", "lambda1", "lambda2", "beta", "sigma2", "largest_root")
 }
 
-#: What the analyses of a result hold.
+#: What the other functions give.
 DERIVED = {
+    "transition": Variable("A*: the weight of source at t-1 in target at t"),
+    "covariance": Variable("covariance of location at t with other at t-lag", "({})^2"),
     "forecast": Variable("forecast", "{}"),
     "lower": Variable("lower end of the prediction interval", "{}"),
     "upper": Variable("upper end of the prediction interval", "{}"),
@@ -68,8 +61,10 @@ DERIVED = {
 }
 
 
-def attributes(name: str, data_units: object = None) -> dict[str, Any]:
-    long_name, units = (VARIABLES | DERIVED)[name]
+def attributes(
+    name: str, data_units: object = None, table: Mapping[str, Variable] = DERIVED
+) -> dict[str, Any]:
+    long_name, units = table[name]
     attrs: dict[str, Any] = {"long_name": long_name}
     if units is not None and "{}" not in units:
         attrs["units"] = units
@@ -82,18 +77,17 @@ def attributes(name: str, data_units: object = None) -> dict[str, Any]:
 
 
 def on_grid(
-    arrays: Mapping[str, np.ndarray], space: Space, data_units: object = None
+    arrays: Mapping[str, np.ndarray],
+    space: Space,
+    data_units: object = None,
+    table: Mapping[str, Variable] = DERIVED,
 ) -> dict[str, xr.Variable]:
     """Per-location arrays as labelled variables."""
-    return {name: space.variable(v, attributes(name, data_units)) for name, v in arrays.items()}
+    return {
+        name: space.variable(v, attributes(name, data_units, table)) for name, v in arrays.items()
+    }
 
 
 def location_status(result: xr.Dataset) -> xr.DataArray:
     """Each location's status. The classic model's own `status` is a scalar."""
     return result["location_status" if "location_status" in result else "status"]
-
-
-def status_counts(status: np.ndarray) -> dict[str, int]:
-    histogram = np.bincount(status.ravel())
-    values = np.arange(len(histogram))
-    return {flag.word: int(histogram[values & flag.value > 0].sum()) for flag in Status}

@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 import scipy.sparse
 
-from sdpd_dask.errors import InputError
-from sdpd_dask.machine import machine_memory
-from sdpd_dask.storage import Place
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.base.storage import Place
 from sdpd_dask.weights.matrix import refuse_too_many
 from sdpd_dask.weights.supplied import Supplied, refuse_size
 

@@ -8,10 +8,10 @@ import xarray as xr
 from scipy.sparse import csr_array
 from zarr.codecs import Crc32cCodec
 
-from sdpd_dask.errors import InputError
-from sdpd_dask.kernels.linear import Latent, Operator
-from sdpd_dask.panel.panel import digest
-from sdpd_dask.panel.space import Space
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.identity import digest
+from sdpd_dask.kernels.dynamics.solvers import Latent, Operator
+from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.matrix import from_links, link_rows, refuse_too_many
 
 NAMES = ("weights_row", "weights_column", "weights_value")
@@ -87,17 +87,7 @@ def weights_operator(dataset: xr.Dataset) -> Operator:
     return Latent(factor, dataset["weights_scale"].to_numpy())
 
 
-def weights_matrix(dataset: xr.Dataset) -> csr_array:
-    """The spatial matrix W that a result or a simulated panel carries.
-
-    Returns
-    -------
-    scipy.sparse.csr_array
-        p × p, with locations numbered as in ``dataset.y_mean.values.ravel()``. A result's W is
-        the one that was fitted: unusable locations dropped, and rows normalised. A latent W is
-        full, and is formed only here.
-    """
-    weights = weights_operator(dataset)
+def as_sparse(weights: Operator) -> csr_array:
     if not isinstance(weights, Latent):
         return weights
     refuse_too_many(weights.shape[0] ** 2, "forming the latent matrix")

@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
-from sdpd_dask.errors import InputError, some
+from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.panel import cf
-from sdpd_dask.panel.space import Space
+from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.sphere import unit_vectors
 
 log = logging.getLogger(__name__)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.errors import InputError, some, warn
-from sdpd_dask.machine import machine_memory
-from sdpd_dask.panel.panel import Identity, digest
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.machine import machine_memory
 
 #: Link numbers are held in 32 bits.
 MOST_LINKS = 2_000_000_000

@@ -7,11 +7,11 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from sdpd_dask.errors import InputError, some
-from sdpd_dask.panel.space import Space
-from sdpd_dask.panel.tables.ids import as_ids, positions
-from sdpd_dask.storage import reading
-from sdpd_dask.weights.carried import location_dims, weights_matrix
+from sdpd_dask.base.errors import InputError, some
+from sdpd_dask.base.storage import reading
+from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.weights.carried import as_sparse, location_dims, weights_operator
 from sdpd_dask.weights.supplied import Supplied
 
 
@@ -64,7 +64,7 @@ def _frame(frame: pd.DataFrame) -> Supplied:
 
 def _carried(dataset: xr.Dataset, space: Space | None) -> Supplied:
     """The W of a result or a simulated panel. On a grid, cells are matched by their labels."""
-    supplied, dims = Supplied.of(weights_matrix(dataset)), location_dims(dataset)
+    supplied, dims = Supplied.of(as_sparse(weights_operator(dataset))), location_dims(dataset)
     if len(dims) == 1:
         return Supplied(
             supplied.entries, as_ids(dataset[dims[0]].values) if dims[0] in dataset else None

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from sdpd_dask.errors import InputError, some, suggest, warn
-from sdpd_dask.panel.space import Points, Space
+from sdpd_dask.base.errors import InputError, some, suggest, warn
+from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.weights import sphere
 from sdpd_dask.weights.matrix import from_links, refuse_too_many
 

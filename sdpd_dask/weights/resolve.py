@@ -6,13 +6,13 @@ import os
 import re
 from typing import Any
 
-from sdpd_dask.errors import InputError, suggest
-from sdpd_dask.options import PanelOptions
-from sdpd_dask.panel.files import is_netcdf, is_zarr, open_netcdf, open_zarr
-from sdpd_dask.panel.panel import Identity
-from sdpd_dask.panel.space import Space
-from sdpd_dask.panel.tables.rows import is_workbook, lines
-from sdpd_dask.storage import Place, reading
+from sdpd_dask.base.errors import InputError, suggest
+from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.panel.readers.files import is_netcdf, is_zarr, open_netcdf, open_zarr
+from sdpd_dask.panel.readers.tables.rows import is_workbook, lines
+from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights import array_files, text_files
 from sdpd_dask.weights.grid import contiguity
 from sdpd_dask.weights.matrix import Weights, matrix_digest
@@ -29,7 +29,7 @@ def is_built(weights: Any) -> bool:
     return isinstance(weights, str) and bool(re.fullmatch(pattern, weights))
 
 
-def resolve_weights(weights: Any, space: Space, options: PanelOptions) -> Weights:
+def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
     if is_built(weights):
         kind, *settings = weights.split(":", 2)
         if kind == "correlation":
@@ -42,7 +42,7 @@ def resolve_weights(weights: Any, space: Space, options: PanelOptions) -> Weight
 
 
 def read_weights(
-    weights: Any, space: Space | None, options: PanelOptions
+    weights: Any, space: Space | None, options: Options
 ) -> tuple[Supplied, str, tuple[Place, ...]]:
     """A supplied W, its name, and its file if it has one."""
     if not isinstance(weights, str | os.PathLike):
@@ -56,7 +56,7 @@ def read_weights(
         return _read_file(place, space, options), str(place), (place,)
 
 
-def _read_file(place: Place, space: Space | None, options: PanelOptions) -> Supplied:
+def _read_file(place: Place, space: Space | None, options: Options) -> Supplied:
     if is_zarr(place):
         return from_object(open_zarr(place), space)
     if is_netcdf(place):

@@ -9,9 +9,9 @@ import pandas as pd
 import scipy.io
 from scipy.sparse import csr_array
 
-from sdpd_dask.errors import InputError, some, warn
-from sdpd_dask.panel.tables.ids import as_ids
-from sdpd_dask.text import spreadsheet_text
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.base.text import spreadsheet_text
+from sdpd_dask.panel.readers.tables.ids import as_ids
 from sdpd_dask.weights.array_files import npz_bytes
 from sdpd_dask.weights.matrix import link_rows
 

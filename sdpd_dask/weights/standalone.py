@@ -7,18 +7,18 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from sdpd_dask.errors import InputError
-from sdpd_dask.options import PanelOptions
-from sdpd_dask.panel import open_panel
-from sdpd_dask.panel.space import Space
-from sdpd_dask.panel.tables.coordinates import Coordinates, coordinate_variables
-from sdpd_dask.storage import Place
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
+from sdpd_dask.panel.opening import open_panel
+from sdpd_dask.panel.readers.tables.coordinates import Coordinates, coordinate_variables
+from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.matrix import checked, normalized, refuse_too_many
 from sdpd_dask.weights.resolve import is_built, read_weights, resolve_weights
 
 
 def standalone_weights(
-    weights: Any, data: Any, normalize: str, options: PanelOptions
+    weights: Any, data: Any, normalize: str, options: Options
 ) -> tuple[csr_array, np.ndarray | None, list[Place]]:
     """The scaled matrix, its ids, and the files that it came from."""
     if data is not None:

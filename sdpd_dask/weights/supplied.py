@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
-from sdpd_dask.errors import InputError, some, warn
-from sdpd_dask.panel.space import MOST_LOCATIONS, Space
-from sdpd_dask.panel.tables.ids import as_ids, positions
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.space.locations import MOST_LOCATIONS, Space
 from sdpd_dask.weights.matrix import checked
 
 log = logging.getLogger(__name__)

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import pandas as pd
 import scipy.sparse
 
-from sdpd_dask.errors import warn
-from sdpd_dask.options import TableOptions
-from sdpd_dask.panel.tables.cells import decimal_mark, is_number, label, numbers
-from sdpd_dask.panel.tables.ids import as_ids, positions
-from sdpd_dask.panel.tables.rows import Rows, extent
-from sdpd_dask.panel.tables.sheet import as_blocks
-from sdpd_dask.storage import Place
+from sdpd_dask.base.errors import warn
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
+from sdpd_dask.panel.readers.tables.cells import decimal_mark, is_number, label, numbers
+from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.readers.tables.rows import Rows, extent
+from sdpd_dask.panel.readers.tables.sheet import as_blocks
 from sdpd_dask.weights.supplied import Supplied, refuse_size
 
 log = logging.getLogger(__name__)
@@ -69,9 +69,9 @@ def read_gwt(lines: Iterator[str], name: str) -> Supplied:
     return Supplied(supplied.entries, supplied.ids, complete=supplied.size == size)
 
 
-def read_table(place: Place, options: TableOptions) -> Supplied:
+def read_table(place: Place, options: Options) -> Supplied:
     """A dense matrix, with or without labels, or a list of edges."""
-    source = Rows(place, options.model_copy(update={"sheet": None}))
+    source = Rows(place, options.replace(sheet=None))
     sample = [cells[source.margin :] for _, cells in source.sample]
     width = max(map(extent, sample))
     blocks = as_blocks(source, width, place, padded=source.separator != " ")

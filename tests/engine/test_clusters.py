@@ -56,7 +56,7 @@ def test_by_address_and_by_file_with_relative_paths(cluster, sdpd_command):
     assert not list(cluster.home.glob("scheduler*"))
 
     if os.path.exists("/proc/self/cwd"):  # A path that means something else to each process.
-        from sdpd_dask.storage import Place
+        from sdpd_dask.base.storage import Place
 
         unseen = Place(fsspec.filesystem("file"), "/proc/self/cwd/in.zarr")
         with Client(cluster.address), pytest.raises(sdpd.SdpdError, match=r"cannot see .*in\.zarr"):
@@ -67,7 +67,7 @@ def test_a_worker_killed_in_mid_run(cluster, tmp_path):
     workers = cluster.workers(2)
     job = ("fit", "in.zarr", "-w", "rook", "-o", "fit.zarr", "--scheduler", cluster.address)
     with paused_command(tmp_path / "gate", *job) as command:
-        wait_until(lambda: list(tmp_path.glob("fit.zarr/.sdpd/scratch/*/survey/[0-9]*")))
+        wait_until(lambda: list(tmp_path.glob("fit.zarr/.sdpd/scratch/*/baselines/[0-9]*")))
         workers[0].kill()
         (tmp_path / "gate").unlink()
         assert command.wait(120) == 0, command.stderr.read()

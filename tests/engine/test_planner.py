@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
 from sdpd_dask.engine.planner import Budget, Geometry, Needs, plan
-from sdpd_dask.panel import files
+from sdpd_dask.panel.readers import files
 from tests.support import contents, field, provenance, tiles_of, to_zarr
 
-NEEDS, WORKERS = Needs(("survey", "estimate")), Budget(1 << 30, 1, 2, is_driver=False)
+NEEDS, WORKERS = Needs(("baselines", "estimate")), Budget(1 << 30, 1, 2, is_driver=False)
 
 
 def geometry(shape, chunks):

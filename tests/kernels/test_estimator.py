@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels import covariances, quadratic, selection
+from sdpd_dask.kernels.estimation import covariances, quadratic
+from sdpd_dask.kernels.estimation import root_choice as selection
 from sdpd_dask.kernels.series import Seasons, Series
 from tests import oracle
 from tests.support import dense_weights

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels import efficient
+from sdpd_dask.kernels.estimation import efficient
 from tests import oracle
 from tests.support import NUMBERS, assert_same, dense_weights, field, flagged, flat, tiles_of
 

@@ -48,7 +48,7 @@ def test_the_sketch_agrees_with_the_exact_choice_nearly_everywhere():
     ("p", "steps", "chosen"), [(2049, 2049, "sketch"), (2049, 2048, "exact"), (2048, 9000, "exact")]
 )
 def test_auto_is_exact_up_to_2048(p, steps, chosen):
-    from sdpd_dask.models.instruments import Instruments
+    from sdpd_dask.engine.passes.instruments import Instruments
 
     assert Instruments.choose("auto", p, steps).method == chosen
 
@@ -105,14 +105,3 @@ def test_the_error_falls_as_the_series_grow():
         return float(abs(sdpd.fit(truth, truth).lambda0 - truth.lambda0).median())
 
     assert error(3200) < error(200) / 2.5
-
-
-def test_the_signature_and_the_options_agree():
-    import inspect
-
-    from sdpd_dask.options import FitOptions
-
-    for name, parameter in inspect.signature(sdpd.fit).parameters.items():
-        if parameter.kind is parameter.KEYWORD_ONLY:
-            field = FitOptions.model_fields[name]
-            assert parameter.default == field.default or not (parameter.default or field.default)

@@ -8,7 +8,8 @@ import sparse
 import xarray as xr
 
 import sdpd_dask as sdpd
-from sdpd_dask.models import correlated, covariance
+from sdpd_dask.engine import covariance
+from sdpd_dask.engine.passes import correlations as correlated
 from tests import oracle
 from tests.support import assert_same, dense_weights, field, flagged, flat, tiles_of, to_zarr
 

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
-from sdpd_dask.panel.tables import sheet
-from sdpd_dask.panel.tables.cells import number
+from sdpd_dask.panel.readers.tables import sheet
+from sdpd_dask.panel.readers.tables.cells import number
 
 IDS = ["b", "01001", "NA", "10", "Köln"]
 TIMES = pd.date_range("2020-01-09", periods=8, name="date")

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
-from sdpd_dask.storage import Place
+from sdpd_dask.base.storage import Place
 from tests.processes import paused_command, running, wait_until
 from tests.support import assert_same, contents, field, provenance, tiles_of, to_zarr
 
@@ -85,7 +85,7 @@ def test_sigkill_while_the_result_moves_into_place(where, request, tmp_path, sou
     target = f"{url}/fit.zarr"
     sdpd.fit(source, "queen", output=target, storage_options=options)
     script = """if True:
-        import itertools, json, os, sys, sdpd_dask, sdpd_dask.storage as storage
+        import itertools, json, os, sys, sdpd_dask, sdpd_dask.base.storage as storage
         copy, count = storage.Place.copy_to, itertools.count()
         storage.Place.copy_to = lambda *a: copy(*a) if next(count) < 9 else os.kill(os.getpid(), 9)
         sdpd_dask.fit(sys.argv[1], "rook", output=sys.argv[2], overwrite=True,

@@ -14,9 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
-from sdpd_dask.options import PanelOptions
-from sdpd_dask.panel.space import Space
-from sdpd_dask.weights import resolve_weights
+from sdpd_dask.base.keywords import OPENING
+from sdpd_dask.base.options import Options
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.weights.resolve import resolve_weights
 from sdpd_dask.weights.saving import WRITERS
 from tests.support import dense_weights
 
@@ -30,7 +31,7 @@ SHUFFLED = FRAME.iloc[[3, 5, 1, 0, 4, 2], [2, 0, 5, 4, 1, 3]]
 def resolved(weights, ids=IDS, size=6):
     coords = xr.Dataset(coords={} if ids is None else {"location": np.array(ids, object)})
     space = Space(("location",), (size if ids is None else len(ids),), coords)
-    return resolve_weights(weights, space, PanelOptions()).matrix.toarray()
+    return resolve_weights(weights, space, Options(OPENING, {})).matrix.toarray()
 
 
 def pysal():

@@ -1,0 +1,1 @@
+"""Errors, options, storage and text: what every other room stands on."""

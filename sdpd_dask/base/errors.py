@@ -1,0 +1,107 @@
+"""The errors that users see: one line, with cause and remedy, and the command's exit code."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Collection, Iterable
+from importlib import import_module
+from itertools import islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+_URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
+
+
+def redact(text: str) -> str:
+    """Drop the login and the query string, where credentials travel, from every URL in a text."""
+    return _URL_QUERY.sub(r"\1", _URL_LOGIN.sub("", text))
+
+
+def one_line(text: str) -> str:
+    """Make a text safe to log: no credentials, line breaks or terminal escapes."""
+    return _CONTROL.sub(" ", redact(text)).strip()
+
+
+class SdpdError(Exception):
+    """A failure whose message says what is wrong and what to change."""
+
+    exit_code = 1
+
+    def __init__(self, message: str) -> None:
+        super().__init__(one_line(message))
+
+
+class InputError(SdpdError, ValueError):
+    """The data, the weights or an option cannot be used."""
+
+    exit_code = 2
+
+
+class OutputError(SdpdError, ValueError):
+    """The output may not be written, or a store is not a whole result."""
+
+    exit_code = 3
+
+
+class ClusterError(SdpdError, RuntimeError):
+    """The scheduler or its workers are absent, or cannot do the work."""
+
+    exit_code = 4
+
+
+class ResourceError(SdpdError, RuntimeError):
+    """Memory or storage gave out, or would."""
+
+    exit_code = 5
+
+
+class BusyError(SdpdError, RuntimeError):
+    """Another run is writing the same output."""
+
+    exit_code = 6
+
+
+class SolveError(SdpdError, ArithmeticError):
+    """A linear system of the fitted model has no accurate solution."""
+
+    exit_code = 7
+
+
+class SdpdWarning(UserWarning):
+    """The run goes on, but something in the input deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue an `SdpdWarning` that points at the caller's own line."""
+    import inspect
+
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(one_line(message), SdpdWarning, stacklevel=level)
+
+
+def some(labels: Collection[Any], most: int = 5) -> str:
+    """The first few labels, for a message."""
+    shown = ", ".join(repr(str(label)[:60]) for label in islice(labels, most))
+    return shown + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
+
+
+def suggest(word: str, choices: Iterable[Any]) -> str:
+    """The remedy for a name that is not known: the nearest right one, or else the choices."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(word, names, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {some(names, 12)}"
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the package {module}: install it, or sdpd_dask's [{extra}] extra"
+        ) from None

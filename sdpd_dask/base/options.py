@@ -1,0 +1,134 @@
+"""How an option is declared once, for Python, the command line and job files alike.
+
+A declaration is a line of a TypedDict: the type that an editor shows, annotated with an `Option`.
+The `keywords` modules hold those lines. `Options` checks what a user gave against them.
+"""
+
+import inspect
+import textwrap
+import typing
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from sdpd_dask.base.errors import InputError, suggest
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+#: The default of an option that has none.
+REQUIRED: Any = ...
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    about: str
+    metavar: str | None = None
+    #: The pydantic type that checks and converts a value. By default, the declared type.
+    check: Any = None
+    #: The words allowed, where no Literal can list them.
+    among: Collection[str] = ()
+    #: Whether it is a path, which in a job file is relative to that file.
+    path: bool = False
+    #: Whether it can change a result's numbers. Only such options are recorded.
+    decides: bool = True
+
+    @property
+    def choices(self) -> list[str]:
+        kinds = [self.check, *typing.get_args(self.check)]
+        literals = [kind for kind in kinds if typing.get_origin(kind) is typing.Literal]
+        return [*self.among, *(word for kind in literals for word in typing.get_args(kind))]
+
+    @cached_property
+    def adapter(self) -> TypeAdapter[Any]:
+        return TypeAdapter(self.check)
+
+    def checked(self, name: str, value: Any) -> Any:
+        try:
+            parsed = self.adapter.validate_python(value)
+            if not self.among or parsed in self.among:
+                return parsed
+            reason = suggest(parsed, self.among)
+        except ValidationError as error:
+            reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        given = "" if name == "storage_options" else f" = {value!r:.80}"
+        raise InputError(f"bad option {name}{given}: {reason}")
+
+    def as_json(self, value: Any) -> Any:
+        return None if value is None else self.adapter.dump_python(value, mode="json")
+
+
+#: All options of one function or command, by name.
+Table = Mapping[str, Option]
+
+
+def declared(*keywords: type, **more: Option) -> dict[str, Option]:
+    """The options that some TypedDicts declare, and further ones."""
+    table = {}
+    for group in keywords:
+        for name, hint in typing.get_type_hints(group, include_extras=True).items():
+            kind, option = typing.get_args(hint)
+            table[name] = replace(option, check=option.check or kind)
+    return table | more
+
+
+class Options:
+    """Checked options. Each is an attribute, which has its default unless it was given."""
+
+    def __init__(self, table: Table, values: Mapping[str, Any]) -> None:
+        """In `values`, None means "not given"."""
+        for name in values:
+            if name not in table:
+                raise InputError(f"unknown option {name!r}: {suggest(name, table)}")
+        self.table, self.given = table, dict[str, Any]()
+        for name, option in table.items():
+            if values.get(name) is not None:
+                self.given[name] = option.checked(name, values[name])
+            elif option.default is REQUIRED:
+                raise InputError(f"the option {name!r} is required: {option.about}")
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("table", ()):
+            raise AttributeError(name)
+        return self.given.get(name, self.table[name].default)
+
+    def replace(self, **changes: Any) -> "Options":
+        return Options(self.table, self.given | changes)
+
+    def given_among(self, names: Collection[str]) -> dict[str, Any]:
+        return {name: value for name, value in self.given.items() if name in names}
+
+    def recorded(self, names: Iterable[str], *, defaults: bool) -> dict[str, Any]:
+        """Some options as JSON values, with or without those that are at their defaults."""
+        values = {}
+        for name in names:
+            option = self.table[name]
+            value = option.as_json(getattr(self, name))
+            if defaults or option.default is REQUIRED or value != option.as_json(option.default):
+                values[name] = value
+        return values
+
+    def decisive(self, *, defaults: bool) -> dict[str, Any]:
+        """The options that decide a result's numbers."""
+        return self.recorded((n for n, o in self.table.items() if o.decides), defaults=defaults)
+
+
+def listing_keywords(function: _Function) -> _Function:
+    """Show each keyword of ``**options: Unpack[...]`` in the signature and in `help`."""
+    signature = inspect.signature(function)
+    *named, rest = signature.parameters.values()
+    (keywords,) = typing.get_args(rest.annotation)
+    types, lines = typing.get_type_hints(keywords), ["", "", "Other Parameters", "-" * 16]
+    for name, option in declared(keywords).items():
+        default = None if option.default in ((), {}) else option.default
+        named.append(
+            inspect.Parameter(name, rest.KEYWORD_ONLY, default=default, annotation=types[name])
+        )
+        about = option.about + (f" One of: {', '.join(option.among)}." if option.among else "")
+        lines += [name, textwrap.indent(textwrap.fill(about, 92), "    ")]
+    function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n".join(lines)
+    return function

@@ -1,0 +1,268 @@
+"""The findings of `diagnose`, each as a verdict and a few plain sentences."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from sdpd_dask.base.errors import SolveError
+from sdpd_dask.diagnostics.hypotheses import PValues
+from sdpd_dask.kernels.dynamics.solvers import Pencil
+from sdpd_dask.kernels.dynamics.transition import NEARLY_SINGULAR, smallest_singular_value
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.models.protocol.model import Model
+
+#: Rejections at fewer than this share of the locations do not count against the whole model.
+_FEW = 0.005
+_DENSE_RANK = 2000
+
+
+class Check(NamedTuple):
+    title: str
+    verdict: Literal["ok", "note", "problem", "skipped"]
+    text: str
+    facts: dict[str, Any]
+
+
+def all_checks(fit: Model, tests: PValues, level: float) -> dict[str, Check]:
+    found = {"stationary": _stationary(fit, tests, level)}
+    if fit.is_restricted:
+        found["lambda1_varies"] = _lambda1_varies(tests, level)
+    if fit.has_weights:
+        found["invertible"] = _invertible(fit)
+    found |= {name: _local(name, tests, level) for name in ("serial", "tails")}
+    if fit.has_weights:
+        found |= {"weights": _weights(fit), "theorem4": _theorem4(fit)}
+    if fit.is_local and "lambda0" in fit.dataset:
+        found["identified"] = _identified(fit)
+    found["restriction"] = _restriction(tests, level)
+    found["same_coefficients"] = _same_coefficients(tests, level)
+    found["choice"] = _choice(fit, found, tests)
+    if not fit.is_restricted and found["restriction"].verdict == "problem":
+        found["restriction"] = found["restriction"]._replace(verdict="note")  # It was not imposed.
+    return found
+
+
+def _of(count: float, total: float) -> str:
+    share = count / max(1, total)
+    return f"{count:,} of {total:,} locations ({share:.{int(share < 0.05)}%})"
+
+
+def _stationary(fit: Model, tests: PValues, level: float) -> Check:
+    title = "A1: the process is stationary"
+    remedy = fit.advice("stationary") or (
+        "If a trend or a cycle is left, remove it (detrend, anomalies); or difference the data."
+    )
+    if not fit.is_restricted:
+        try:
+            root = fit.largest_root()
+        except SolveError:
+            return Check(title, "problem", "A* cannot be formed: see A2.", {})
+        text = f"The largest root of A* is {root:.3f}, so the fit is " + (
+            "stable." if root < 1 else f"unstable. {remedy}"
+        )
+        return Check(title, "ok" if root < 1 else "problem", text, {"largest_root": root})
+    total, beyond = int(fit.estimated.sum()), int(fit.flagged(Status.NONSTATIONARY).sum())
+    q = tests.local.get("unit_root", np.empty(0))
+    doubtful, tested = int(np.sum(q > level)), int(np.isfinite(q).sum())
+    text = f"|λ1| is 1 or more at {_of(beyond, total)}." if beyond else "Every |λ1| is under 1."
+    if doubtful:
+        text += f" A unit root cannot be ruled out at {_of(doubtful, tested)}. {remedy}"
+    elif tested:
+        text += " A unit root is rejected everywhere."
+    facts = {"beyond_one": beyond, "doubtful": doubtful, "tested": tested}
+    if beyond >= _FEW * total or doubtful > 0.1 * total:
+        return Check(title, "problem", text, facts)
+    return Check(title, "note" if beyond or doubtful else "ok", text, facts)
+
+
+def _lambda1_varies(tests: PValues, level: float) -> Check:
+    title, p = "A1: λ1 is not the same everywhere", tests.overall.get("same_lambda1", np.nan)
+    if np.isnan(p):
+        return Check(title, "skipped", tests.why_not, {})
+    if p <= level:
+        return Check(title, "ok", f"λ1 differs between locations (p = {p:.3f}).", {"p": p})
+    text = (
+        f"λ1 may be the same everywhere (p = {p:.3f}), and then nothing identifies λ0. "
+        "Do not interpret λ0; the classic model may serve."
+    )
+    return Check(title, "problem", text, {"p": p})
+
+
+def _invertible(fit: Model) -> Check:
+    """Weak estimates are wild enough to make any large S singular, so the median stands in."""
+    title, lambda0 = "A2: I − D(λ0)W is far from singular", fit.lambdas[0].copy()
+    linked = fit.estimated & ~fit.flagged(Status.ISLAND)
+    median = float(np.median(lambda0[linked])) if linked.any() else 0.0
+    lambda0[fit.flagged(Status.WEAK)] = median
+    value, exact = smallest_singular_value(Pencil.of(lambda0, fit.weights))
+    row_sums = (fit.weights @ fit.estimated.astype(float))[linked]
+    near_one = abs(median - 1) < 0.1 and np.allclose(row_sums, 1)
+    size = f"{'' if exact else 'at most '}{value:.2g}" if value else "too small to compute"
+    text = f"Its smallest singular value is {size}"
+    facts = {"smallest_singular_value": value, "exact": exact, "median_lambda0": median}
+    if value >= NEARLY_SINGULAR:
+        return Check(title, "ok", f"{text}, and the median λ0 is {median:.2f}.", facts)
+    text = f"I − D(λ0)W is nearly singular. {text}. "
+    if near_one:
+        text += (
+            f"λ0 is close to 1 (its median is {median:.3f}), so each value is nearly the mean of "
+            "its neighbours, as in any smooth field. "
+        )
+    text += (
+        "The fit needs no inverse and stands, as do guarded forecasts and gap filling. "
+        "Do not trust A*, impulse responses or unguarded forecasts."
+    )
+    return Check(title, "problem", text, facts)
+
+
+#: For each test at every location: its title, what a rejection shows, and what follows from many.
+_LOCAL = {
+    "serial": (
+        "A3: the errors are uncorrelated in time",
+        "The residuals are serially correlated",
+        "There one lag does not capture the dynamics, and the estimates may be biased. "
+        "A cycle left in the data is a common cause: see anomalies.",
+    ),
+    "tails": (
+        "A3: the errors have a fourth moment",
+        "The residuals' tails are too heavy",
+        "There the standard errors are unreliable. Look for outliers, or transform the data.",
+    ),
+    "restriction": (
+        "Model: λ2 = −λ0·λ1, as the stationary model has it",
+        "The stationary restriction is rejected",
+        "A wrong W or further lags can cause this too.",
+    ),
+}
+
+
+def _local(name: str, tests: PValues, level: float) -> Check:
+    (title, finding, consequence), q = _LOCAL[name], tests.local.get(name, np.empty(0))
+    tested, rejected = int(np.isfinite(q).sum()), int(np.sum(q <= level))
+    if not tested:
+        return Check(title, "skipped", tests.why_not, {})
+    text = f"{finding} at {_of(rejected, tested)}, at a false discovery rate of {level:.0%}."
+    facts = {"rejected": rejected, "tested": tested}
+    if rejected >= _FEW * tested:
+        return Check(title, "problem", f"{text} {consequence}", facts)
+    if rejected:
+        return Check(title, "note", text, facts)
+    return Check(title, "ok", f"No evidence against it at any of {tested:,} locations.", facts)
+
+
+def _restriction(tests: PValues, level: float) -> Check:
+    """The overall test, at a fifth of the level, finds departures too small to show anywhere."""
+    check, p = _local("restriction", tests, level), tests.overall.get("restriction", np.nan)
+    if np.isnan(p) or check.verdict == "skipped":
+        return check
+    check = check._replace(facts=check.facts | {"p": p})
+    if p > level / 5 or check.verdict == "problem":
+        return check
+    text = f"{check.text} But the locations taken together reject it (p = {p:.3f})."
+    return check._replace(verdict="problem", text=text)
+
+
+def _weights(fit: Model) -> Check:
+    title, links = "A4: W has a zero diagonal and full rank", fit.links
+    islands = int(fit.flagged(Status.ISLAND).sum())
+    if links is None:
+        text = "The latent W has a zero diagonal by construction. Its rank is not checked."
+        return Check(title, "note", text, {"islands": islands})
+    kept = fit.estimated | (np.diff(links.indptr) > 0)
+    links = links if kept.all() else links[kept][:, kept]
+    size, exact = links.shape[0], links.shape[0] <= _DENSE_RANK
+    rank = int(np.linalg.matrix_rank(links.toarray()) if exact else _rank_bound(links))
+    unused = size - int(np.count_nonzero(np.bincount(links.indices)))
+    facts = {"diagonal": int(np.count_nonzero(links.diagonal())), "islands": islands}
+    facts |= {"empty_columns": unused, "rank": rank, "exact": exact, "size": size}
+    text = (
+        f"Entries on the diagonal: {facts['diagonal']}. Empty rows (islands, which have no λ0): "
+        f"{islands:,}. Empty columns: {unused:,}. "
+        f"The rank is {'' if exact else 'at most '}{rank:,} of {size:,}."
+    )
+    if rank == size:
+        return Check(title, "ok", text, facts)
+    text += " Each location is fitted from its own row alone, so this does the others no harm."
+    return Check(title, "note", text, facts)
+
+
+def _rank_bound(links: csr_array) -> int:
+    """W falls into blocks that share no row or column, and none has more rank than either side."""
+    size = links.shape[0]
+    starts = np.r_[links.indptr, np.full(size, links.nnz)]
+    graph = csr_array((links.data, links.indices + size, starts), shape=(2 * size,) * 2)
+    count, block = connected_components(graph, directed=False)
+    return int(
+        np.minimum(*(np.bincount(side, minlength=count) for side in np.split(block, 2))).sum()
+    )
+
+
+def _theorem4(fit: Model) -> Check:
+    title, links = "Theorem 4: the error does not grow with the number of locations", fit.links
+    case, most = "ii" if fit.options["normalize"] == "l2" else "iii", fit.space.size - 1
+    if links is not None:
+        most = int(np.diff(links.indptr).max())
+        norms = {"i": abs(links).sum(axis=1), "ii": links.power(2).sum(axis=1)}
+        case = next((c for c, v in norms.items() if np.allclose(v[v > 0], 1, atol=1e-4)), "iii")
+    facts, steps = {"case": case, "most_neighbours": most}, fit.flat("n_obs").max()
+    if case != "iii":
+        text = (
+            f"W's rows have unit L{len(case)} norm: in this case, ({case}), the error is O(1/√T)."
+        )
+        return Check(title, "ok", text, facts)
+    text = f"W's rows are not normalised, which is case (iii), and have up to {most:,} entries. "
+    if most**2 <= steps:
+        return Check(title, "ok", text + "That is under √T, as it should be.", facts)
+    return Check(title, "note", text + "That is over √T: consider normalize='l2'.", facts)
+
+
+def _identified(fit: Model) -> Check:
+    title, total = "Remark 3: the data pin down λ0", int(fit.estimated.sum())
+    weak, lost = (int(fit.flagged(flag).sum()) for flag in (Status.WEAK, Status.COMPLEX_ROOTS))
+    facts = {"weak": weak, "complex_roots": lost, "estimated": total}
+    if not weak:
+        return Check(title, "ok", "λ0 is well identified at every location.", facts)
+    text = f"λ0 is weakly identified at {_of(weak, total)}. "
+    if lost:
+        text += f"The quadratic has complex roots at {_of(lost, total)}. "
+    text += fit.advice("identified") or ""
+    return Check(title, "problem" if weak > total / 2 else "note", text.strip(), facts)
+
+
+def _same_coefficients(tests: PValues, level: float) -> Check:
+    title = "Model: the coefficients are the same everywhere, as the classic model has it"
+    if np.isnan(p := tests.overall.get("same_coefficients", np.nan)):
+        return Check(title, "skipped", tests.why_not, {})
+    finding = "They differ between locations" if p <= level else "They may be"
+    return Check(title, "note", f"{finding} (p = {p:.3f}).", {"p": p, "rejected": bool(p <= level)})
+
+
+def _choice(fit: Model, found: dict[str, Check], tests: PValues) -> Check:
+    title, same, restriction = "Recommendation", found["same_coefficients"], found["restriction"]
+    if same.verdict == "skipped" or (same.facts["rejected"] and restriction.verdict == "skipped"):
+        return Check(title, "skipped", f"No model can be recommended. {tests.why_not}", {})
+    if not same.facts["rejected"]:
+        model = "classic"
+        why = (
+            "the data do not show that the coefficients differ between locations. Unlike this "
+            "test, it assumes independent errors: for shocks that all locations share, use "
+            "effects='twoways'."
+        )
+        why += " It needs a panel without gaps: see fill_gaps." * bool(
+            fit.flagged(Status.GAPS).any()
+        )
+    elif restriction.verdict == "problem":
+        model = "generalized"
+        why = (
+            "the coefficients differ, and the stationary restriction fails. It is much noisier, "
+            "so use equations='local', and compare the two by backtest."
+        )
+    else:
+        model, why = "stationary", "the coefficients differ, and its restriction is not rejected."
+    text = f"Of the three models, use the {model} one: {why}"
+    serial = found["serial"].facts
+    if serial and serial["rejected"] > serial["tested"] / 10:
+        text += " If its residuals are serially correlated too, it is only an approximation."
+    return Check(title, "note", text, {"model": model})

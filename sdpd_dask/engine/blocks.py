@@ -1,0 +1,32 @@
+"""Windows of the input as plain arrays, and regrouping them by tile."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.scratch import load
+
+
+def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
+    """A window of the input as (times, locations), from its reader or as dask delivered it."""
+    values = block() if callable(block) else block
+    if hasattr(values, "todense"):
+        values = values.todense()
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(dtype), np.nan)
+    return np.asarray(values, dtype).reshape(len(values), -1)
+
+
+def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:
+    """The declared missing values as stored: 1e20 is another number once it has been a float32."""
+    with np.errstate(over="ignore"):
+        return np.unique(np.r_[values, np.array(values, np.float32)].astype(dtype))
+
+
+def stage(target: Place, layout: Place, dtype: np.dtype, block: Any) -> None:
+    """Write a window of the input with each tile's columns together."""
+    values, route = fetch(block, dtype), load(layout)
+    columns = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
+    target.write(values.take(run, axis=1) for run in columns)

@@ -1,0 +1,132 @@
+"""What a pass may return: values summed over tiles, kept for each location, or sent next door.
+
+A pass returns one of these, or a tuple or NamedTuple of them, and says so in its return
+annotation. `Run.map` then returns that same type for the panel as a whole. There, a sum holds its
+total. What is kept or sent holds only an address, to be handed to a later pass.
+
+The value in an output is an array, or a NamedTuple of arrays in which some may be None.
+"""
+
+import math
+import typing
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from sdpd_dask.base.storage import Place
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Output(Generic[T]):
+    value: T
+
+
+class Summed(Output[T]):
+    """Added up over the tiles, in a fixed order."""
+
+
+class Listed(Output[T]):
+    """A sum of lists: each tile's few rows, one tile after another."""
+
+
+class Address(NamedTuple):
+    """Each tile has one file in `folder` for all that it keeps, with array after array."""
+
+    folder: Place
+    #: The bytes that a location has in that file ahead of these arrays.
+    before: int
+    #: By name, an array of no locations that has the type and the further dimensions.
+    like: Mapping[str, np.ndarray]
+    #: The declared type of the value.
+    kind: Any
+
+    @property
+    def width(self) -> int:
+        return sum(map(row_bytes, self.like.values()))
+
+    def read(self, tile: int, size: int) -> dict[str, np.ndarray]:
+        """The arrays of a tile that has `size` locations."""
+        raw, arrays = np.empty(size * self.width, np.uint8), {}
+        (self.folder / str(tile)).read_into(raw, size * self.before)
+        for name, like in self.like.items():
+            part, raw = np.split(raw, [size * row_bytes(like)])
+            typed = np.require(part.view(like.dtype), requirements="A")
+            arrays[name] = typed.reshape(size, *like.shape[1:])
+        return arrays
+
+    def read_rows(self, tile: int, size: int, start: int, stop: int) -> np.ndarray:
+        """Some rows of a tile's one array."""
+        (like,) = self.like.values()
+        rows = np.empty((stop - start, *like.shape[1:]), like.dtype)
+        return (self.folder / str(tile)).read_into(rows, size * self.before + start * self.width)
+
+
+class Kept(Output[T]):
+    """A row for each of the tile's own locations. See `Tile.own` and `Run.collect`."""
+
+    @property
+    def address(self) -> Address:
+        return typing.cast("Address", self.value)
+
+
+class KeptMaps(Kept[T]):
+    """A (locations, maps) array that will be read one whole map at a time, by `Run.one_map`."""
+
+
+class Sent(Output[T]):
+    """An array of which other tiles get their halo's rows, by `Tile.fill_halo`.
+
+    Only the rows `Tile.border` are looked at.
+    """
+
+    @property
+    def folder(self) -> Place:
+        return typing.cast("Place", self.value)
+
+
+def row_bytes(array: np.ndarray) -> int:
+    return array.itemsize * math.prod(array.shape[1:])
+
+
+def outputs_in(returned: Any, path: str = "0") -> Iterator[tuple[str, Output[Any]]]:
+    """Each output of a pass, with its place among the tuples, such as "0.2.1"."""
+    if isinstance(returned, Output):
+        yield path, returned
+    elif returned is not None:
+        for k, part in enumerate(returned):
+            yield from outputs_in(part, f"{path}.{k}")
+
+
+def rebuilt(hint: Any, output: Callable[[Any, Any, str], Any], path: str = "0") -> Any:
+    """A value of a pass's return type, with `output(its class, its value's type, path)` inside."""
+    kind, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if hint in (None, type(None)):
+        return None
+    if type(None) in arguments and kind is not tuple:  # Of X | None, `output` knows which it is.
+        return rebuilt(arguments[0], output, path)
+    if issubclass(kind, Output):
+        return output(kind, arguments[0], path)
+    parts = arguments if kind is tuple else typing.get_type_hints(kind).values()
+    values = [rebuilt(part, output, f"{path}.{k}") for k, part in enumerate(parts)]
+    return tuple(values) if kind is tuple else kind(*values)
+
+
+def as_arrays(value: Any) -> dict[str, np.ndarray]:
+    """A NamedTuple's arrays by name. A lone array has the name ""."""
+    named = value._asdict() if isinstance(value, tuple) else {"": value}  # type: ignore[attr-defined]
+    return {name: np.asarray(array) for name, array in named.items() if array is not None}
+
+
+def from_arrays(kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    return arrays[""] if "" in arrays else kind(*map(arrays.get, kind._fields))
+
+
+def joined(batches: typing.Iterable[T]) -> T:
+    """The NamedTuples of consecutive batches of locations, as one."""
+    parts: list[Any] = list(batches)
+    fields = zip(*parts, strict=True)
+    return type(parts[0])(*(None if f[0] is None else np.concatenate(f) for f in fields))

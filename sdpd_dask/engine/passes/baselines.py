@@ -1,0 +1,102 @@
+"""The first pass: each series' mean, cycle and trend, and whether the series is usable."""
+
+import typing
+from collections.abc import Callable
+from types import GenericAlias
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
+
+import numpy as np
+
+from sdpd_dask.base.errors import InputError, warn
+from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Summed
+from sdpd_dask.engine.run import Run
+from sdpd_dask.engine.tile import Tile
+from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.status import Status, status_counts
+
+T = TypeVar("T")
+Inputs = TypeVarTuple("Inputs")
+
+_CODES = [99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 8888, 32767, 32768]
+#: Values that archives write for "missing". Anything past 1e19 counts as one too.
+_SENTINELS = np.array([*(-code for code in _CODES), 9999, 9999.9, 99999, 999999, 32767])
+
+
+class Levels(NamedTuple):
+    status: np.ndarray  #: Zero where a series is usable, and elsewhere the reason why not.
+    y_mean: np.ndarray
+    y_trend: np.ndarray | None
+
+
+class Counts(NamedTuple):
+    usable: np.ndarray
+    infinite: np.ndarray
+    flags: np.ndarray  #: Of the locations with each flag of `Status`.
+
+
+class Baselines(NamedTuple):
+    levels: Kept[Levels]
+    usable: Kept[np.ndarray]
+    cycle: KeptMaps[np.ndarray] | None  #: Each season's mean, less `y_mean`.
+    counts: Summed[Counts]
+    extremes: Listed[np.ndarray]  #: (tiles, variables, 2): the least and the greatest value.
+
+
+def nothing_more(tile: Tile, series: Series) -> None:
+    pass
+
+
+def find_baselines(
+    run: Run, also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
+) -> tuple[Baselines, T]:
+    """The first pass. `also` saves a pass of its own, by giving further outputs from the series."""
+    returns = GenericAlias(tuple, (Baselines, typing.get_type_hints(also)["return"]))
+    baselines, more = run.map("baselines", _first_pass, also, inputs, returns=returns)
+    if not baselines.counts.value.usable:
+        counts = zip(Status, baselines.counts.value.flags, strict=True)
+        listed = ", ".join(f"{n:,} {flag.word}" for flag, n in counts if n)
+        raise InputError(f"no location has a usable series ({listed}): check var and the region")
+    return baselines, more
+
+
+def _first_pass(tile: Tile, also: Callable[..., Any], inputs: Any) -> tuple[Baselines, Any]:
+    covariates = [_extremes(tile.read(k)) for k in range(1, tile.variables)]
+    series = tile.series()
+    trend = np.where(np.isnan(series.mean), np.nan, series.slope) if tile.seasons.detrend else None
+    usable, flags = series.status == 0, np.array([*status_counts(series.status).values()])
+    baselines = Baselines(
+        Kept(Levels(series.status, series.mean, trend)),
+        Kept(usable),
+        KeptMaps(series.level - series.mean[:, None]) if tile.seasons.number > 1 else None,
+        Summed(Counts(usable.sum(), np.array(series.infinite), flags)),
+        Listed(np.array([[_extremes(series.values), *covariates]])),
+    )
+    return baselines, also(tile, series, *inputs)
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)], float)
+
+
+def warn_of_odd_values(run: Run, baselines: Baselines) -> None:
+    """Of infinities, and of codes for missing values, which show as some tile's extremes."""
+    if infinite := int(baselines.counts.value.infinite):
+        warn(f"{infinite:,} infinite value(s) were treated as missing")
+    for k, panel in enumerate(run.panels):
+        subject = f"the covariate {panel.name!r} holds" if k else "the data hold"
+        extremes = np.unique(baselines.extremes.value[:, k])
+        coded = np.isclose(extremes[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)
+        huge = np.abs(extremes) >= 1e19
+        if huge.sum() > 2 or (huge.sum() == 2 and extremes[huge].sum() != 0):  # Just large data.
+            huge &= np.isclose(np.abs(extremes)[:, None], [1e20, 1e30, 9.96921e36]).any(axis=1)
+        for value in extremes[coded | huge][:2]:
+            text = str(np.float32(value)) if abs(value) < 3e38 else repr(float(value))
+            warn(
+                f"{subject} {text.removesuffix('.0')}, which often means missing, and it was used "
+                f"as a number: if it does, pass missing_values (--missing-values={text})"
+            )
+
+
+def keep_anomalies(tile: Tile, series: Series) -> Kept[np.ndarray]:
+    """For methods that set each series against all others. Unusable ones are all NaN."""
+    return Kept(series.usable_anomalies(np.arange(tile.size)))

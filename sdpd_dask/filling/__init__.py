@@ -1,0 +1,1 @@
+"""Filling a panel's gaps with the help of a fit."""

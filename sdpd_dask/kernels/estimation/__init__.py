@@ -1,0 +1,1 @@
+"""Estimators with coefficients for every location, on a batch of series."""

@@ -1,0 +1,176 @@
+"""Choosing between the two roots (section 3, step 3) without any p×p matrix.
+
+The paper takes the root with the smaller ‖v‖², where v is a p-vector. With the panel Y (p × T)
+and the candidate's residual series r, v is proportional to Y r. So ‖v‖² ∝ r'G r with G = Y'Y,
+which is T × T and a sum over blocks of locations.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.estimation.moments import Roots
+from sdpd_dask.kernels.status import fewest_pairs
+
+SKETCH_SIZE = 128
+
+
+class Selector(Protocol):
+    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+        """Whether the second candidate scores lower, for residuals of shape (n, 2, T)."""
+
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        """x G, for rows x."""
+
+
+def smaller_v(
+    y: np.ndarray, u: np.ndarray, candidates: Roots, pairs: np.ndarray, selector: Selector
+) -> tuple[np.ndarray, np.ndarray]:
+    """λ0 and λ1 of the candidate with the smaller ‖v‖², at each location."""
+    (n, steps), (lambda0, lambda1) = y.shape, candidates[:2]
+    two = np.flatnonzero((pairs >= fewest_pairs(steps)) & (lambda0[:, 0] != lambda0[:, 1]))
+    rho = lambda1 * np.where(pairs == steps - 1, (steps - 2) / (steps - 1), 1.0)[:, None]
+    choice = np.zeros(n, np.intp)
+    choice[two] = selector.prefers_second(residuals(y, u, two, lambda0, rho))
+    return lambda0[np.arange(n), choice], lambda1[np.arange(n), choice]
+
+
+@compiled
+def residuals(
+    y: np.ndarray, u: np.ndarray, rows: np.ndarray, lambda0: np.ndarray, rho: np.ndarray
+) -> np.ndarray:
+    """r_t = z_{t+1} − ρ z_t with z = y − λ0 u, for both candidates at `rows`: (len(rows), 2, T).
+
+    Pairs that touch a gap give zero. The last value takes z_{T+1} = 0 for a complete series, whose
+    Σ0 includes the last step, and is zero for any other.
+    """
+    steps = y.shape[1]
+    r = np.empty((len(rows), 2, steps))
+    for k, i in enumerate(rows):
+        y_next, y_now, u_next, u_now = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
+        for j in range(2):
+            out, spatial, temporal, gaps = r[k, j], lambda0[i, j], rho[i, j], 0
+            for t in range(steps - 1):
+                value = y_next[t] - spatial * u_next[t] - temporal * (y_now[t] - spatial * u_now[t])
+                gaps += np.isnan(value)
+                out[t] = 0.0 if np.isnan(value) else value
+            out[-1] = 0.0 if gaps else -temporal * (y[i, -1] - spatial * u[i, -1])
+    return r
+
+
+@compiled
+def as_instruments(y: np.ndarray) -> np.ndarray:
+    """Zero the missing values of y in place. Only as an instrument may a gap count as zero."""
+    flat = y.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0.0 if np.isnan(flat[k]) else flat[k]
+    return y
+
+
+class Bounds(NamedTuple):
+    """G's outlying eigenpairs, and the range of its other eigenvalues."""
+
+    vectors: np.ndarray  #: (T, k)
+    values: np.ndarray  #: (k,)
+    rest: np.ndarray  #: (2,) lowest and highest
+
+    @classmethod
+    def of(cls, gram: np.ndarray) -> "Bounds":
+        """Split off the eigenpairs, from either end, that leave the narrowest range."""
+        values, vectors = np.linalg.eigh(gram)
+        steps = len(values)
+        k = max(2, steps // 16)
+        lows, highs = np.maximum(values[: k + 1], 0.0), values[steps - k - 1 :]
+        bottom = int(np.argmax(lows / np.maximum(highs, np.finfo(float).tiny)))
+        outlying = np.r_[:bottom, steps - k + bottom : steps]
+        rest = np.array([lows[bottom], highs[bottom]])
+        return cls(np.ascontiguousarray(vectors[:, outlying]), values[outlying], rest)
+
+
+@dataclass(frozen=True)
+class GramSelector:
+    """Exact selection through G. Bounds from its spectrum, if given, settle the clear cases."""
+
+    gram: np.ndarray
+    bounds: Bounds | None = None
+
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.gram
+
+    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+        if self.bounds is None:
+            second, close = np.zeros(len(r), bool), np.arange(len(r))
+        else:
+            along = r.reshape(-1, r.shape[2]) @ self.bounds.vectors
+            second, close = _bound(r, along, self.bounds.values, self.bounds.rest)
+        # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
+        difference, total = _difference_and_sum(r, close)
+        second[close] = np.vecdot(difference @ self.gram, total) > 0
+        return second
+
+
+@compiled
+def _bound(
+    r: np.ndarray, along: np.ndarray, values: np.ndarray, rest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The choice where the two scores' ranges do not overlap, and the rows where they do."""
+    n, _, steps = r.shape
+    second, close = np.zeros(n, np.bool_), np.zeros(n, np.bool_)
+    low, high = np.empty(2), np.empty(2)
+    rounding = 1e-10 * max(values.max(), rest[1])
+    for i in range(n):
+        for j in range(2):
+            series, projections = r[i, j], along[2 * i + j]
+            length = known = covered = 0.0
+            for t in range(steps):
+                length += series[t] ** 2
+            for k in range(len(values)):
+                known += values[k] * projections[k] ** 2
+                covered += projections[k] ** 2
+            low[j] = known + rest[0] * (length - covered) - rounding * length
+            high[j] = known + rest[1] * (length - covered) + rounding * length
+        second[i] = high[1] < low[0]
+        close[i] = not (second[i] or high[0] < low[1])
+    return second, np.flatnonzero(close)
+
+
+@compiled
+def _difference_and_sum(r: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    steps = r.shape[2]
+    difference, total = np.empty((len(rows), steps)), np.empty((len(rows), steps))
+    for k, i in enumerate(rows):
+        for t in range(steps):
+            difference[k, t] = r[i, 0, t] - r[i, 1, t]
+            total[k, t] = r[i, 0, t] + r[i, 1, t]
+    return difference, total
+
+
+@dataclass(frozen=True)
+class FactorSelector:
+    """Selection by ‖B r‖², with B in blocks of rows: Y itself (exact), or its sketch."""
+
+    blocks: Callable[[], Iterable[np.ndarray]]
+
+    def times_gram(self, x: np.ndarray) -> np.ndarray:
+        return sum((x @ block.T @ block for block in self.blocks()), np.zeros_like(x))
+
+    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+        score = np.zeros(2 * len(r))
+        for block in self.blocks():
+            v = r.reshape(-1, r.shape[2]) @ block.T
+            score += np.vecdot(v, v)
+        return score[1::2] < score[::2]
+
+
+def sketch_signs(locations: np.ndarray) -> np.ndarray:
+    """Rows of Ω as (n, SKETCH_SIZE) signs, hashed from location numbers so tiling cannot matter."""
+    words = SKETCH_SIZE // 64
+    x = locations.astype(np.uint64)[:, None] * np.uint64(words) + np.arange(words, dtype=np.uint64)
+    x = (x + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)  # The SplitMix64 generator.
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    x ^= x >> np.uint64(31)
+    return 2.0 * np.unpackbits(x.astype("<u8").view(np.uint8), axis=1) - 1.0

@@ -1,0 +1,1 @@
+"""Statistical tests, at each location and of all together."""

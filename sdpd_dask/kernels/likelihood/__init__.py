@@ -1,0 +1,1 @@
+"""Likelihoods, and the log-determinants and traces that they need."""

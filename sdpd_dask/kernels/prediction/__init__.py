@@ -1,0 +1,1 @@
+"""Values that were not observed: forecasts, and filled gaps."""

@@ -1,0 +1,81 @@
+"""The classic SDPD model's declaration, and what is particular to a fit of it."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.text import plain_numbers
+from sdpd_dask.kernels.dynamics.simulation import Process
+from sdpd_dask.kernels.dynamics.solvers import Pencil
+from sdpd_dask.kernels.dynamics.transition import Dynamics
+from sdpd_dask.models.classic.estimator import VARIABLES, QuasiLikelihood
+from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.weights.matrix import normalized
+
+
+class Classic(Model):
+    title = "Classic"
+    takes = ("exog", "effects", "bias_correction")
+    variables = VARIABLES
+    mapped: ClassVar = {}
+    is_local = False
+
+    @classmethod
+    def estimator(cls, panel: Panel, options: Options, latent: bool) -> QuasiLikelihood:
+        return QuasiLikelihood(options.exog, options.effects == "twoways", options.bias_correction)
+
+    def dynamics_of_patch(self, rows: np.ndarray, weights: csr_array) -> Dynamics:
+        """Three coefficients cannot be overfitted."""
+        lambda0, lambda1, lambda2 = self.lambdas[:, rows]
+        before = Pencil(lambda1, lambda2, weights)
+        return Dynamics(Pencil.of(lambda0, weights), before, self.precision[rows])
+
+    def largest_root(self) -> float:
+        if "largest_root" in self.dataset:
+            return float(self.dataset["largest_root"])
+        return super().largest_root()
+
+    def total_response(self, locations: np.ndarray) -> np.ndarray:
+        """Time effects hide from the fit the root of a change common to all locations."""
+        lambda0, lambda1, lambda2 = self.lambdas[:, self.estimated.argmax()]
+        sums = (self.weights @ self.estimated.astype(float))[self.estimated]
+        if np.allclose(sums, 1) and abs(lambda1 + lambda2) >= abs(1 - lambda0):
+            return np.full((self.space.size, len(locations)), np.nan)
+        return super().total_response(locations)
+
+    def why_untestable(self) -> str | None:
+        if self.options.get("exog") or self.options.get("effects") == "twoways":
+            return "This test is for fits without covariates or time effects."
+        return None
+
+    def facts(self) -> dict[str, Any]:
+        result, effects = self.dataset, {}
+        terms = {"W*y": "lambda0", "y(t-1)": "lambda1", "W*y(t-1)": "lambda2"}
+        pairs = {f"{v}: {term}": (result[v], result[f"{v}_se"]) for term, v in terms.items()}
+        if "beta" in result:
+            betas = zip(result.beta, result.beta_se, strict=True)
+            pairs |= {str(beta.exog.item()): (beta, error) for beta, error in betas}
+            both = result[["effect", "effect_se"]].to_dataframe()
+            effects = {f"{x}, {run} run, {path}": v for (x, run, path), *v in both.itertuples()}
+        pairs["sigma2"] = result["sigma2"], result["sigma2_se"]
+        names = ("log_likelihood", "largest_root", "n_obs", "bias_corrected")
+        return {
+            "coefficients": {term: plain_numbers(pair) for term, pair in pairs.items()},
+            "effects": {term: plain_numbers(pair) for term, pair in effects.items()},
+            **{name: result[name].item() for name in names},
+        }
+
+    @classmethod
+    def simulation_settings(cls, options: Options) -> dict[str, Any]:
+        lambda0, lambda1, lambda2 = options.coefficients or (0, 0, 0)
+        if not all(abs(lambda1 + lambda2 * w) < 1 - lambda0 * w for w in (-1, 1)):
+            raise InputError(f"the coefficients {options.coefficients} are not stable: shrink them")
+        return {"errors": "independent"}
+
+    @classmethod
+    def draw(cls, links: csr_array, options: Options, rng: np.random.Generator) -> Process:
+        return Process.draw_classic(normalized(links, "l1"), options.coefficients, rng)

@@ -1,0 +1,1 @@
+"""What every model declares, and the course of a fit that follows from that."""

@@ -1,0 +1,228 @@
+"""The course of a fit, for any model: the baselines, W, the model's passes, and the variables."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.keywords import READING
+from sdpd_dask.base.options import Options
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.outputs import Kept, as_arrays
+from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
+from sdpd_dask.engine.passes.correlations import StrongestCorrelations
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.kernels.series import Seasons
+from sdpd_dask.models.protocol.covariates import open_covariates
+from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
+from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
+from sdpd_dask.models.protocol.model import Model, model_named, model_of
+from sdpd_dask.models.registry import MODELS
+from sdpd_dask.panel.opening import open_panel
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.results.baselines import baseline_variables
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.results.store import load_small
+from sdpd_dask.results.variables import BASELINES, on_grid
+from sdpd_dask.weights.carried import NAMES, weights_variables
+from sdpd_dask.weights.matrix import Weights, matrix_digest, normalized, restricted
+from sdpd_dask.weights.resolve import resolve_weights
+
+log = logging.getLogger(__name__)
+
+Variables = dict[str, xr.Variable]
+
+
+class Fit:
+    """A fit whose input, weights and options have been checked. No value has been read yet."""
+
+    def __init__(self, data: Any, weights: Any, options: Options) -> None:
+        self.model, self.options = model_named(options.model), options
+        source = weights if self.model.has_weights else "none"
+        self.is_latent = isinstance(source, str) and source == "correlation"
+        self._refuse_mismatch(source)
+
+        self.panels: list[Panel] = []
+        self.estimator: Estimator[Any]
+        if data is None and (alone := self.model.estimator_without_data(options)):
+            self.estimator, self.space = alone, alone.space()
+        else:
+            panel = open_panel(data, options)
+            self.panels, self.space = [panel, *open_covariates(data, panel, options)], panel.space
+            self.seasons = panel.time.seasons(options.anomalies, options.detrend)[0]
+            self._warn_of_odd_cycle(self.seasons)
+            self.estimator = self.model.estimator(panel, options, self.is_latent)
+        self._refuse_clashes([*self.model.variables, *BASELINES, *NAMES, "link", options.anomalies])
+
+        #: None if the model has no W, if W is latent, or if `correlations` have yet to give it.
+        self.weights: Weights | None = None
+        self.correlations: StrongestCorrelations | None = None
+        if isinstance(source, str) and source.startswith("correlation") and not self.panels:
+            raise InputError("correlation weights need the data: give them, or supply a matrix")
+        if isinstance(source, str) and source.startswith("correlation:"):
+            self.correlations = StrongestCorrelations.parse(source, self.space.size)
+        elif self.model.has_weights and not self.is_latent:
+            self.weights = resolve_weights(source, self.space, options)
+        self.source = self.weights.identity if self.weights else Identity(source, source)
+
+    @property
+    def inputs(self) -> list[Identity]:
+        read = [identity for panel in self.panels for identity in panel.inputs]
+        return [*read, self.source, *self.estimator.inputs]
+
+    def plan(self, engine: Engine) -> Plan | None:
+        """If W must be found first, the plan for that: the fit's own depends on what is found."""
+        if not self.panels:
+            return None
+        first = self.correlations or self.estimator
+        needs = first.needs(self.panels[0].time.steps, self.seasons.number)
+        return engine.plan(self.panels, self.weights and self.weights.matrix, needs)
+
+    def fitted(self, engine: Engine) -> Model:
+        """The fit as a step of a larger job, in whose scratch its largest variables stay."""
+        product = self.estimate(engine, self.plan(engine))
+        return model_of(load_small(product.finished("fit")))
+
+    def estimate(self, engine: Engine, plan: Plan | None) -> Product:
+        if plan is None:
+            return self._estimate_without_data(engine)
+        log.info(
+            "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)".format(
+                **plan.describe()
+            )
+        )
+        weights, estimator = self.weights, self.estimator
+        if self.correlations is not None:
+            run = engine.within("correlations").start(self.panels[:1], plan, self.seasons)
+            weights = Weights(self.correlations.matrix(run), self.source, "l2")
+            needs = estimator.needs(run.steps, self.seasons.number)
+            plan = engine.plan(self.panels, weights.matrix, needs)
+            engine = engine.within(plan.digest[:16])
+
+        run = engine.start(self.panels, plan, self.seasons)
+        joins_in = type(estimator).first_pass is not Estimator.first_pass
+        baselines, first = find_baselines(run, estimator.first_pass if joins_in else nothing_more)
+        warn_of_odd_values(run, baselines)
+        levels = run.collect(baselines.levels)
+        matrix, about_weights = self._final_weights(weights, levels.status == 0)
+        if matrix is not None:
+            run.use_weights(matrix)
+        estimated = estimator.estimate(run, baselines, first)
+
+        local = estimated.local
+        arrays = run.collect_arrays(local) if isinstance(local, Kept) else as_arrays(local)
+        variables = self._on_grid(arrays, levels.status) | dict(estimated.other)
+        variables |= baseline_variables(run, levels, baselines.cycle, self.options.anomalies)
+        about_plan = plan.describe() | {"resumed_tasks": run.resumed}
+        return self._product(engine, variables, estimated, matrix, about_weights, about_plan)
+
+    def _estimate_without_data(self, engine: Engine) -> Product:
+        assert isinstance(self.estimator, EstimatorWithoutData)
+        status = self.estimator.status()
+        matrix, about_weights = self._final_weights(self.weights, status == 0)
+        estimated = self.estimator.estimate_alone(matrix, status == 0)
+        variables = self._on_grid(as_arrays(estimated.local), status)
+        return self._product(engine, variables, estimated, matrix, about_weights, None)
+
+    def _final_weights(
+        self, weights: Weights | None, usable: np.ndarray
+    ) -> tuple[csr_array | None, dict[str, Any]]:
+        """W as it is fitted, and as provenance records it."""
+        scaled = self.is_latent and self.options.normalize != "none"
+        about: dict[str, Any] = {
+            "source": self.source.name,
+            "normalize": "l2" if scaled else "none",
+        }
+        if weights is None:
+            return None, about
+        about["normalize"] = scaling = weights.scaling(self.options.normalize)
+        matrix = normalized(restricted(weights.matrix, usable), scaling)
+        if matrix.nnz == 0:
+            warn("W links no usable locations, so each is an island: check the weights")
+        return matrix, about | {"links": matrix.nnz, "sha256": matrix_digest(matrix)}
+
+    def _on_grid(self, arrays: dict[str, np.ndarray], status: np.ndarray) -> Variables:
+        """An unusable location has no estimates, and the status that says why."""
+        unusable = status != 0
+        for name, values in arrays.items():
+            blank = np.nan if values.dtype.kind == "f" else 0
+            values[unusable] = status[unusable] if name.endswith("status") else blank
+        units = self.panels[0].attrs.get("units") if self.panels else None
+        return on_grid(arrays, self.space, units, self.model.variables)
+
+    def _product(
+        self,
+        engine: Engine,
+        variables: Variables,
+        estimated: Estimated,
+        matrix: csr_array | None,
+        weights: dict[str, Any],
+        plan: dict[str, Any] | None,
+    ) -> Product:
+        options, panel = self.options, self.panels[0] if self.panels else None
+        variables |= {} if matrix is None else weights_variables(matrix, self.space)
+        self._refuse_clashes(
+            {dim for v in variables.values() for dim in v.dims} - {*self.space.dims}
+        )
+        resolved = {"normalize": weights["normalize"], **estimated.resolved}
+        if panel is not None:
+            resolved |= {"var": panel.name, "time_dim": panel.time.dim}
+        reading = options.recorded(READING, defaults=False)
+        decisive = [name for name, option in FITTING.items() if option.decides]
+        facts = {
+            "options": options.recorded(decisive, defaults=True) | resolved,
+            "input": panel and panel.describe() | {"options": reading},
+            "weights": weights,
+            "cluster": engine.runner.describe(),
+            "plan": plan,
+        }
+        action = (
+            f"fit the {options.model} model to {panel.identity.name if panel else 'covariances'}"
+        )
+        return Product(xr.Dataset(variables, self.space.coords.coords), action, facts)
+
+    def _refuse_mismatch(self, weights: object) -> None:
+        options, given = self.options, list(self.options.recorded(PARTICULAR, defaults=False))
+        for name in (name for name in given if name not in self.model.takes):
+            owners = " or ".join(repr(m) for m in MODELS if name in model_named(m).takes)
+            raise InputError(f"{name} belongs to model={owners}: use that, or leave it out")
+        self.model.refuse_options(given)
+        if weights is None:
+            raise InputError(
+                "the option 'weights' is required: rook, queen, knn:8, distance:250km, "
+                "correlation, a file or a matrix"
+            )
+        sparse_only = given + [f"the {options.model} model"] * (
+            not self.model.allows_latent_weights
+        )
+        sparse_only += ["normalize='l1'"] * (options.normalize == "l1")
+        if self.is_latent and sparse_only:
+            raise InputError(
+                f"{sparse_only[0]} needs a sparse W: use weights such as 'correlation:20'"
+            )
+
+    def _warn_of_odd_cycle(self, seasons: Seasons) -> None:
+        """A model that pools the locations counts the degrees of freedom that a cycle takes."""
+        anomalies = self.options.anomalies
+        if anomalies and seasons.number == 1:
+            warn(f"all times have the same {anomalies}, so only the mean is removed")
+        elif anomalies and 0 < seasons.kept < 0.78 and self.model.is_local:
+            warn(
+                f"with so few cycles, removing their means makes sigma2 {1 - seasons.kept:.0%} too "
+                f"small and the standard errors {1 - seasons.kept**0.5:.0%}: use a longer span, or "
+                "coarser anomalies"
+            )
+
+    def _refuse_clashes(self, ours: Iterable[Any]) -> None:
+        theirs = {*self.space.coords.variables, *self.space.coords.sizes}
+        if clashes := [name for name in ours if name in theirs]:
+            raise InputError(f"the result needs the name {some(clashes)}: rename that coordinate")
+        if odd := [
+            name for name in theirs if "/" in str(name) or str(name).startswith((".", "__"))
+        ]:
+            raise InputError(f"Zarr cannot store the name {some(odd)}: rename that coordinate")

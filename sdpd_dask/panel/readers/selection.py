@@ -1,0 +1,68 @@
+"""Which stored positions the options `select` and `region` keep."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError, some, suggest
+from sdpd_dask.panel import cf
+from sdpd_dask.panel.space.locations import repeated_meridians
+
+
+def selected(array: xr.DataArray, select: Mapping[str, str]) -> dict[str, int]:
+    """The position of each chosen label."""
+    positions = {}
+    for dim, label in select.items():
+        if dim not in array.dims:
+            raise InputError(f"cannot select on {dim!r}: {suggest(dim, array.dims)}")
+        labels = array[dim].to_numpy()
+        matches = labels.astype(str) == label
+        if labels.dtype.kind in "iuf":
+            try:
+                matches = np.isclose(labels, float(label), rtol=1e-7, atol=0)
+            except ValueError:
+                matches[:] = False
+        if matches.sum() != 1:
+            raise InputError(
+                f"{dim!r} has {matches.sum()} labels {label!r}: choose from {some(labels, 12)}"
+            )
+        positions[dim] = int(matches.argmax())
+    return positions
+
+
+def in_region(
+    array: xr.DataArray, dims: tuple[str, ...], region: Mapping[str, tuple[float, float]]
+) -> dict[str, np.ndarray]:
+    """For each dimension of space, the positions that the region touches."""
+    usable = [v for v in array.coords.values() if v.ndim and set(v.dims) <= set(dims)]
+    inside = xr.Variable((), True)
+    for name, (low, high) in region.items():
+        coordinate = next((v for v in usable if v.name == name), None)
+        if coordinate is None and name in ("lat", "lon"):
+            coordinate = cf.find_coordinate("lat" if name == "lat" else "lon", usable)
+        if coordinate is None or coordinate.dtype.kind not in "iuf":
+            numeric = [v.name for v in usable if v.dtype.kind in "iuf"]
+            remedy = suggest(name, numeric) if numeric else "the locations have no coordinates"
+            raise InputError(f"cannot take a region of {name!r}: {remedy}")
+        values = coordinate.to_numpy().astype(float)
+        slack = 2e-7 * max(abs(v) for v in (low, high, 1) if np.isfinite(v))  # For float32 labels.
+        if cf.is_periodic_angle(coordinate):  # Eastwards from low to high, in either convention.
+            width = 360 if high - low >= 360 else (high - low) % 360
+            keep = (values - low + slack) % 360 <= width + 2 * slack
+            if len(dims) == 2 and coordinate.ndim == 1:
+                keep &= ~repeated_meridians(values)
+        else:
+            keep = (values >= min(low, high) - slack) & (values <= max(low, high) + slack)
+        inside = inside & xr.Variable(coordinate.dims, keep)
+        if not inside.any():
+            raise InputError(
+                f"no location lies in the region: {name!r} runs from {np.nanmin(values):g} to "
+                f"{np.nanmax(values):g}, and {low:g}:{high:g} was asked for"
+            )
+    return {
+        dim: np.flatnonzero(inside.any([other for other in inside.dims if other != dim]))
+        if dim in inside.dims
+        else np.arange(array.sizes[dim])
+        for dim in dims
+    }

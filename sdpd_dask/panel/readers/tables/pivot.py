@@ -1,0 +1,216 @@
+"""Streaming a table of any layout into a (time, location) array in a temporary file."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.base.options import Options
+from sdpd_dask.panel.readers.tables.cells import label, numbers
+from sdpd_dask.panel.readers.tables.dates import parse_times
+from sdpd_dask.panel.readers.tables.layout import Layout, is_total
+from sdpd_dask.panel.readers.tables.sheet import Sheet
+from sdpd_dask.panel.spill import Spill
+from sdpd_dask.panel.time.axis import label_text
+
+#: A long table may fill as little as one part in so many of its times × locations.
+SPARSEST = 1000
+_ENTRY = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
+_SAME_PLACE = 1e-3  # In degrees: about 100 m.
+
+
+@dataclass(frozen=True)
+class Pivoted:
+    values: Spill  #: (time, location), or (location, time) if `transposed`.
+    transposed: bool
+    times: pd.Index
+    ids: list[Any] | None
+    coordinates: dict[str, np.ndarray]
+
+
+class _Codes:
+    """Numbers labels in the order in which they first appear."""
+
+    def __init__(self, sheet: Sheet, columns: Sequence[int], what: str) -> None:
+        self.sheet, self.columns, self.what = sheet, list(columns), what
+        self.labels: list[Any] = []
+        self._known: dict[str, int] = {}
+
+    def of(self, block: pd.DataFrame) -> np.ndarray:
+        if len(self.columns) == 1:
+            codes, cells = pd.factorize(block[self.columns[0]], use_na_sentinel=False)
+            distinct = list(cells)
+        else:
+            codes, rows = pd.MultiIndex.from_frame(block[self.columns]).factorize()
+            distinct = [self._joined([label(cell) for cell in row]) for row in rows]
+        numbered = np.empty(len(distinct), np.int32)
+        for k, cell in enumerate(distinct):
+            if not (key := label(cell)):
+                raise InputError(
+                    f"{self.sheet.name}, row {block.index[np.argmax(codes == k)]}: "
+                    f"the {self.what} is empty. Fill it in, or delete the row"
+                )
+            numbered[k] = self._known.setdefault(key, len(self._known))
+            if numbered[k] == len(self.labels):
+                self.labels.append(key if isinstance(cell, str | float) else cell)
+        return numbered[codes]
+
+    def _joined(self, parts: list[str]) -> str:
+        if not all(parts):
+            return ""
+        if self.what != "time" or ":" in parts[1]:
+            return " ".join([parts[0].removesuffix(" 00:00:00"), *parts[1:]])
+        year, month, day, hour = parts + ["1", "0"][len(parts) - 2 :]
+        date = f"{year}-{month}-{day}" if month.isdigit() else f"{day} {month} {year}"
+        return f"{date} {hour}:00"
+
+
+class _Places:
+    """Each location's coordinates, which all of its rows must agree on."""
+
+    def __init__(self, sheet: Sheet, columns: dict[str, int], options: Options) -> None:
+        self.sheet, self.columns = sheet, columns
+        self.decimal = sheet.decimal(list(columns.values()), options) if columns else "."
+        self.values = np.empty((0, len(columns)))
+
+    def add(self, block: pd.DataFrame, codes: np.ndarray, ids: list[Any]) -> None:
+        if not self.columns:
+            return
+        found = numbers(block[list(self.columns.values())], self.decimal, self.sheet.name)
+        new = np.full((max(0, codes.max() + 1 - len(self.values)), 2), np.nan)
+        self.values = np.r_[self.values, new] if len(new) else self.values
+        unknown = np.isnan(self.values[codes]).any(axis=1) & ~np.isnan(found).any(axis=1)
+        self.values[codes[unknown][::-1]] = found[unknown][::-1]
+        if (moved := (np.abs(self.values[codes] - found) > _SAME_PLACE).any(axis=1)).any():
+            raise InputError(
+                f"{self.sheet.name}, row {block.index[moved.argmax()]}: the location "
+                f"{label(ids[codes[moved.argmax()]])!r} has other coordinates than before. "
+                "Give it one pair, or put them in a file of coordinates"
+            )
+
+    def by_name(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.columns, self.values.T, strict=True))
+
+
+def pivot(sheet: Sheet, layout: Layout, options: Options, folder: str | None) -> Pivoted:
+    if len(layout.values) < (1 if layout.kind == "long" else 2):
+        raise InputError(f"{sheet.name} has too few columns of numbers for a panel: check layout")
+    decimal = sheet.decimal(layout.values, options)
+    columns = layout.coordinates if options.coordinates is None else {}
+    places, times = _Places(sheet, columns, options), _Codes(sheet, layout.time, "time")
+    ids = _Codes(sheet, layout.location, "location")
+    rows: list[np.ndarray] = []
+    file = Spill.temporary_file(folder)
+    try:
+        for block in _without_totals(sheet, (layout.time + layout.location)[:1]):
+            values = numbers(block[layout.values], decimal, sheet.name)
+            start = sum(map(len, rows))
+            codes = ids.of(block) if layout.location else np.arange(start, start + len(block))
+            places.add(block, codes, ids.labels)
+            if layout.kind == "long":
+                values = np.rec.fromarrays([times.of(block), codes, values[:, 0]], _ENTRY)
+            else:
+                rows.append(times.of(block) if layout.time else codes)
+            file.write(np.ascontiguousarray(values).data)
+        labels = _times(sheet, layout, times.labels, options) if layout.time else None
+        _warn_of_near_twins(ids.labels, sheet.name)
+        if layout.kind == "long":
+            with file:
+                spill, labels = _scatter(file, labels, ids.labels, sheet.name, folder)
+            return Pivoted(spill, False, labels, ids.labels, places.by_name())
+    except BaseException:
+        file.close()
+        raise
+    order = np.concatenate(rows)
+    spill = Spill.of_file(file, (len(order), len(layout.values)), np.dtype(float))
+    header = None if sheet.header is None else [sheet.header[k] for k in layout.values]
+    if layout.kind == "wide":
+        header = header and [label(name) if isinstance(name, str) else name for name in header]
+        return Pivoted(
+            spill, False, pd.Index(order) if labels is None else labels[order], header, {}
+        )
+    labels = parse_times(header or range(len(layout.values)), options.date_format, sheet.name)
+    named = [ids.labels[k] for k in order] if layout.location else None
+    return Pivoted(spill, True, labels, named, {k: v[order] for k, v in places.by_name().items()})
+
+
+def _times(sheet: Sheet, layout: Layout, cells: list[Any], options: Options) -> pd.Index:
+    times = parse_times(cells, options.date_format, sheet.name)
+    is_date = re.search("date|datum", sheet.names[layout.time[0]], re.I)
+    if is_date and times.dtype.kind in "if" and 10_000 < times.min() <= times.max() < 80_000:
+        times = pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
+        warn(f"the dates in {sheet.name} are read as spreadsheet day numbers, from {times.min()}")
+    return times
+
+
+def _warn_of_near_twins(ids: list[Any], name: str) -> None:
+    """One station typed in two ways would become two, each with gaps."""
+    texts = pd.Index([found for found in ids if isinstance(found, str)], dtype=object)
+    loose = texts.map(lambda text: unicodedata.normalize("NFKC", text).casefold().rstrip("."))
+    if len(twins := texts[loose.duplicated(keep=False)]):
+        warn(f"{name} has ids that differ only in spelling, and each is a location: {some(twins)}")
+
+
+def _without_totals(sheet: Sheet, columns: list[int]) -> Iterator[pd.DataFrame]:
+    for block in sheet.blocks():
+        last = label(block.iloc[-1, min(columns)]) if columns else ""
+        block = block.iloc[:-1] if is_total(last or label(block.iloc[-1, 0])) else block
+        if len(block):
+            yield block
+
+
+def _entries(file: IO[bytes]) -> Iterator[np.ndarray]:
+    file.seek(0)
+    while content := file.read(_ENTRY.itemsize << 20):
+        yield np.frombuffer(content, _ENTRY)
+
+
+def _scatter(
+    file: IO[bytes], labels: pd.Index, ids: list[Any], name: str, folder: str | None
+) -> tuple[Spill, pd.Index]:
+    count = file.tell() // _ENTRY.itemsize
+    first = np.concatenate(
+        [entries["time"][entries["location"] == 0] for entries in _entries(file)]
+    )
+    step_of, times = _steps(labels, first)
+    shape = (len(times), len(ids))
+    if shape[0] * shape[1] > SPARSEST * max(count, 1000):
+        raise InputError(
+            f"the {count:,} rows of {name} have {shape[0]:,} times and {shape[1]:,} locations, "
+            "too few for a panel of that size: check time_dim and location_dim"
+        )
+    spill, rows = Spill(shape, np.dtype(float), folder), max(1, (1 << 22) // shape[1])
+    for start in range(0, shape[0], rows):
+        spill[start : start + rows] = np.nan
+    with Spill(shape, np.dtype(bool), folder) as seen:
+        for entries in _entries(file):
+            where = step_of[entries["time"]], entries["location"]
+            again = seen[where] | pd.Index(np.ravel_multi_index(where, shape)).duplicated()
+            if again.any():
+                pairs = zip(where[0][again][:3], where[1][again][:3], strict=True)
+                repeats = [f"{label(ids[i])} at {label_text(times[t])}" for t, i in pairs]
+                raise InputError(
+                    f"{name} has a time more than once for a location ({some(repeats)}): "
+                    "drop the repeats, or check location_dim"
+                )
+            seen[where], spill[where] = True, entries["value"]
+    return spill, times
+
+
+def _steps(labels: pd.Index, of_one_location: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Each label's time step. Locations that report a little apart share one."""
+    codes, times = labels.factorize(sort=True)
+    own = np.unique(codes[of_one_location])
+    if isinstance(times, pd.DatetimeIndex) and len(own) > 3:
+        ticks = times.asi8
+        slack = np.median(np.diff(ticks[own])) / 5
+        starts = np.r_[True, np.diff(ticks) > slack]
+        group = np.cumsum(starts) - 1
+        if (ticks - ticks[starts][group]).max() <= slack:
+            return group[codes], times[starts]
+    return codes, times

@@ -1,0 +1,198 @@
+"""Any table as a header and a stream of blocks, whatever it is stored in."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdpd_dask.base.errors import InputError, require, suggest
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
+from sdpd_dask.panel.readers.tables import cells
+from sdpd_dask.panel.readers.tables.cells import is_number, label
+from sdpd_dask.panel.readers.tables.dates import looks_like_time, looks_like_year
+from sdpd_dask.panel.readers.tables.rows import Row, Rows, extent
+
+_BLOCK_CELLS = 1 << 19
+
+
+@dataclass
+class Sheet:
+    """In each block, columns are numbered from 0, and the index holds row numbers."""
+
+    name: str
+    header: list[Any] | None
+    first: pd.DataFrame
+    rest: Iterator[pd.DataFrame]
+    commas: bool = True
+
+    @classmethod
+    def of(cls, name: str, header: Any, blocks: Iterator[pd.DataFrame], **facts: Any) -> "Sheet":
+        if (first := next(blocks, None)) is None or first.empty:
+            raise InputError(f"{name} has no rows of data: check the file")
+        return cls(name, header, first, blocks, **facts)
+
+    @property
+    def names(self) -> list[str]:
+        return [label(name) for name in self.header or [""] * self.first.shape[1]]
+
+    def blocks(self) -> Iterator[pd.DataFrame]:
+        """The whole table, once."""
+        return itertools.chain([self.first], self.rest)
+
+    def column(self, name: str) -> int:
+        """The column that an option names."""
+        for names, wanted in (self.names, name), ([n.lower() for n in self.names], name.lower()):
+            if names.count(wanted) > 1:
+                raise InputError(f"{self.name} has several columns {name!r}: rename them")
+            if wanted in names:
+                return names.index(wanted)
+        raise InputError(f"{self.name} has no column {name!r}: {suggest(name, self.names)}")
+
+    def filled(self, column: int) -> list[Any]:
+        """Some of a column's cells that are not empty."""
+        return [cell for cell in self.first[column].iloc[:300].tolist() if label(cell)]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most cells are numbers: a slip in one is for the reading to name."""
+        found = self.filled(column)
+        return 2 * sum(map(is_number, found)) >= len(found)
+
+    def decimal(self, columns: Sequence[int], options: Options) -> str:
+        sample = self.first[list(columns)].to_numpy(object).ravel()
+        return cells.decimal_mark(pd.unique(sample), options.decimal, self.commas, self.name)
+
+
+def of_frame(frame: pd.DataFrame) -> Sheet:
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError("the DataFrame's columns have several levels: select one variable first")
+    levels = [] if _is_row_count(frame.index) else range(frame.index.nlevels)
+    header = [*(frame.index.names[k] or "" for k in levels), *frame.columns]
+    rows = max(1, 8 * _BLOCK_CELLS // max(1, len(header)))
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        for start in range(0, len(frame), rows):
+            part = frame.iloc[start : start + rows]
+            index = [pd.Series(part.index.get_level_values(k)) for k in levels]
+            block = pd.concat([*index, part.reset_index(drop=True)], axis=1, ignore_index=True)
+            yield block.set_axis(np.arange(len(block)) + start)
+
+    return Sheet.of("the DataFrame", header, blocks())
+
+
+def _is_row_count(index: pd.Index) -> bool:
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def of_files(places: Sequence[Place], options: Options) -> Sheet:
+    """Files with the same columns, one after the other."""
+    sheet = _of_file(places[0], options)
+    names, own = sheet.names, sheet.rest
+
+    def rest() -> Iterator[pd.DataFrame]:
+        yield from own
+        for place in places[1:]:
+            other = _of_file(place, options)
+            if other.names != names:
+                raise InputError(f"{place} and {places[0]} differ in their columns: match them")
+            yield from other.blocks()
+
+    sheet.rest = rest()
+    return sheet
+
+
+def _of_file(place: Place, options: Options) -> Sheet:
+    if place.fs.cat_file(place.path, start=0, end=4) == b"PAR1":
+        blocks = _parquet_blocks(place)
+        return Sheet.of(str(place), next(blocks), blocks)
+    source = Rows(place, options)
+    rows = iter(source)
+    start = list(itertools.islice(rows, len(source.sample)))
+    width = max(extent(row) for _, row in start[:1] + start[1:] * (options.header != "yes"))
+    header = None
+    if _has_header([row for _, row in start], options.header, place):
+        header = start.pop(0)[1]
+        header = header[: (width := extent(header))]
+        if len(start) > 1 and _is_units(start[0][1]) and not _is_units(start[1][1]):
+            start.pop(0)
+    body = _data_rows(itertools.chain(start, rows), header)
+    blocks = as_blocks(body, width, place, padded=source.separator != " ")
+    return Sheet.of(str(place), header, blocks, commas=source.separator == ",")
+
+
+def _parquet_blocks(place: Place) -> Iterator[Any]:
+    """The header, and then the blocks."""
+    parquet = require("pyarrow.parquet", "tables", "reading Parquet")
+    with place.fs.open(place.path, "rb") as file:
+        table, start = parquet.ParquetFile(file), 1
+        names = ["" if n.startswith("__index_level_") else n for n in table.schema_arrow.names]
+        yield names
+        for batch in table.iter_batches(max(1, 4 * _BLOCK_CELLS // len(names))):
+            block = batch.rename_columns(list(map(str, range(len(names))))).to_pandas(
+                ignore_metadata=True
+            )
+            yield block.set_axis(range(len(names)), axis=1).set_axis(block.index + start)
+            start += len(block)
+
+
+def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
+    first, body = sample[0][: extent(sample[0])], sample[1:]
+    if given != "auto":
+        return given == "yes"
+    if not label(first[0]):
+        return True
+    if looks_like_time(first[0]) and body and looks_like_time(body[0][0]):
+        return False
+    if not all(map(is_number, first)):
+        return True
+
+    def whole(row: list[Any]) -> bool:
+        return all(re.fullmatch(r"\d*", label(cell)) for cell in row)
+
+    if not whole(first) or len({label(cell) for cell in first}) < len(first):
+        return False
+    rounded = sum(map(whole, body)) > 0
+    if not rounded or all(map(looks_like_year, first)):
+        return True
+    raise InputError(
+        f"the first row of {place} may be ids or data: say which with header='yes' or header='no'"
+    )
+
+
+def _is_units(row: list[Any]) -> bool:
+    """Whether a row under the header has no number, date or mark for missing in it."""
+    return not any(label(cell) and (is_number(cell) or looks_like_time(cell)) for cell in row)
+
+
+def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
+    """Without repeats of the header, and without notes in the first column."""
+    for row in rows:
+        found = row[1]
+        if header and found[0] == header[0] and found[: len(header)] == header:
+            continue
+        is_note = (len(found) < 2 or found[1] == "") and extent(found) == 1
+        if not (is_note and re.search(r"[^\W\d]{3}.* ", label(found[0]))):
+            yield row
+
+
+def as_blocks(
+    rows: Iterable[Row], width: int, where: object, padded: bool = True
+) -> Iterator[pd.DataFrame]:
+    """`padded` allows short rows, since spreadsheets leave out empty cells at the end."""
+    rows = iter(rows)
+    while block := list(itertools.islice(rows, max(1, _BLOCK_CELLS // width))):
+        table = np.empty((len(block), width), object)
+        for k, (number, row) in enumerate(block):
+            if len(row) != width:
+                if extent(row) > width or (len(row) < width and not padded):
+                    raise InputError(
+                        f"{where}, row {number}: {extent(row)} cells, where the table has {width} "
+                        "columns. Quote cells that hold the separator, and mark empty ones as NA"
+                    )
+                row = (row + [""] * width)[:width]
+            table[k] = row
+        yield pd.DataFrame(table, [number for number, _ in block], dtype=object, copy=False)

@@ -1,0 +1,1 @@
+"""The locations: their labels and where they lie."""

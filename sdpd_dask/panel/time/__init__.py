@@ -1,0 +1,1 @@
+"""Time labels as regular steps, in the data and beyond its end."""

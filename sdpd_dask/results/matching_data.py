@@ -1,0 +1,100 @@
+"""Opening the data that go with a result, in the way in which the fit opened them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError, SdpdError
+from sdpd_dask.base.keywords import OPENING, READING
+from sdpd_dask.base.options import Options
+from sdpd_dask.panel.opening import names_files, open_panel
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.results.result import Result
+
+_SPAN = ("start", "end", "last")
+
+
+def reading_options(
+    fit: Result, data: Any, options: Options, same_span: bool = False
+) -> dict[str, Any]:
+    """The fit's options as far as they apply to these data, overridden by the user's."""
+    if not (about := fit.provenance.get("input")):
+        raise InputError("this fit came from covariances alone: fit it with the data to use them")
+    stored = dict(about.get("options") or {})
+    given = options.given_among(OPENING)
+    if not same_span or set(given) & set(_SPAN):
+        stored = {name: value for name, value in stored.items() if name not in _SPAN}
+    if "region" not in stored:
+        stored.pop("coordinates", None)
+    elif stored.get("coordinates") == "DataFrame" and "coordinates" not in given:
+        raise InputError("the fit's region came from a table in memory: give coordinates again")
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        select = {dim: v for dim, v in stored.get("select", {}).items() if dim in data.dims}
+        stored = {name: stored[name] for name in {*_SPAN, "region", "missing_values"} & set(stored)}
+        stored["select"] = select
+        stored["time_dim"] = about["time"]["dim"] if about["time"]["dim"] in data.dims else None
+        stored["var"] = (
+            about["variable"] if about["variable"] in getattr(data, "data_vars", ()) else None
+        )
+    elif not (names_files(data) or isinstance(data, pd.DataFrame | pd.Series)):
+        stored = {name: stored[name] for name in {*_SPAN, "missing_values"} & set(stored)}
+    return {name: v for name, v in stored.items() if name in READING} | given
+
+
+def open_data(fit: Result, data: Any, options: Options, same_span: bool = False) -> Panel:
+    if isinstance(data, xr.Dataset | xr.DataArray) and set(fit.space.dims) <= set(data.dims):
+        data = data.transpose(..., *fit.space.dims)
+    panel = open_panel(data, Options(OPENING, reading_options(fit, data, options, same_span)))
+    _refuse_other_locations(panel.space, fit.space)
+    now, about = panel.describe(), fit.provenance["input"]
+    comparable = panel.time.labelled and bool(now["time"]["calendar"]) == bool(
+        about["time"]["calendar"]
+    )
+    if comparable and abs(now["time"]["step"] / about["time"]["step"] - 1) > 0.1:
+        raise InputError("the data's time step is not the fit's: resample them, or fit again")
+    if now["units"] and about["units"] and now["units"] != about["units"]:
+        raise InputError(
+            f"the data are in {now['units']!r} and the fit in {about['units']!r}: convert them"
+        )
+    return panel
+
+
+def _refuse_other_locations(theirs: Space, ours: Space) -> None:
+    shapes = [dict(zip(space.dims, space.shape, strict=True)) for space in (theirs, ours)]
+    alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
+    if not alike or (theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims)):
+        raise InputError(
+            f"the data's locations are {shapes[0]} and the fit's {shapes[1]}: "
+            "give the same ones, in the same order"
+        )
+    renamed = dict(zip(ours.dims, theirs.dims, strict=False))
+    for coordinate in ours.located:
+        name = renamed.get(str(coordinate.name), coordinate.name)
+        other = next((v for v in theirs.located if v.name == name), None)
+        if other is not None and not _same_labels(theirs.flat(other), ours.flat(coordinate)):
+            raise InputError(
+                f"the data's {name!r} is not the fit's, with the same labels in the same order: "
+                "select or reindex the data to match the result"
+            )
+
+
+def _same_labels(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
+        tolerance = 2e-7 * ("f" in a.dtype.kind + b.dtype.kind)
+        return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
+    return bool((a.astype(str) == b.astype(str)).all())
+
+
+def original_data(fit: Result, options: Options) -> Panel | None:
+    """The fit's own input, if it is still there on a local disk, unchanged."""
+    about = fit.provenance.get("input")
+    if not about or not about["files"] or "://" in about["source"]:
+        return None
+    try:
+        panel = open_data(fit, about["source"], options, same_span=True)
+    except SdpdError:
+        return None
+    return panel if panel.identity.digest == about["sha256"] else None

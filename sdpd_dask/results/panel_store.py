@@ -1,0 +1,80 @@
+"""Writing a panel to Zarr, in chunks that hold whole series and so need no staging later."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+import zarr
+
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.blocks import fetch, missing_codes
+from sdpd_dask.engine.outputs import Kept
+from sdpd_dask.engine.progress import report
+from sdpd_dask.engine.run import Run
+from sdpd_dask.engine.tiling import boxes, reading_grid, widest
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.sources import windows
+from sdpd_dask.panel.spill import Spill
+from sdpd_dask.results.store import create_array, write_arrays
+
+_CHUNK_BYTES = 8 << 20
+_WINDOW_VALUES = 1 << 23
+
+
+def series_chunks(steps: int, shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Near-square boxes of whole series, of a few MiB."""
+    locations = max(1, _CHUNK_BYTES // (steps * itemsize))
+    return steps, *map(widest, boxes([np.arange(n + 1) for n in shape], locations))
+
+
+def create_panel(
+    place: Place,
+    rest: xr.Dataset,
+    name: str,
+    dims: Mapping[str, int],
+    dtype: np.dtype,
+    chunks: tuple[int, ...],
+    attrs: Mapping[str, Any],
+) -> zarr.Array:
+    """Write `rest`, and add an array for the panel's values that is still to be filled."""
+    write_arrays(rest, place)
+    nothing = np.broadcast_to(np.zeros((), dtype), tuple(dims.values()))
+    like = xr.Variable(tuple(dims), nothing, dict(attrs), {"chunks": chunks})
+    return create_array(place, rest.assign({name: like})[name])
+
+
+def copy_chunks(source: Spill, target: Any) -> None:
+    corners = list(itertools.product(*map(range, (0,) * target.ndim, target.shape, target.chunks)))
+    for done, corner in enumerate(corners, 1):
+        window = tuple(slice(a, a + n) for a, n in zip(corner, target.chunks, strict=True))
+        target[window] = source[window]
+        report("write", done, len(corners))
+
+
+def lazy_panel(
+    run: Run, kept: Kept[np.ndarray], shape: tuple[int, ...], dtype: Any
+) -> dask.array.Array:
+    """Series that a pass kept, as (stored times, *shape). A box is read only as it is written."""
+    slots = np.sort(run.panels[0].time.slots)
+
+    def box(_: slice, *spans: slice) -> np.ndarray:
+        return run.rows(kept, np.ravel_multi_index(np.mgrid[spans], shape).ravel()).T[slots]
+
+    chunks = series_chunks(len(slots), shape, run.dtype.itemsize)
+    return run.lazy(box, chunks, (len(slots), *shape), dtype)
+
+
+def read_into(spill: Spill, panel: Panel) -> None:
+    """All of a panel's values, in time order and with NaN for those that are declared missing."""
+    source, rank = panel.source, np.argsort(np.argsort(panel.time.slots))
+    grid = reading_grid(source.edges, _WINDOW_VALUES)
+    blocks = source.blocks(grid)
+    for done, ((times, *box), block) in enumerate(zip(windows(grid), blocks, strict=True), 1):
+        values = fetch(block.compute() if hasattr(block, "dask") else block, source.dtype)
+        if len(codes := missing_codes(panel.missing_values, source.dtype)):
+            values = np.where(np.isin(values, codes), np.nan, values)
+        spill[rank[times], *box] = values.reshape(-1, *(span.stop - span.start for span in box))
+        report("read", done, len(blocks))

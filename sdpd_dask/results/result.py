@@ -1,0 +1,103 @@
+"""A result's variables as flat arrays and matrices, whichever model made it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array
+
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.storage import Place
+from sdpd_dask.kernels.dynamics.solvers import Operator
+from sdpd_dask.kernels.series import Seasons
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.panel.time.axis import PERIODS, season_of
+from sdpd_dask.results.provenance import read_provenance
+from sdpd_dask.results.variables import location_status
+from sdpd_dask.weights.carried import location_dims, weights_operator
+
+
+class Result:
+    def __init__(self, dataset: xr.Dataset, places: tuple[Place, ...] = ()) -> None:
+        """`places` holds the store that it was read from, if any."""
+        self.dataset, self.places, self.provenance = dataset, places, read_provenance(dataset)
+        #: The options of the fit, as its provenance records them.
+        self.options: dict[str, Any] = self.provenance["options"]
+
+    @cached_property
+    def space(self) -> Space:
+        like = self.dataset["location_status" if "location_status" in self.dataset else "sigma2"]
+        return Space.of(self.dataset, like, tuple(location_dims(self.dataset)))
+
+    @property
+    def identity(self) -> Identity:
+        numbers = (self.flat(f"lambda{j}") for j in range(3))
+        name = str(self.places[0]) if self.places else "a result in memory"
+        return Identity(name, digest(self.dataset.attrs["provenance"], *numbers), self.places)
+
+    @property
+    def units(self) -> str | None:
+        return (self.provenance.get("input") or {}).get("units")
+
+    def flat(self, name: str) -> np.ndarray:
+        """A variable at every location; NaN if the model has none of that name."""
+        if name not in self.dataset:
+            return np.full(self.space.size, np.nan)
+        return self.space.flat(self.dataset[name])
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        if "status" not in self.dataset:
+            return np.full(self.space.size, Status.ESTIMATED, np.int16)
+        return self.space.flat(location_status(self.dataset))
+
+    def flagged(self, flag: Status) -> np.ndarray:
+        return self.status & flag > 0
+
+    @cached_property
+    def estimated(self) -> np.ndarray:
+        return self.flagged(Status.ESTIMATED)
+
+    @cached_property
+    def weights(self) -> Operator:
+        return weights_operator(self.dataset)
+
+    @property
+    def links(self) -> csr_array | None:
+        """W, if there is one and it is sparse."""
+        return self.weights if "weights_value" in self.dataset else None
+
+    def seasons(self, panel: Panel) -> Seasons:
+        """What to remove from a panel's series, as the fit removed it from its own."""
+        return panel.time.seasons(self.options["anomalies"], self.options["detrend"])[0]
+
+    def labelled(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+        return xr.Dataset(variables, self.space.coords.coords)
+
+    def baseline(self, label: pd.Index, step: int) -> np.ndarray:
+        """What the fit would remove at one time, which is `step` steps after its own last."""
+        level = self.flat("y_mean")
+        if "y_cycle" in self.dataset:
+            level = level + self._cycle(label, np.isfinite(level))
+        if "y_trend" in self.dataset:
+            middle = (self.provenance["input"]["time"]["steps"] - 1) / 2
+            level = level + self.flat("y_trend") * (middle + step)
+        return level
+
+    def _cycle(self, label: pd.Index, wanted: np.ndarray) -> np.ndarray:
+        """The season's mean; or where it was never observed, that of the nearest which were."""
+        dim, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
+        apart = (self.dataset[dim].to_numpy() - season_of(label, dim)) % PERIODS[dim]
+        apart = np.minimum(apart, PERIODS[dim] - apart)
+        for distance in np.unique(apart):
+            maps = self.dataset["y_cycle"].transpose(dim, ...)[np.flatnonzero(apart == distance)]
+            near = np.array([self.space.flat(one) for one in maps])[:, lacking := np.isnan(found)]
+            found[lacking] = np.where(np.isnan(near), near[::-1], near).mean(axis=0)
+            if not np.isnan(found).any():
+                break
+        return found

@@ -1,0 +1,1 @@
+"""One module for each public function. Those that do work are a `skeleton.Job`."""

@@ -1,0 +1,49 @@
+"""The function `diagnose`."""
+
+from typing import Any, Unpack
+
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.diagnostics.diagnosis import Diagnosis, diagnosis_of
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.models.protocol.model import open_fit
+from sdpd_dask.results.matching_data import open_data, original_data
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.verbs.keywords import DIAGNOSE, DiagnoseKeywords
+from sdpd_dask.verbs.skeleton import JobOnFit
+
+
+@listing_keywords
+def diagnose(result: Any, data: Any = None, **options: Unpack[DiagnoseKeywords]) -> Diagnosis:
+    """Check the paper's assumptions A1 to A4, and say which model the data support.
+
+    Parameters
+    ----------
+    result
+        What `fit` returned, or its store.
+    data
+        The data of the fit. By default its own files, if they are still in place on a local disk.
+        Without data, the checks that need them are skipped.
+
+    Returns
+    -------
+    Diagnosis
+        Print it for the findings in words. ``checks`` has each one by name, with its ``verdict``,
+        ``text`` and ``facts``. ``model`` is the recommended model, and ``maps`` has the q-values.
+    """
+    return Diagnosis(DiagnoseJob(result, data, Options(DIAGNOSE, options)).run().dataset)
+
+
+class DiagnoseJob(JobOnFit):
+    kind = "diagnosis"
+
+    def __init__(self, result: Any, data: Any, options: Options) -> None:
+        fit = open_fit(result, options.storage_options)
+        if data is None:
+            super().__init__(fit, original_data(fit, options), options)
+        else:
+            super().__init__(fit, open_data(fit, data, options, same_span=True), options)
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        return self.product(diagnosis_of(self.fit, self.panel, self.options.level, engine).maps)

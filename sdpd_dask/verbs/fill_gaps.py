@@ -1,0 +1,60 @@
+"""The function `fill_gaps`."""
+
+from typing import Any, Unpack
+
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.machine import require_memory
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.filling.fill import filled_panel
+from sdpd_dask.models.protocol.model import open_fit
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.results.matching_data import open_data
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.verbs.keywords import FILL, DataKeywords
+from sdpd_dask.verbs.skeleton import JobOnFit
+
+
+@listing_keywords
+def fill_gaps(result: Any, data: Any, **options: Unpack[DataKeywords]) -> xr.Dataset:
+    """Fill missing values from the neighbours' current values and the adjacent times.
+
+    Observed values are untouched. A series with under 8 consecutive pairs keeps its gaps. The
+    data are read as the fit read its own. With an ``output``, they may be larger than memory.
+
+    Parameters
+    ----------
+    result
+        A fit with a sparse W, or its store. It gives W, and says which cycle and trend to allow.
+    data
+        The panel, on the fit's locations.
+
+    Returns
+    -------
+    xarray.Dataset
+        The panel under its own name (``y`` if it has none), in time order; and ``filled``, which
+        is true where a value was missing and has been filled.
+    """
+    return FillJob(result, data, Options(FILL, options)).run().dataset
+
+
+class FillJob(JobOnFit):
+    kind = "filled panel"
+    panel: Panel
+
+    def __init__(self, result: Any, data: Any, options: Options) -> None:
+        fit = open_fit(result, options.storage_options)
+        if fit.links is None:
+            raise InputError("filling needs a sparse W: fit with weights such as 'correlation:20'")
+        super().__init__(fit, panel := open_data(fit, data, options), options)
+        if options.output is None:
+            size = (panel.source.dtype.itemsize + 1) * panel.time.steps * fit.space.size
+            require_memory(2 * size, "the filled panel", "give an output")
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        dataset, count = filled_panel(self.fit, self.panel, engine)
+        return self.product(dataset, filled=count)

@@ -1,0 +1,68 @@
+"""The function `fit`."""
+
+import logging
+from typing import Any, Unpack
+
+import xarray as xr
+
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.models.protocol.fitting import Fit
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.results.store import EAGER_BYTES
+from sdpd_dask.verbs.keywords import FIT, FitKeywords
+from sdpd_dask.verbs.skeleton import Job
+
+log = logging.getLogger(__name__)
+
+
+@listing_keywords
+def fit(data: Any, weights: Any = None, **options: Unpack[FitKeywords]) -> xr.Dataset:
+    """Fit a spatial dynamic panel model, on the active dask client or else on threads.
+
+    With z_t = y_t − D(λ0) W y_t, the stationary model is z_t = D(λ1) z_{t−1} + ε_t.
+    If ``output`` already holds the result for this input and these options, that is returned.
+
+    Parameters
+    ----------
+    data
+        A DataArray, Dataset or DataFrame; a NumPy or dask array of shape (time, location) or
+        (time, y, x); or the path, glob or URL of Zarr stores, NetCDF files or tables.
+    weights
+        ``"rook"``, ``"queen"``, ``"knn:8"``, ``"distance:250km"``, ``"correlation"``,
+        ``"correlation:20"``; a file; or a matrix from NumPy, SciPy, sparse, pandas, xarray or
+        libpysal. A VAR has none.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each λ with its standard error, ``sigma2``, ``n_obs`` and ``status`` on the input's own
+        grid (scalars for the classic model), with W and what was removed from the series.
+
+    Raises
+    ------
+    SdpdError
+        With the cause and the remedy. An earlier result at ``output`` stays whole.
+    """
+    return FitJob(data, weights, Options(FIT, options)).run().dataset
+
+
+class FitJob(Job):
+    kind = "fit"
+
+    def __init__(self, data: Any, weights: Any, options: Options) -> None:
+        self.fit = Fit(data, weights, options)
+        super().__init__(options, self.fit.inputs)
+
+    def plan(self) -> Plan | None:
+        return self.fit.plan(self.engine)
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        product = self.fit.estimate(engine, plan)
+        factor = product.dataset.get("weights_factor")
+        if draft is None and factor is not None and factor.nbytes > EAGER_BYTES:
+            log.info("the latent W is as large as the panel, so only an output would keep it")
+            del product.dataset["weights_factor"]
+        return product

@@ -1,0 +1,57 @@
+"""The function `forecast`."""
+
+from typing import Any, Unpack
+
+import xarray as xr
+
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.forecasting.forecast import Forecast
+from sdpd_dask.models.protocol.model import open_fit
+from sdpd_dask.results.matching_data import open_data
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.verbs.keywords import FORECAST, ForecastKeywords
+from sdpd_dask.verbs.skeleton import JobOnFit
+
+
+@listing_keywords
+def forecast(
+    result: Any, data: Any, steps: int = 1, **options: Unpack[ForecastKeywords]
+) -> xr.Dataset:
+    """Forecast from the last time of the data, with any model.
+
+    The guard holds the model near a simple base, as firmly as the last fifth of the data advises.
+    On smooth fields the plain formula, ``guard=False``, is far worse than an AR(1). The data are
+    read as the fit read its own.
+
+    Parameters
+    ----------
+    result
+        What `fit` returned, or its store.
+    data
+        The panel up to now, on the fit's locations. It may run past the fit's span.
+    steps
+        How far ahead.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``forecast``, ``lower`` and ``upper`` over the future times and the grid, with the mean,
+        cycle and trend put back. The provenance records the guard.
+    """
+    return ForecastJob(result, data, Options(FORECAST, {"steps": steps, **options})).run().dataset
+
+
+class ForecastJob(JobOnFit):
+    kind = "forecast"
+
+    def __init__(self, result: Any, data: Any, options: Options) -> None:
+        fit = open_fit(result, options.storage_options)
+        super().__init__(fit, panel := open_data(fit, data, options), options)
+        self.forecast = Forecast(fit, panel, options)
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        dataset, guard = self.forecast.compute(engine)
+        return self.product(dataset, guard=guard)

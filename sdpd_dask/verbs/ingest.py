@@ -1,0 +1,62 @@
+"""The function `ingest`."""
+
+from typing import Any, Unpack
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.panel.opening import open_panel
+from sdpd_dask.panel.spill import Spill
+from sdpd_dask.results.panel_store import copy_chunks, create_panel, read_into, series_chunks
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.verbs.keywords import INGEST, IngestKeywords
+from sdpd_dask.verbs.skeleton import Job
+
+
+@listing_keywords
+def ingest(data: Any, output: Any, **options: Unpack[IngestKeywords]) -> xr.Dataset:
+    """Store any input of `fit` as a Zarr panel that later runs read at full speed.
+
+    The values stream through a temporary file of the panel's size, so the input may be larger
+    than memory. Times are sorted, and declared missing values become NaN.
+
+    Parameters
+    ----------
+    data, output
+        As for `fit`.
+    """
+    return IngestJob(data, Options(INGEST, {"output": output, **options})).run().dataset
+
+
+class IngestJob(Job):
+    kind = "panel"
+
+    def __init__(self, data: Any, options: Options) -> None:
+        if options.output is None:
+            raise InputError("ingest needs an output: give the path of a Zarr store")
+        self.panel = open_panel(data, options)
+        super().__init__(options, self.panel.inputs)
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        assert draft is not None
+        panel, time, dtype = self.panel, self.panel.time, self.panel.source.dtype
+        dims = dict(
+            zip((time.dim, *panel.space.dims), (len(time.slots), *panel.space.shape), strict=True)
+        )
+        shape, name = tuple(dims.values()), panel.name or "value"
+        rest = panel.space.coords.assign_coords({time.dim: time.coordinate(time.ordered)})
+        attrs = panel.space.variable(np.broadcast_to(0, panel.space.size), panel.attrs).attrs
+        chunks = series_chunks(shape[0], shape[1:], dtype.itemsize)
+        target = create_panel(draft, rest, name, dims, dtype, chunks, attrs)
+        with Spill(shape, dtype, engine.local_folder) as spill:
+            read_into(spill, panel)
+            copy_chunks(spill, target)
+        dataset = rest.assign({name: (tuple(dims), dask.array.from_zarr(target))})
+        facts = {"options": self.options.decisive(defaults=True), "input": panel.describe()}
+        return Product(dataset, f"ingest {panel.identity.name}", facts)

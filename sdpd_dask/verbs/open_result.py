@@ -1,0 +1,27 @@
+"""The function `open_result`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from sdpd_dask.base.storage import Place
+from sdpd_dask.results.store import as_result
+
+
+def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a stored result, refusing one that is unfinished, damaged or foreign.
+
+    Parameters
+    ----------
+    store
+        The path, URL or Zarr store that was the ``output`` of `fit`.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        In memory, except that a seasonal cycle or a latent W over 256 MiB is a dask array.
+    """
+    return as_result(Place.of(store, storage_options))[0]

@@ -1,0 +1,78 @@
+"""The function `report`."""
+
+import os
+import warnings
+from typing import Any, Unpack
+
+from sdpd_dask.base.errors import InputError, SdpdWarning, SolveError, require
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import writing
+from sdpd_dask.diagnostics.diagnosis import Diagnosis
+from sdpd_dask.forecasting.backtest import backtest_on_patch
+from sdpd_dask.results.files import OutputFile
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.verbs.diagnose import DiagnoseJob
+from sdpd_dask.verbs.keywords import BACKTEST, DIAGNOSE, REPORT, ReportKeywords
+
+
+@listing_keywords
+def report(
+    result: Any, data: Any = None, output: Any = None, **options: Unpack[ReportKeywords]
+) -> str:
+    """Write one HTML file: the verdict, maps, assumption checks, a backtest and the provenance.
+
+    Parameters
+    ----------
+    result
+        What `fit` returned, or its store.
+    data
+        As for `diagnose`. Without data, the page leaves out what needs them.
+    output
+        The ``.html`` file, which may come second if there are no data.
+
+    Returns
+    -------
+    str
+        The verdict.
+    """
+    if output is None and isinstance(data, str | os.PathLike) and str(data).endswith(".html"):
+        data, output = None, data
+    if output is None:
+        raise InputError("the option 'output' is required: give the path of an .html file")
+    return Report(result, data, Options(REPORT, {"output": output, **options})).write()
+
+
+class Report:
+    """A diagnosis, a backtest in the same job's scratch, and the page that shows both."""
+
+    def __init__(self, result: Any, data: Any, options: Options) -> None:
+        require("jinja2", "plot", "a report")
+        require("matplotlib", "plot", "a report")
+        self.options, shared = options, options.given_among(DIAGNOSE) | {"output": None}
+        self.job = DiagnoseJob(result, data, Options(DIAGNOSE, shared))
+        inputs = (place for identity in self.job.inputs for place in identity.places)
+        self.file = OutputFile(options, [".html"], inputs)
+
+    def write(self) -> str:
+        from sdpd_dask.views.report import page  # It imports the plotting libraries.
+
+        html, verdict = page(self.job.fit, Diagnosis(self.job.run().dataset), self._backtest())
+        self.file.write(html.encode(errors="replace"))
+        return verdict
+
+    def _backtest(self) -> Product | str:
+        """Its scores, or a sentence on why there are none."""
+        fit, panel = self.job.fit, self.job.panel
+        if not self.options.backtest:
+            return "No backtest was asked for."
+        if fit.options.get("exog"):
+            return "The covariates' future values are unknown, so there is no backtest."
+        if panel is None:
+            return "The data were not at hand, so there is no backtest."
+        settings = {"steps": min(6, max(1, panel.time.steps // 20)), "origins": 100}
+        quietly = warnings.catch_warnings(action="ignore", category=SdpdWarning)
+        try:
+            with writing(self.job.scratch_root), self.job.working() as engine, quietly:
+                return backtest_on_patch(fit, panel, Options(BACKTEST, settings), engine)
+        except (InputError, SolveError) as error:
+            return f"There is no backtest: {error}."

@@ -1,0 +1,174 @@
+"""The one course of every job: open, skip if up to date, plan, run, publish."""
+
+import contextlib
+import logging
+import tempfile
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import xarray as xr
+
+from sdpd_dask._version import __version__
+from sdpd_dask.base.errors import BusyError, ClusterError, InputError, ResourceError
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, writing
+from sdpd_dask.engine.blas import single_threaded
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import Plan
+from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.results.provenance import Product, now
+from sdpd_dask.results.publish import Output, refuse_overlap
+from sdpd_dask.results.store import POINTER, open_stored, seal, write_arrays
+
+log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    dataset: xr.Dataset
+    output: Place | None
+    #: False if the output already held this result.
+    computed: bool
+
+
+class Job(ABC):
+    """A verb opens its inputs in `__init__`, where nothing is written, and does its `work`."""
+
+    #: What the output holds, as its provenance says.
+    kind: ClassVar[str]
+
+    def __init__(self, options: Options, inputs: Sequence[Identity]) -> None:
+        """Check the output against the inputs and the options, which decide the result."""
+        self.started, self.options, self.inputs = now(), options, inputs
+        digests = [identity.digest for identity in inputs]
+        self.fingerprint = (
+            digest(digests, options.decisive(defaults=False)) if all(digests) else None
+        )
+        self.output, self.up_to_date = None, False
+        if options.output is not None:
+            place = Place.of(options.output, options.storage_options)
+            self.output = Output(place, self.kind, options.overwrite)
+            refuse_overlap(place, (p for identity in inputs for p in identity.places))
+            with writing(place):
+                self.up_to_date = self.output.is_up_to_date(self.fingerprint)
+        self.scratch_root = self._scratch_root()
+        self.engine = Engine(options, self.scratch_root)
+
+    def plan(self) -> Plan | None:
+        """A job that knows its plan beforehand is refused early, and can be resumed."""
+        return None
+
+    @abstractmethod
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        """Make the dataset. If there is an output, `draft` is the folder for it.
+
+        The work may write there itself. If it has not, its dataset is written for it.
+        """
+
+    def run(self) -> Outcome:
+        plan, output = None if self.up_to_date else self.plan(), self.output
+        if output is None:
+            with writing(self.scratch_root), self.working(plan) as engine:
+                dataset = self._finished(self.work(engine, plan, None)).load(scheduler="threads")
+                self._refuse_changed_input()
+                return Outcome(dataset, None, True)
+        with writing(output.place):
+            if self.up_to_date and not output.work.exists():
+                return self._unchanged(output)
+            with output.claimed():
+                if output.is_up_to_date(self.fingerprint):
+                    self.scratch_root.remove()
+                    return self._unchanged(output)
+                if self.up_to_date:
+                    raise BusyError(f"another run has just replaced {output.place}: run again")
+                draft = output.draft()
+                with self.working(plan) as engine:
+                    dataset = self._finished(self.work(engine, plan, draft))
+                    if not draft.exists():
+                        write_arrays(dataset, draft)
+                    seal(draft, dataset.attrs)
+                    self._refuse_changed_input()
+                self._commit(output, draft)
+                lazy = any(v.chunks is not None for v in dataset.variables.values())
+                return Outcome(open_stored(output.place) if lazy else dataset, output.place, True)
+
+    def _finished(self, product: Product) -> xr.Dataset:
+        return product.finished(self.kind, self.started, self.fingerprint)
+
+    def _scratch_root(self) -> Place:
+        """A folder of our own. Its name is the output's, so that a second run finds it."""
+        output = None if self.output is None or self.output.place.is_private else self.output
+        if self.options.scratch is None and output:
+            return output.work / "scratch"
+        base = Place.of(self.options.scratch or tempfile.gettempdir(), self.options.storage_options)
+        for place in (place for identity in self.inputs for place in identity.places):
+            if place.holds(base):
+                raise InputError(f"scratch lies inside the input {place}: put it somewhere else")
+        return base / f"sdpd-{digest(str(output.place))[:16] if output else uuid.uuid4().hex}"
+
+    def _commit(self, output: Output, draft: Place) -> None:
+        try:
+            output.commit(draft)
+        except OSError as error:
+            if (output.place / POINTER).exists():
+                raise ResourceError(
+                    f"the new result is whole, but moving it into place failed ({error}): "
+                    f"open_result reads {output.place} already, and running again finishes the move"
+                ) from error
+            raise
+
+    def _unchanged(self, output: Output) -> Outcome:
+        log.info("%s is up to date: the input and the options are unchanged", output.place)
+        return Outcome(open_stored(output.place), output.place, False)
+
+    def _refuse_changed_input(self) -> None:
+        for identity in self.inputs:
+            if identity.has_changed():
+                raise InputError(f"{identity.name} changed during the run: run again once it rests")
+
+    @contextlib.contextmanager
+    def working(self, plan: Plan | None = None) -> Iterator[Engine]:
+        """The engine, with an empty scratch folder or that of the same job cut off earlier.
+
+        Scratch outlives the run only if the run is cut off and could be taken up again.
+        """
+        lasting = self.output is not None and not self.output.place.is_private
+        resumable, key = False, uuid.uuid4().hex
+        if lasting and plan is not None and self.fingerprint is not None:
+            resumable, key = True, digest(self.fingerprint, plan.digest, __version__)[:24]
+        for name in self.scratch_root.children():
+            if name != key:
+                (self.scratch_root / name).remove()
+        if self.scratch_root.is_local and not lasting:  # The temporary folder is everyone's.
+            Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
+        keep = False
+        try:
+            with single_threaded():
+                yield self.engine.within(key)
+        except (KeyboardInterrupt, SystemExit, ClusterError):
+            keep = resumable and not any(identity.has_changed() for identity in self.inputs)
+            raise
+        finally:
+            if not keep:
+                self.scratch_root.remove()
+
+
+class JobOnFit(Job):
+    """A job that takes a fit, and perhaps a panel to go with it."""
+
+    def __init__(self, fit: Model, panel: Panel | None, options: Options) -> None:
+        self.fit, self.panel = fit, panel
+        super().__init__(options, [fit.identity, *(panel.inputs if panel else [])])
+
+    def product(self, dataset: xr.Dataset, **facts: Any) -> Product:
+        about = {
+            "options": self.options.decisive(defaults=True),
+            "input": self.panel and self.panel.describe(),
+            "fit": self.fit.provenance,
+            "cluster": self.engine.runner.describe(),
+        }
+        return Product(dataset, f"{self.kind} from {self.fit.identity.name}", about | facts)

@@ -1,0 +1,47 @@
+"""The function `transition_matrix`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.machine import require_memory
+from sdpd_dask.models.protocol.model import open_fit
+from sdpd_dask.panel.space.lookup import chosen, locate
+from sdpd_dask.results.variables import attributes
+
+_AT_ONCE = 1 << 23
+
+
+def transition_matrix(
+    result: Any, rows: Any = None, *, storage_options: Mapping[str, Any] | None = None
+) -> xr.DataArray:
+    """A* of the reduced form y_t = A* y_{t−1} + noise, for any model.
+
+    Parameters
+    ----------
+    result
+        What `fit` or `simulate` returned, or its store.
+    rows
+        The locations whose rows are wanted: numbers, ids, or mappings such as
+        ``{"lat": 40, "lon": 320}``. Each costs one solve, at any p. By default, all.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``target`` (at t) and ``source`` (at t − 1), with a grid's cells in row-major order.
+        The row of a location that was not estimated is NaN.
+    """
+    fit = open_fit(result, storage_options, truth=True)
+    size = fit.space.size
+    numbers = np.arange(size) if rows is None else locate(fit.space, rows)
+    require_memory(8 * len(numbers) * size, f"A* with {len(numbers):,} rows", "choose fewer rows")
+    matrix, count = np.empty((len(numbers), size)), max(1, _AT_ONCE // size)
+    for start in range(0, len(numbers), count):
+        matrix[start : start + count] = fit.dynamics.rows(numbers[start : start + count])
+    matrix[~fit.estimated[numbers]] = np.nan
+    coords = chosen(fit.space, "target", numbers) | fit.space.listed("source", "source_")
+    return xr.DataArray(
+        matrix, coords, ("target", "source"), "transition", attributes("transition")
+    )

@@ -1,0 +1,273 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sdpd_dask as sdpd
+from benchmarks import forecasts
+from sdpd_dask.forecasting import validation
+from sdpd_dask.kernels.dynamics import solvers as linear
+from sdpd_dask.kernels.prediction.forecasting import Guard
+from sdpd_dask.models.protocol.model import model_of
+from tests import oracle
+from tests.support import (
+    common_shock,
+    dense_weights,
+    few_cycles,
+    field,
+    flat,
+    provenance,
+    tiles_of,
+    to_zarr,
+)
+
+MODELS = [
+    *(("rook", m) for m in ("stationary", "generalized", "classic", "var")),
+    ("correlation", "stationary"),
+]
+
+
+@pytest.mark.parametrize(("weights", "model"), MODELS)
+@common_shock
+def test_the_plain_formula_with_cycle_and_trend_put_back(weights, model):
+    data = field(4, 5, 400)
+    data += 280 + 5 * np.cos(data.time.dt.month) + xr.DataArray(0.01 * np.arange(400), dims="time")
+    result = sdpd.fit(data[:380], weights, model=model, anomalies="month", detrend=True)
+    found = sdpd.forecast(result, data[100:397], 3, guard=False)
+    design = np.c_[np.eye(12)[data.time.dt.month - 1], np.arange(400)]
+    base = design @ np.linalg.lstsq(design[:380], flat(data)[:380], rcond=None)[0]
+    matrix, state = sdpd.transition_matrix(result).values, flat(data)[396] - base[396]
+    wanted = [np.linalg.matrix_power(matrix, h) @ state + base[396 + h] for h in (1, 2, 3)]
+    np.testing.assert_allclose(flat(found.forecast), wanted, atol=1e-7)
+    xr.testing.assert_equal(found.time, data.time[397:])
+    assert found.forecast.units == "K"
+    guarded = sdpd.forecast(result, data, 30)
+    assert ((guarded.lower < guarded.forecast) & (guarded.forecast < guarded.upper)).all()
+
+
+@pytest.mark.parametrize(("weights", "limit"), [("rook", 0), ("rook", 10**6), ("correlation", 0)])
+def test_the_guard_solves_its_least_squares_problem(monkeypatch, weights, limit):
+    monkeypatch.setattr(validation.Validation, "choose_guard", lambda *_: Guard(0.7, "ar1", 1))
+    monkeypatch.setattr(linear, "DIRECT_LIMIT", limit)
+    data = field(18, 18, 80)
+    result, y = sdpd.fit(data, weights), oracle.anomalies(flat(data))
+    with tiles_of(70):
+        found = flat(sdpd.forecast(result, data, 2).forecast - result.y_mean)
+    slope = (y[1:] * y[:-1]).sum(axis=0) / (y[:-1] ** 2).sum(axis=0)
+    hold = np.sqrt(0.7 / np.mean((y[1:] - slope * y[:-1]) ** 2, axis=0))
+    lambda0, lambda1, sigma2 = (result[n].values.ravel() for n in ("lambda0", "lambda1", "sigma2"))
+    s = (np.eye(324) - lambda0[:, None] * dense_weights(result)) / np.sqrt(sigma2)[:, None]
+    targets = np.r_[lambda1 * (s @ y[-1]), hold * slope * y[-1]]
+    np.testing.assert_allclose(
+        found[0], np.linalg.lstsq(np.r_[s, np.diag(hold)], targets)[0], atol=1e-5
+    )
+    np.testing.assert_allclose(found[1], slope**2 * y[-1], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2000-01-31", periods=43, freq="ME"),
+        pd.date_range("2000-01-01", periods=43, freq="QS") + pd.Timedelta(days=14),
+        pd.date_range("2000-01-01", periods=43, freq="30D"),
+        pd.date_range("2000-01-01", periods=43, freq="6h"),
+        pd.bdate_range("2000-01-06", periods=43),
+        xr.date_range("2000-01-01", periods=43, freq="YS", calendar="360_day"),
+        xr.date_range("2000-01-19", periods=43, freq="D", calendar="noleap"),
+        pd.Index(1900 + 5 * np.arange(43)),
+        pd.Index(0.5 * np.arange(43)),
+    ],
+)
+def test_future_labels_and_the_trend_s_clock(times):
+    data = field(3, 3, 43).assign_coords(time=times) * 1e-3
+    data += xr.DataArray(np.arange(43), dims="time")
+    result = sdpd.fit(data[:15], "rook", model="classic", detrend=True)
+    found = sdpd.forecast(result, data[18:40], 3)
+    assert list(found.indexes["time"]) == list(times[40:])
+    np.testing.assert_allclose(found.forecast, data[40:], atol=0.1)
+
+
+def test_masked_constant_and_missing_locations():
+    data = field()
+    data[:, 0, 0], data[:, 5, 5], data[-1, 2, 2] = np.nan, 3, np.nan
+    with pytest.warns(sdpd.SdpdWarning, match="1 location.* no value at the last time"):
+        found = sdpd.forecast(sdpd.fit(data, "rook"), data)
+    assert found.to_array().notnull().sum() == 3 * 47
+    assert (found.isel(lat=5, lon=5).to_array() == 3).all()
+
+
+def test_data_that_are_not_the_fit_s_are_refused():
+    result = sdpd.fit(data := field(), "rook")
+    for other, message in [
+        (data[:, ::-1], "same order"),
+        (data[:, 1:], "same order"),
+        (data[::2], "time step"),
+        (data.assign_attrs(units="degC"), "convert"),
+        (data[-5:], "whole span"),
+    ]:
+        with pytest.raises(sdpd.SdpdError, match=message):
+            sdpd.forecast(result, other)
+    with pytest.warns(sdpd.SdpdWarning, match="intervals"):
+        short = sdpd.forecast(result, data[-5:], guard=False)
+    xr.testing.assert_allclose(short.forecast, sdpd.forecast(result, data, guard=False).forecast)
+
+
+def test_a_singular_model_is_an_error_unless_guarded():
+    result = sdpd.fit(data := field(), "rook")
+    result.lambda0[:] = 1
+    with pytest.raises(sdpd.SdpdError, match="singular"):
+        sdpd.forecast(result, data, guard=False)
+    assert abs(sdpd.forecast(result, data).forecast).max() < abs(data).max()
+
+
+def test_a_backtest_is_a_series_of_forecasts_from_the_early_fit():
+    data = field(steps=100)
+    data[90:] += 2  # Would move the mean, if it reached the fit.
+    found = sdpd.backtest(data, "rook", 2, holdout=10, guard=False, anomalies="month")
+    result = sdpd.fit(data[:90], "rook", anomalies="month")
+    errors = [
+        sdpd.forecast(result, data[:t], 2, guard=False).forecast[1] - data[t + 1]
+        for t in range(90, 99)
+    ]
+    local = found.local_rmse.sel(horizon=2)
+    np.testing.assert_allclose(
+        local.sel(forecaster="model"), np.sqrt(np.mean(np.square(errors), axis=0))
+    )
+    held = data[91:].groupby("time.month") - data[:90].groupby("time.month").mean()
+    np.testing.assert_allclose(local.sel(forecaster="climatology"), np.sqrt((held**2).mean("time")))
+    again = sdpd.backtest(
+        sdpd.fit(data, "rook", anomalies="month"), data, 2, holdout=10, guard=False
+    )
+    xr.testing.assert_allclose(again, found)
+
+
+def test_the_rivals_equal_plain_numpy():
+    y = flat(field(steps=200))
+    found = sdpd.backtest(y, oracle.rook(6, 8), 1, holdout=40).rmse[:, 0].to_series()
+    y = y - y[:160].mean(axis=0)
+    slope = (y[1:160] * y[:159]).sum(axis=0) / (y[:159] ** 2).sum(axis=0)
+    components = y @ (patterns := np.linalg.svd(y[:160])[2][:15]).T
+    propagator = np.linalg.lstsq(components[:159], components[1:160])[0]
+    wanted = {"persistence": y, "ar1": slope * y, "lim": components @ propagator @ patterns}
+    for name, ahead in wanted.items():
+        assert found[name] == pytest.approx(np.sqrt(np.mean((ahead[159:-1] - y[160:]) ** 2)))
+
+
+def test_on_the_model_s_own_panels_the_guard_costs_nothing_and_intervals_cover():
+    found = np.mean(
+        [forecasts.study("stationary", "W2", 100, 500, None, s) for s in range(3)], axis=0
+    )
+    found = dict(zip(forecasts.COLUMNS, found, strict=True))
+    assert found["guarded over plain"] < 1.02
+    assert found["guarded"] < 1
+    assert 0.85 < found["covered"] < 0.95
+
+
+def test_the_guard_is_chosen_on_a_patch_of_a_larger_panel():
+    truth = sdpd.simulate("rook", (80, 90), 120)
+    patch, whole = validation.choose_patch(model_of(sdpd.fit(truth, "rook")), 120)
+    assert 3000 < whole.sum() < len(patch) <= 6000
+    assert np.isin(sdpd.weights_matrix(truth)[patch[whole]].indices, patch).all()
+
+
+@pytest.mark.parametrize("name", ["sst", "traffic"])
+def test_real_data_are_forecast_as_well_as_by_an_ar1(real_data, name):
+    arguments = {
+        "sst": ("sst_north_atlantic/sst.mon.mean.nc", "rook", {"anomalies": "month"}),
+        "traffic": (
+            "traffic/los_speed.csv",
+            real_data / "traffic/los_adj.csv",
+            {"normalize": "l1"},
+        ),
+    }[name]
+    with pytest.warns() if name == "traffic" else np.errstate():
+        rmse = sdpd.backtest(real_data / arguments[0], arguments[1], 1, **arguments[2]).rmse
+    assert rmse.sel(forecaster="model") < 1.02 * rmse.sel(forecaster="ar1")
+
+
+def test_the_commands(tmp_path, sdpd_command, on_cluster):
+    source, fit = to_zarr(field(), tmp_path / "in", (60, 3, 4)), tmp_path / "fit"
+    sdpd.fit(source, "rook", output=fit)
+    for state in ("done", "unchanged"):
+        ran = sdpd_command(
+            "forecast", fit, source, "--steps", 2, "-o", tmp_path / "ahead", "--json"
+        )
+        assert json.loads(ran.out)["state"] == state
+    with tiles_of(12), on_cluster():
+        wanted = sdpd.forecast(fit, source, 2)
+    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "ahead"), wanted)
+    assert provenance(wanted)["fit"]["kind"] == "fit"
+    assert "persistence" in sdpd_command("backtest", source, "-w", "rook", "-o", tmp_path / "b").out
+    assert xr.open_zarr(tmp_path / "b").local_skill.shape == (5, 3, 6, 8)
+
+
+def test_gaps_at_the_origin_cost_little():
+    data = field(10, 10, 300)
+    whole = sdpd.backtest(data, "queen", 1).rmse[:, 0].to_series()
+    data[240:] = data[240:].where(np.random.default_rng(0).random((60, 10, 10)) > 0.1)
+    assert sdpd.backtest(data, "queen", 1).rmse[0, 0] < 1.03 * whole["model"]
+
+
+def test_a_season_never_observed_borrows_from_its_neighbours():
+    days = pd.date_range("2001-01-01", "2008-12-30")
+    data = field(3, 3, len(days)).assign_coords(time=days) / 10
+    data += 20 * np.cos(2 * np.pi * xr.DataArray(days.day_of_year.values, dims="time") / 365)
+    data.loc["2004-12-31"] = np.nan
+    result = sdpd.fit(data, "rook", anomalies="dayofyear")
+    np.testing.assert_allclose(sdpd.forecast(result, data).forecast, 20, atol=1)
+    np.testing.assert_allclose(sdpd.fill_gaps(result, data).t.loc["2004-12-31"], 20, atol=1)
+
+
+@few_cycles
+def test_intervals_allow_for_a_cycle_from_few_years():
+    noise = field(10, 10, 72).copy(data=np.random.default_rng(0).standard_normal((72, 10, 10)))
+    assert 0.85 < sdpd.backtest(noise, "rook", 1, holdout=36, anomalies="month").coverage < 0.95
+
+
+def test_mix_ups_are_named():
+    result = sdpd.fit(data := field(), "rook")
+    stations = data.stack(station=("lat", "lon")).reset_index("station")
+    var, trend = sdpd.fit(data, model="var"), sdpd.fit(data.values, "rook", detrend=True)
+    for arguments, message in [
+        ((sdpd.fit(stations, "knn:4"), stations.sortby("lon")), "same order"),
+        ((var.isel(lat=slice(None, None, -1)), data[:, ::-1]), "reordered"),
+        ((trend, data.values[-30:]), "trend cannot be placed"),
+        ((data, result), "result first"),
+        ((result, result), "result of a fit"),
+        ((result.where(result.status == 1), data), "masked"),
+    ]:
+        with pytest.raises(sdpd.SdpdError, match=message):
+            sdpd.forecast(*arguments)
+    with pytest.warns(sdpd.SdpdWarning, match="same quantity"):
+        sdpd.forecast(result, data + 273.15)
+
+
+def test_an_export_and_a_transposed_grid_give_the_same(tmp_path):
+    result = sdpd.fit(data := field(), "rook", anomalies="month")
+    sdpd.export(result, tmp_path / "fit.nc")
+    found = sdpd.forecast(tmp_path / "fit.nc", data.transpose("lon", "time", "lat"))
+    xr.testing.assert_allclose(found, sdpd.forecast(result, data))
+
+
+@common_shock
+def test_a_changed_covariate_is_a_changed_input(tmp_path):
+    data, options = (
+        xr.Dataset({"y": field(), "x": field(seed=1)}),
+        {"model": "classic", "exog": "x"},
+    )
+    with pytest.warns(sdpd.SdpdWarning, match="covariates"):
+        sdpd.backtest(data, "rook", var="y", output=tmp_path / "b", **options)
+    with pytest.raises(sdpd.SdpdError, match="other input"):
+        sdpd.backtest(
+            data.assign(x=field(seed=2)), "rook", var="y", output=tmp_path / "b", **options
+        )
+
+
+def test_a_patch_keeps_to_its_size_with_many_links():
+    links = sdpd.weights_matrix(sdpd.simulate("W3", 900, 8))
+    numbers, whole = validation.patch_of(links, np.ones(900, bool), 200)
+    assert len(numbers) <= 200
+    assert whole.any()
+    assert np.isin(links[numbers[whole]].indices, numbers).all()
