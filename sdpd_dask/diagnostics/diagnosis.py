@@ -11,7 +11,7 @@ import xarray as xr
 
 from sdpd_dask.diagnostics.checks import Check, all_checks
 from sdpd_dask.diagnostics.hypotheses import PValues, run_tests
-from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine import Engine
 from sdpd_dask.kernels.hypotheses.local import FEWEST_PAIRS, adjusted, unit_root
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel

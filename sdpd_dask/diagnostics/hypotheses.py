@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.outputs import Kept, Listed, Sent, Summed, joined
+from sdpd_dask.engine import Engine, Kept, Listed, Needs, Sent, Summed, Tile, joined
 from sdpd_dask.engine.passes.baselines import find_baselines, keep_anomalies, nothing_more
 from sdpd_dask.engine.passes.lags import (
     Batch,
@@ -17,8 +16,6 @@ from sdpd_dask.engine.passes.lags import (
     with_halo,
 )
 from sdpd_dask.engine.passes.picking import Picked, rows_of
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation import efficient
 from sdpd_dask.kernels.hypotheses import joint, local
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches, sample_of

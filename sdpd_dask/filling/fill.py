@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.outputs import Kept, Summed
+from sdpd_dask.engine import Engine, Kept, Needs, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.prediction.filling import filled
 from sdpd_dask.kernels.series import batches
 from sdpd_dask.kernels.status import Status

@@ -11,7 +11,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_maps, read_series
 from sdpd_dask.forecasting.forecast import warn_of_covariates
 from sdpd_dask.forecasting.training import Trained

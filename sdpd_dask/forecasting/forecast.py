@@ -10,7 +10,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, SolveError, warn
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_maps
 from sdpd_dask.forecasting.training import Trained
 from sdpd_dask.forecasting.validation import FEWEST_STEPS

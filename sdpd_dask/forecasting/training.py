@@ -8,12 +8,9 @@ import numpy as np
 
 from sdpd_dask.base.errors import warn
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, joined
+from sdpd_dask.engine import Engine, Kept, KeptMaps, Listed, Needs, Tile, joined
 from sdpd_dask.engine.passes.baselines import find_baselines
 from sdpd_dask.engine.passes.picking import Picked, maps_at, rows_of
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.forecasting.validation import Validation, choose_patch
 from sdpd_dask.kernels.prediction.forecasting import Bases, Forecaster, Guard, Modes
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches, sample_of

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, SdpdWarning, SolveError
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine import Engine
 from sdpd_dask.kernels.dynamics.solvers import Latent
 from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.kernels.prediction.forecasting import Bases, Forecaster, Guard, Modes

@@ -9,12 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.outputs import Kept, Sent, joined
+from sdpd_dask.engine import Kept, Needs, Run, Sent, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.lags import border_lags, lagged_batches, with_halo
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.estimation.generalized import Estimates, all_equations, local_equations
 from sdpd_dask.kernels.series import BATCH_VALUES, batches

@@ -11,11 +11,8 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.outputs import Kept, Summed
+from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.kernels.estimation.root_choice import as_instruments

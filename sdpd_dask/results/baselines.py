@@ -3,9 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.engine.outputs import KeptMaps, as_arrays
+from sdpd_dask.engine import KeptMaps, Run, as_arrays
 from sdpd_dask.engine.passes.baselines import Levels
-from sdpd_dask.engine.run import Run
 from sdpd_dask.results.variables import BASELINES, attributes, on_grid
 
 

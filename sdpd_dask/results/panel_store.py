@@ -10,10 +10,9 @@ import xarray as xr
 import zarr
 
 from sdpd_dask.base.storage import Place
+from sdpd_dask.engine import Kept, Run
 from sdpd_dask.engine.blocks import fetch, missing_codes
-from sdpd_dask.engine.outputs import Kept
 from sdpd_dask.engine.progress import report
-from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tiling import boxes, reading_grid, widest
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.sources import windows

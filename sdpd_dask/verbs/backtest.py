@@ -7,8 +7,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.forecasting.backtest import Backtest, same_model
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data, reading_options

@@ -7,10 +7,9 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.covariance import lazy_covariance
-from sdpd_dask.engine.engine import Engine
 from sdpd_dask.engine.passes.correlations import refuse_too_many_pairs
-from sdpd_dask.engine.planner import Plan
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import create_array, write_arrays

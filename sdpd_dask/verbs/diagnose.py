@@ -5,8 +5,7 @@ from typing import Any, Unpack
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.diagnostics.diagnosis import Diagnosis, diagnosis_of
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data, original_data
 from sdpd_dask.results.provenance import Product

@@ -8,8 +8,7 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.filling.fill import filled_panel
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.panel import Panel

@@ -7,8 +7,7 @@ import xarray as xr
 
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import EAGER_BYTES

@@ -6,8 +6,7 @@ import xarray as xr
 
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.forecasting.forecast import Forecast
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data

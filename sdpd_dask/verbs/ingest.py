@@ -9,8 +9,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.results.panel_store import copy_chunks, create_panel, read_into, series_chunks

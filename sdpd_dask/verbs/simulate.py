@@ -11,8 +11,7 @@ from sdpd_dask.base.errors import ResourceError
 from sdpd_dask.base.machine import machine_memory
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.progress import report
 from sdpd_dask.kernels.dynamics.simulation import Process, links_per_row
 from sdpd_dask.models.protocol.designs import design_space, draw_process

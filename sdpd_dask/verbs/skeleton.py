@@ -16,9 +16,8 @@ from sdpd_dask.base.errors import BusyError, ClusterError, InputError, ResourceE
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, writing
+from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.blas import single_threaded
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.planner import Plan
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.provenance import Product, now

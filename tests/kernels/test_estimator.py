@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.estimation import covariances, quadratic
+from sdpd_dask.kernels.estimation import covariances, moments
 from sdpd_dask.kernels.estimation import root_choice as selection
 from sdpd_dask.kernels.series import Seasons, Series
 from tests import oracle
@@ -35,7 +35,7 @@ def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
     pair -= pair.mean(axis=0)
     s0, s1 = oracle.covariances(pair)
     values, vectors = np.linalg.eig((s1 @ np.linalg.inv(s0)).T)
-    roots = quadratic.roots(quadratic.moments(pair.T[:1].copy(), pair.T[1:].copy())[0])
+    roots = moments.roots(moments.moments(pair.T[:1].copy(), pair.T[1:].copy())[0])
     assert roots.complex[0] == np.iscomplexobj(values)
     np.testing.assert_allclose(np.sort(roots.lambda0[0]), np.sort((-vectors[1] / vectors[0]).real))
     if not roots.complex[0]:
@@ -44,7 +44,7 @@ def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
 
 def test_a_vanishing_square_term_leaves_the_linear_root():
     sums = np.array([[1, 0.5, 0, 0, 0.0, 1, 0.2]])  # t0 = t2 = 0, t1 = −0.6
-    roots = quadratic.roots(sums)
+    roots = moments.roots(sums)
     assert roots.identified[0]
     assert roots.lambda0.tolist() == [[0, 0]]
     assert roots.lambda1.tolist() == [[0.5, 0.5]]

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine.outputs import Kept
-from sdpd_dask.engine.planner import Needs
+from sdpd_dask.engine import Kept, Needs
 from sdpd_dask.kernels.status import estimated_where
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.models.protocol.model import Model

@@ -9,11 +9,8 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from sdpd_dask.base.errors import InputError, warn
-from sdpd_dask.engine.outputs import Kept, Summed
+from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.likelihood.classic import EDGE, LONG_RUN_EDGE, Likelihood, long_run
 from sdpd_dask.kernels.likelihood.spectrum import Spectrum
 from sdpd_dask.kernels.series import BATCH_VALUES, Seasons, Series, batches

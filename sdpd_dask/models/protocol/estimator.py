@@ -9,11 +9,8 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.identity import Identity
-from sdpd_dask.engine.outputs import Kept
+from sdpd_dask.engine import Kept, Needs, Run, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.panel.space.locations import Space
 

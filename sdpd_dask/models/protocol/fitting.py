@@ -12,11 +12,9 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.outputs import Kept, as_arrays
+from sdpd_dask.engine import Engine, Kept, Plan, as_arrays
 from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
-from sdpd_dask.engine.planner import Plan
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.models.protocol.covariates import open_covariates
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData

@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.outputs import Kept, Summed, joined
+from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
 from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
 from sdpd_dask.engine.passes.lags import LatentInputs, LatentLags, LatentSums, lagged_batches
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation.root_choice import Selector
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator

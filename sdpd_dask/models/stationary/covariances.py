@@ -12,13 +12,10 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.storage import Place, reading
-from sdpd_dask.engine.outputs import Kept, joined
+from sdpd_dask.engine import Kept, Needs, Run, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
 from sdpd_dask.engine.passes.correlations import BLOCK
-from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.progress import report
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation import covariances
 from sdpd_dask.kernels.estimation.covariances import covariance_block, local_rows, thresholded
 from sdpd_dask.kernels.estimation.moments import Estimates

@@ -11,12 +11,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.engine.outputs import Kept, Sent, Summed
+from sdpd_dask.engine import Kept, Needs, Run, Sent, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.lags import border_lags, lagged_batches, with_halo
-from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation import efficient
 from sdpd_dask.kernels.estimation.root_choice import as_instruments
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
