@@ -95,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         code = 128 + stopped.args[0]
         message = (
             f"stopped by {signal.Signals(stopped.args[0]).name}: no result was left half-written. "
-            "Run again: with an output, finished tiles are kept"
+            "Run again: a fit with an output keeps its finished tiles"
         )
     finally:
         for number, handler in before.items():

@@ -30,7 +30,7 @@ class Summed(Output[T]):
 
 
 class Listed(Output[T]):
-    """A sum of lists: each tile's few rows, one tile after another."""
+    """A few rows from each tile, which are joined into one array."""
 
 
 class Address(NamedTuple):
@@ -73,8 +73,12 @@ class Kept(Output[T]):
         return typing.cast("Address", self.value)
 
 
-class KeptMaps(Kept[T]):
-    """A (locations, maps) array that will be read one whole map at a time, by `Run.one_map`."""
+class KeptMaps(Output[T]):
+    """As `Kept`, for a (locations, maps) array that is read a map at a time, by `Run.one_map`."""
+
+    @property
+    def address(self) -> Address:
+        return typing.cast("Address", self.value)
 
 
 class Sent(Output[T]):
@@ -107,7 +111,7 @@ def rebuilt(hint: Any, output: Callable[[Any, Any, str], Any], path: str = "0") 
     if hint in (None, type(None)):
         return None
     if type(None) in arguments and kind is not tuple:  # Of X | None, `output` knows which it is.
-        return rebuilt(arguments[0], output, path)
+        return rebuilt(next(a for a in arguments if a is not type(None)), output, path)
     if issubclass(kind, Output):
         return output(kind, arguments[0], path)
     parts = arguments if kind is tuple else typing.get_type_hints(kind).values()

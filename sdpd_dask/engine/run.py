@@ -49,7 +49,7 @@ _INLINE_BYTES = 1 << 10
 
 
 class Run:
-    """Passes over one plan's tiles. The first that reads must read each of the `panels`."""
+    """Passes over one plan's tiles. The first to read the panel must read every variable."""
 
     def __init__(
         self, panels: Sequence[Panel], seasons: Seasons, plan: Plan, runner: Runner, scratch: Place
@@ -62,6 +62,7 @@ class Run:
         self._runner, self._scratch, self._tiling = runner, scratch, plan.tiling
         self._tiles, self._has_read = range(len(plan.tiling)), False
         self._weights: csr_array | None = None
+        self._names = {"layout", "weights"}
         self._lay_out()
 
     def map(
@@ -77,6 +78,9 @@ class Run:
         Inputs are small values, arrays, outputs of earlier passes, or tuples of those. A pass that
         `reads` may look at the panel. `returns` stands in for the function's return annotation.
         """
+        if name in self._names:  # Its files would be taken for this pass's, as on resuming.
+            raise ValueError(f"this run has used the name {name!r} already")
+        self._names.add(name)
         returns = returns or typing.get_type_hints(function)["return"]
         numbers = itertools.count()
         stored = _each(inputs, lambda v: self._stored(v, f"{name}-inputs/{next(numbers)}"))

@@ -95,10 +95,12 @@ class Tile:
         return Series.fit(self.read(variable, halo=halo), self.seasons)
 
     def read(self, variable: int = 0, *, halo: bool = False) -> np.ndarray:
-        """The stored values as (locations, T). Only the first pass cannot have the halo's too.
+        """The values as (locations, T), with NaN for skipped steps and missing values.
 
-        Steps that the input skips, and its missing values, are NaN.
+        The halo's values come from the first pass, so only later passes can ask for them.
         """
+        if halo and self.is_first:
+            raise ValueError("the first pass that reads the panel has no halo")
         block, copy = self.blocks[variable], self.scratch / f"decoded-{variable}/{self.index}"
         shape = (self.size_with_halo if halo else self.size, self.steps)
         if block is None and self._axis["keeps"]:
@@ -143,11 +145,11 @@ class Tile:
                 self._send(self.scratch / f"{name}-sent-{path}", output.value)
                 continue
             for field, array in as_arrays(output.value).items():
-                if isinstance(output, Kept):
+                if is_kept := isinstance(output, Kept | KeptMaps):
                     if len(array) != self.size:
                         raise ValueError(f"the pass {name} must keep one row for each location")
                     kept.append(array.T if isinstance(output, KeptMaps) else array)
-                record[f"{path}:{field}"] = array[:0] if isinstance(output, Kept) else array
+                record[f"{path}:{field}"] = array[:0] if is_kept else array
         if kept:
             (self.scratch / f"{name}-kept/{self.index}").write(kept)
         save(self.scratch / f"{name}/{self.index}", record)

@@ -105,7 +105,8 @@ class Validation:
         return dynamics and replace(dynamics, precision=dynamics.precision * self.whole)
 
     def _refitted(self, weights: Any) -> Dynamics | None:
-        names = ["model", "estimator", "equations"] + ["normalize"] * (self.fit.links is None)
+        names = {"model", *self.fit.takes} - {"covariances", "threshold"}
+        names |= {"normalize"} if self.fit.links is None else set()
         options = Options(FITTING, {name: self.fit.options.get(name) for name in names})
         log.info("fitting again without the last fifth of the times, to try forecasts on it")
         with warnings.catch_warnings(action="ignore", category=SdpdWarning):

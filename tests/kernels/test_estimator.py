@@ -24,9 +24,9 @@ def test_population_covariances_give_the_true_coefficients(design, correlated):
     mixing[2:, 1] = -0.7 * mixing[1, 1] * correlated
     sigmas = oracle.population(weights, lambda0, lambda1, mixing @ mixing.T)
     found = covariances.estimate(csr_array(weights), sigmas, [sigmas])
-    np.testing.assert_allclose(found["lambda0"], lambda0, atol=1e-9)
-    np.testing.assert_allclose(found["lambda1"], lambda1, atol=1e-9)
-    np.testing.assert_allclose(found["sigma2"], (mixing**2).sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(found.lambda0, lambda0, atol=1e-9)
+    np.testing.assert_allclose(found.lambda1, lambda1, atol=1e-9)
+    np.testing.assert_allclose(found.sigma2, (mixing**2).sum(axis=1), atol=1e-9)
 
 
 @given(seeds)

@@ -45,6 +45,7 @@ class Model(Result, ABC):
     }
     #: Those of `keywords.ParticularKeywords` that it takes.
     takes: ClassVar[Collection[str]] = ()
+    #: One that has no W must give its own `dynamics`, and say `why_untestable`.
     has_weights: ClassVar[bool] = True
     #: Whether W may be the latent one of weights="correlation", which has no sparse form.
     allows_latent_weights: ClassVar[bool] = False
@@ -92,9 +93,10 @@ class Model(Result, ABC):
         return Dynamics(Pencil.of(lambda0, self.weights), before, self.precision)
 
     def dynamics_of_patch(self, rows: np.ndarray, weights: csr_array) -> Dynamics | None:
-        """The fit on some locations, for trying forecasts on the times that it was fitted to.
+        """The fit cut down to some locations, whose rows and columns of W are `weights`.
 
-        None if that would flatter it, so that it must be fitted again without those times.
+        Forecasts are validated with it on times that the fit has seen. A model that can overfit
+        gives None, and is fitted again without those times.
         """
         return None
 
