@@ -6,6 +6,7 @@ import shutil
 import statistics
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,6 +71,11 @@ class Bench:
             Client(cluster) as client,
         ):
             yield client
+
+
+def quietly() -> contextlib.AbstractContextManager[Any]:
+    """For studies that fit a wrong model on purpose."""
+    return warnings.catch_warnings(action="ignore", category=sdpd.SdpdWarning)
 
 
 def scan(store: Path) -> None:

@@ -15,6 +15,7 @@ CASES = {
     "generalized": ({"model": "generalized"}, 15),
     "generalized, local": ({"model": "generalized", "equations": "local"}, None),
     "classic": ({"model": "classic"}, 30),
+    "transport": ({"model": "transport"}, 10),
     "efficient": ({"estimator": "efficient"}, None),
 }
 

@@ -24,10 +24,12 @@ __all__ = [
     "ingest",
     "open_result",
     "report",
+    "residuals",
     "simulate",
     "stationary_form",
     "summary",
     "transition_matrix",
+    "trusted",
     "weights_matrix",
 ]
 
@@ -43,10 +45,12 @@ if TYPE_CHECKING:
     from sdpd_dask.verbs.ingest import ingest
     from sdpd_dask.verbs.open_result import open_result
     from sdpd_dask.verbs.report import report
+    from sdpd_dask.verbs.residuals import residuals
     from sdpd_dask.verbs.simulate import simulate
     from sdpd_dask.verbs.stationary_form import stationary_form
     from sdpd_dask.verbs.summary import summary
     from sdpd_dask.verbs.transition_matrix import transition_matrix
+    from sdpd_dask.verbs.trusted import trusted
     from sdpd_dask.verbs.weights_matrix import weights_matrix
 else:
 

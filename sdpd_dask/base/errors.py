@@ -1,9 +1,11 @@
 """The errors that users see: one line, with cause and remedy, and the command's exit code."""
 
+import contextlib
 import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -74,10 +76,39 @@ class SdpdWarning(UserWarning):
     """The run goes on, but something in the input deserves a look."""
 
 
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextlib.contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def recording_warnings(heard: list[str]) -> contextlib.AbstractContextManager[None]:
+    """Add each of our warnings to a list too, whatever the user's filters do with it."""
+    return _set(_listeners, (*_listeners.get(), heard))
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a fit that is only a step of other work, and whose warnings would mislead."""
+    with _set(_listeners, ()), _set(_silent, True):
+        yield
+
+
 def warn(message: str) -> None:
     """Issue an `SdpdWarning` that points at the caller's own line."""
     import inspect
 
+    for heard in _listeners.get():
+        heard.append(one_line(message))
+    if _silent.get():
+        return
     package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -34,6 +34,7 @@ def _carry_out(name: str, options: Options, as_json: bool, quiet: bool) -> None:
 
     with console(quiet) as warned:
         summary = getattr(actions, name)(options)
+    warned = list(dict.fromkeys([*summary.facts.get("warnings", ()), *warned]))
     click.echo(json.dumps(summary.facts | {"warnings": warned}) if as_json else summary.text)
 
 

@@ -75,7 +75,7 @@ COMMANDS = {
     ),
     "fill": Command(
         "Fill the gaps in DATA, with the W of the fit in RESULT.",
-        _RESULT | _DATA | keywords.FILL | _output() | _CLUSTER,
+        _RESULT | _DATA | keywords.DATA | _output() | _CLUSTER,
         ("result", "data"),
     ),
     "report": Command(

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sdpd_dask.base.errors import SolveError
 from sdpd_dask.diagnostics.hypotheses import PValues
+from sdpd_dask.diagnostics.placebo import Placebo
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import NEARLY_SINGULAR, smallest_singular_value
 from sdpd_dask.kernels.status import Status
@@ -16,6 +17,10 @@ from sdpd_dask.models.protocol.model import Model
 #: Rejections at fewer than this share of the locations do not count against the whole model.
 _FEW = 0.005
 _DENSE_RANK = 2000
+#: It takes rejections at this share to call for another model, unless a joint test does.
+_MANY = 0.05
+#: A placebo repeats the data's λ0 if it is nearer to it than this share of its size.
+_REPEATS = 0.6
 
 
 class Check(NamedTuple):
@@ -25,23 +30,51 @@ class Check(NamedTuple):
     facts: dict[str, Any]
 
 
-def all_checks(fit: Model, tests: PValues, level: float) -> dict[str, Check]:
-    found = {"stationary": _stationary(fit, tests, level)}
-    if fit.is_restricted:
-        found["lambda1_varies"] = _lambda1_varies(tests, level)
+def all_checks(
+    fit: Model, tests: PValues, placebo: Placebo | None, level: float
+) -> dict[str, Check]:
+    has_lambda0, found = "lambda0" in fit.dataset, {}
+    if fit.warnings:
+        text = " ".join(f"Warning: {warning}." for warning in fit.warnings)
+        found["warnings"] = Check(
+            "The fit's own warnings", "problem", text, {"warnings": fit.warnings}
+        )
     if fit.has_weights:
+        found["placebo"] = _placebo(fit, placebo, tests.why_not)
+    found["stationary"] = _stationary(fit, tests, level)
+    if fit.is_restricted and not len(fit.beta):  # A covariate identifies λ0 without this.
+        found["lambda1_varies"] = _lambda1_varies(tests, level)
+    if has_lambda0:
         found["invertible"] = _invertible(fit)
     found |= {name: _local(name, tests, level) for name in ("serial", "tails")}
-    if fit.has_weights:
+    if has_lambda0:
         found |= {"weights": _weights(fit), "theorem4": _theorem4(fit)}
-    if fit.is_local and "lambda0" in fit.dataset:
+    if has_lambda0 and fit.is_local:
         found["identified"] = _identified(fit)
-    found["restriction"] = _restriction(tests, level)
-    found["same_coefficients"] = _same_coefficients(tests, level)
-    found["choice"] = _choice(fit, found, tests)
-    if not fit.is_restricted and found["restriction"].verdict == "problem":
-        found["restriction"] = found["restriction"]._replace(verdict="note")  # It was not imposed.
+    if has_lambda0 or not fit.has_weights:
+        found["restriction"] = _restriction(fit, tests, level)
+        found["same_coefficients"] = _same_coefficients(tests, level)
     return found
+
+
+def _placebo(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
+    title = "Placebo: λ0 can be told from shocks that the locations share"
+    if placebo is None:
+        return Check(title, "skipped", why_not, {})
+    facts = placebo._asdict() | {"repeats": placebo.distance < _REPEATS}
+    whose = "" if fit.placebo_options() is not None else " by the paper's estimator"
+    medians = (
+        f"The median λ0{whose} is {placebo.median_lambda0:.2f} on the data, and "
+        f"{placebo.placebo_median_lambda0:.2f} on a placebo with the same shared shocks and no "
+        "spillover at all."
+    )
+    if not facts["repeats"]:
+        text = "The placebo does not repeat the data's map, so such shocks alone do not explain it."
+        return Check(title, "ok", f"{medians} {text}", facts)
+    text = f"Here λ0 cannot be told from shared shocks. {medians}"
+    if "lambda0" in fit.dataset:
+        return Check(title, "problem", f"{text} So do not read λ0 as spillover.", facts)
+    return Check(title, "note", f"{text} This model has no λ0, and is not affected.", facts)
 
 
 def _of(count: float, total: float) -> str:
@@ -138,30 +171,36 @@ _LOCAL = {
 }
 
 
-def _local(name: str, tests: PValues, level: float) -> Check:
+def _local(name: str, tests: PValues, level: float, few: float = _FEW) -> Check:
     (title, finding, consequence), q = _LOCAL[name], tests.local.get(name, np.empty(0))
     tested, rejected = int(np.isfinite(q).sum()), int(np.sum(q <= level))
     if not tested:
         return Check(title, "skipped", tests.why_not, {})
     text = f"{finding} at {_of(rejected, tested)}, at a false discovery rate of {level:.0%}."
     facts = {"rejected": rejected, "tested": tested}
-    if rejected >= _FEW * tested:
+    if rejected >= few * tested:
         return Check(title, "problem", f"{text} {consequence}", facts)
     if rejected:
         return Check(title, "note", text, facts)
     return Check(title, "ok", f"No evidence against it at any of {tested:,} locations.", facts)
 
 
-def _restriction(tests: PValues, level: float) -> Check:
+def _restriction(fit: Model, tests: PValues, level: float) -> Check:
     """The overall test, at a fifth of the level, finds departures too small to show anywhere."""
-    check, p = _local("restriction", tests, level), tests.overall.get("restriction", np.nan)
-    if np.isnan(p) or check.verdict == "skipped":
+    check = _local("restriction", tests, level, _MANY)
+    if check.verdict == "skipped":
         return check
-    check = check._replace(facts=check.facts | {"p": p})
-    if p > level / 5 or check.verdict == "problem":
-        return check
-    text = f"{check.text} But the locations taken together reject it (p = {p:.3f})."
-    return check._replace(verdict="problem", text=text)
+    p, text, fails = (
+        tests.overall.get("restriction", np.nan),
+        check.text,
+        check.verdict == "problem",
+    )
+    if p <= level / 5 and not fails:
+        text, fails = f"{text} But the locations taken together reject it (p = {p:.3f}).", True
+    facts = check.facts | {"fails": fails} | ({} if np.isnan(p) else {"p": p})
+    if not fails:
+        return check._replace(facts=facts)
+    return Check(check.title, "problem" if fit.is_restricted else "note", text, facts)
 
 
 def _weights(fit: Model) -> Check:
@@ -222,9 +261,14 @@ def _identified(fit: Model) -> Check:
     title, total = "Remark 3: the data pin down λ0", int(fit.estimated.sum())
     weak, lost = (int(fit.flagged(flag).sum()) for flag in (Status.WEAK, Status.COMPLEX_ROOTS))
     facts = {"weak": weak, "complex_roots": lost, "estimated": total}
+    facts["rejected"] = rejected = int(fit.flagged(Status.REJECTED).sum())
+    text = f"λ0 is weakly identified at {_of(weak, total)}. "
+    if rejected > 2 * _MANY * total:
+        return Check(
+            title, "problem", f"{text}The model is rejected at {_of(rejected, total)}.", facts
+        )
     if not weak:
         return Check(title, "ok", "λ0 is well identified at every location.", facts)
-    text = f"λ0 is weakly identified at {_of(weak, total)}. "
     if lost:
         text += f"The quadratic has complex roots at {_of(lost, total)}. "
     text += fit.advice("identified") or ""
@@ -237,32 +281,3 @@ def _same_coefficients(tests: PValues, level: float) -> Check:
         return Check(title, "skipped", tests.why_not, {})
     finding = "They differ between locations" if p <= level else "They may be"
     return Check(title, "note", f"{finding} (p = {p:.3f}).", {"p": p, "rejected": bool(p <= level)})
-
-
-def _choice(fit: Model, found: dict[str, Check], tests: PValues) -> Check:
-    title, same, restriction = "Recommendation", found["same_coefficients"], found["restriction"]
-    if same.verdict == "skipped" or (same.facts["rejected"] and restriction.verdict == "skipped"):
-        return Check(title, "skipped", f"No model can be recommended. {tests.why_not}", {})
-    if not same.facts["rejected"]:
-        model = "classic"
-        why = (
-            "the data do not show that the coefficients differ between locations. Unlike this "
-            "test, it assumes independent errors: for shocks that all locations share, use "
-            "effects='twoways'."
-        )
-        why += " It needs a panel without gaps: see fill_gaps." * bool(
-            fit.flagged(Status.GAPS).any()
-        )
-    elif restriction.verdict == "problem":
-        model = "generalized"
-        why = (
-            "the coefficients differ, and the stationary restriction fails. It is much noisier, "
-            "so use equations='local', and compare the two by backtest."
-        )
-    else:
-        model, why = "stationary", "the coefficients differ, and its restriction is not rejected."
-    text = f"Of the three models, use the {model} one: {why}"
-    serial = found["serial"].facts
-    if serial and serial["rejected"] > serial["tested"] / 10:
-        text += " If its residuals are serially correlated too, it is only an approximation."
-    return Check(title, "note", text, {"model": model})

@@ -1,4 +1,4 @@
-"""Checking a fit's assumptions, and choosing among the three models."""
+"""Checking a fit's assumptions, and saying which model the data support."""
 
 import json
 import textwrap
@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdpd_dask.base.errors import one_line
 from sdpd_dask.diagnostics.checks import Check, all_checks
 from sdpd_dask.diagnostics.hypotheses import PValues, run_tests
+from sdpd_dask.diagnostics.placebo import run_placebo
+from sdpd_dask.diagnostics.recommendation import recommendation
 from sdpd_dask.engine import Engine
 from sdpd_dask.kernels.hypotheses.local import FEWEST_PAIRS, adjusted, unit_root
 from sdpd_dask.models.protocol.model import Model
@@ -35,30 +38,46 @@ class Diagnosis:
     def recommendation(self) -> str:
         return self.checks["choice"].text
 
+    @property
+    def command(self) -> str | None:
+        """The next thing to run."""
+        return self.checks["choice"].facts.get("command")
+
     def to_dict(self) -> dict[str, Any]:
-        return {"model": self.model, "checks": json.loads(self.maps.attrs["checks"])}
+        checks = json.loads(self.maps.attrs["checks"])
+        warnings = checks["warnings"]["facts"]["warnings"] if "warnings" in checks else []
+        return {
+            "model": self.model,
+            "command": self.command,
+            "checks": checks,
+            "warnings": warnings,
+        }
 
     def __repr__(self) -> str:
-        indent = " " * 9
-        return "\n".join(
-            f"{check.verdict:<9}{check.title}\n"
-            + textwrap.fill(check.text, 100, initial_indent=indent, subsequent_indent=indent)
-            for check in self.checks.values()
-        )
+        indent, lines = " " * 9, []
+        for check in self.checks.values():
+            command = check.facts.get("command", "")  # On a line of its own, to be copied.
+            text = check.text.removesuffix(command)
+            lines += [f"{check.verdict:<9}{check.title}"]
+            lines += textwrap.wrap(text, 100, initial_indent=indent, subsequent_indent=indent)
+            lines += [indent + one_line(command)] * bool(command)
+        return "\n".join(lines)
 
 
 def diagnosis_of(fit: Model, panel: Panel | None, level: float, engine: Engine) -> Diagnosis:
     if (reason := fit.why_untestable()) or panel is None:
         tests = PValues(reason or "The data were not at hand: give them too.")
     else:
-        tests = run_tests(fit, panel, engine)
+        tests = run_tests(fit, panel, engine.within("tests"))
+    placebo = run_placebo(fit, panel, engine) if panel and fit.has_weights else None
     p = dict(tests.local)
     if fit.is_restricted and (about := fit.provenance["input"]):
         pairs = np.where(fit.flat("n_obs") >= FEWEST_PAIRS, fit.flat("n_obs"), np.nan)
         steps, detrend = about["time"]["steps"], fit.options["detrend"]
         p["unit_root"] = unit_root(fit.flat("lambda1"), pairs, steps, detrend)
     q = {name: adjusted(np.where(fit.estimated, values, np.nan)) for name, values in p.items()}
-    checks = all_checks(fit, tests._replace(local=q), level)
+    checks = all_checks(fit, tests._replace(local=q), placebo, level)
+    checks["choice"] = recommendation(fit, checks, tests.why_not)
     text = json.dumps({name: check._asdict() for name, check in checks.items()}, ensure_ascii=False)
     maps = on_grid({f"{name}_q": values for name, values in q.items()}, fit.space)
     return Diagnosis(fit.labelled(maps).assign_attrs(checks=text))

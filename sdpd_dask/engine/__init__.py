@@ -6,12 +6,21 @@ Only this package knows where the bytes live in between.
 """
 
 from sdpd_dask.engine.engine import Engine
-from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, Summed, as_arrays, joined
+from sdpd_dask.engine.outputs import (
+    Kept,
+    KeptMaps,
+    Listed,
+    Sent,
+    SentFar,
+    Summed,
+    as_arrays,
+    joined,
+)
 from sdpd_dask.engine.planner import Needs, Plan
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
 
 __all__ = [
-    "Engine", "Kept", "KeptMaps", "Listed", "Needs", "Plan", "Run", "Sent", "Summed", "Tile",
-    "as_arrays", "joined",
+    "Engine", "Kept", "KeptMaps", "Listed", "Needs", "Plan", "Run", "Sent", "SentFar", "Summed",
+    "Tile", "as_arrays", "joined",
 ]  # fmt: skip

@@ -19,6 +19,11 @@ def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
     return np.asarray(values, dtype).reshape(len(values), -1)
 
 
+def computed(block: Any) -> Any:
+    """A block for `fetch` in this process, where no scheduler has delivered it."""
+    return block.compute() if hasattr(block, "dask") else block
+
+
 def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:
     """The declared missing values as stored: 1e20 is another number once it has been a float32."""
     with np.errstate(over="ignore"):

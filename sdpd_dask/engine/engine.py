@@ -5,7 +5,6 @@ import functools
 import math
 import shutil
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,23 +57,23 @@ class Engine:
         inner.scratch = self.scratch / folder
         return inner
 
-    def plan(self, panels: Sequence[Panel], links: csr_array | None, needs: Needs) -> Plan:
+    def plan(self, panel: Panel, links: csr_array | None, needs: Needs) -> Plan:
         """A plan that the workers, this machine's memory and the scratch disk can all hold.
 
-        The panels are variables of one shape, and are read by the first one's chunks.
+        Covariates are read by the panel's own chunks.
         """
-        root, free = self._root, math.inf
+        root, free, panels = self._root, math.inf, [panel, *panel.covariates]
         if root.is_local:
             folders = (Path(root.path), *Path(root.path).parents)
             free = shutil.disk_usage(next(p for p in folders if p.exists())).free
             free += sum(stamp.size for stamp in root.files().values())
         geometry = Geometry(
-            steps=panels[0].time.steps,
-            edges=panels[0].source.edges,
-            itemsize=max(panel.source.dtype.itemsize for panel in panels),
-            reachable=self.runner.shares_memory or all(panel.source.portable for panel in panels),
+            steps=panel.time.steps,
+            edges=panel.source.edges,
+            itemsize=max(one.source.dtype.itemsize for one in panels),
+            reachable=self.runner.shares_memory or all(one.source.portable for one in panels),
             variables=len(panels),
-            costly=any(panel.source.costly for panel in panels),
+            costly=any(one.source.costly for one in panels),
         )
         # A copy of the input pays off while the system can keep it in its file cache.
         spare = int(min(free / 4, machine_memory() / 8)) * root.is_local
@@ -91,8 +90,8 @@ class Engine:
             )
         return found
 
-    def start(self, panels: Sequence[Panel], plan: Plan, seasons: Seasons) -> Run:
-        return Run(panels, seasons, plan, self.runner, self.scratch)
+    def start(self, panel: Panel, plan: Plan, seasons: Seasons) -> Run:
+        return Run(panel, seasons, plan, self.runner, self.scratch)
 
     def run_over(
         self,
@@ -103,7 +102,7 @@ class Engine:
     ) -> Run:
         """Plan and start a run over one panel, with a W that is final already."""
         seasons = seasons or Seasons.none(panel.time.steps)
-        run = self.start([panel], self.plan([panel], weights, needs), seasons)
+        run = self.start(panel, self.plan(panel, weights, needs), seasons)
         if weights is not None:
             run.use_weights(weights)
         return run

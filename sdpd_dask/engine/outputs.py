@@ -92,6 +92,14 @@ class Sent(Output[T]):
         return typing.cast("Place", self.value)
 
 
+class SentFar(Sent[T]):
+    """As `Sent`, for all tiles within `Needs.reach` links. See `Tile.with_surroundings`."""
+
+
+class Nearby(Kept[T]):
+    """As `Kept`, with the rows of the tile's halo after its own. Made by `Run.keep_nearby`."""
+
+
 def row_bytes(array: np.ndarray) -> int:
     return array.itemsize * math.prod(array.shape[1:])
 

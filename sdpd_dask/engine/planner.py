@@ -72,6 +72,9 @@ class Needs:
     scratch_per_location: int = 0
     #: Bytes of further series that each neighbour in another tile sends, and a task holds.
     exchanged_bytes: int = 0
+    #: How many links far `SentFar` goes, and the bytes that each location sends so.
+    reach: int = 0
+    far_bytes: int = 0
 
     @classmethod
     def usual(cls, *passes: str, seasons: int, work: int = 0, exchanged: int = 0) -> "Needs":
@@ -113,6 +116,8 @@ class Plan:
     staged: bool
     tiling: Tiling
     halos: Sequence[np.ndarray]
+    #: For each tile, the positions within `needs.reach` links of it.
+    surroundings: Sequence[np.ndarray]
 
     @cached_property
     def exchange(self) -> Exchange:
@@ -148,6 +153,7 @@ class Plan:
             (own + np.maximum(halo, sent)) * (series + self.needs.exchanged_bytes)
             + (own + halo) * self.needs.bytes_per_location
             + own * self.links * 32 // self.geometry.locations
+            + (own + np.array([len(far) for far in self.surroundings])) * self.needs.far_bytes
         )
         tile = int(np.maximum(reading, working + self.needs.fixed_bytes).max())
         return max(tile, (_READ_COPIES + 1) * self.window_bytes if self.staged else 0)
@@ -180,6 +186,7 @@ class Plan:
         return (
             (self.staged or self.keeps) * self.geometry.panel_bytes
             + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
+            + sum(map(len, self.surroundings)) * self.needs.far_bytes
             + len(self.tiling) * self.needs.scratch_per_tile
             + self.geometry.locations * (self.needs.scratch_per_location + 16)
             + self.links * 12
@@ -234,7 +241,8 @@ def _candidates(
     count = 0 if links is None else links.nnz
 
     def planned(grid: tuple[Edges, ...], tiling: Tiling, staged: bool) -> Plan:
-        return Plan(geometry, needs, budget, count, grid, staged, tiling, halos(tiling, links))
+        near, far = halos(tiling, links), halos(tiling, links, needs.reach)
+        return Plan(geometry, needs, budget, count, grid, staged, tiling, near, far)
 
     options = []
     direct = boxes(space, locations)
@@ -264,6 +272,7 @@ def _refusal(best: Plan) -> str:
         "use a region": best.driver_bytes - PROCESS_BYTES if best.budget.is_driver else 0,
         f"store the input in chunks smaller than its {format_bytes(chunk)}": chunk * _READ_COPIES,
         "use fewer neighbours": max(map(len, best.halos)) * series,
+        "use less smoothing": max(map(len, best.surroundings)) * best.needs.far_bytes,
         "use a shorter time span or root_selection='sketch'": best.needs.fixed_bytes + series,
     }
     cause = max(causes, key=lambda remedy: causes[remedy])

@@ -8,8 +8,7 @@ import itertools
 import logging
 import typing
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
@@ -19,12 +18,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import missing_codes, stage
+from sdpd_dask.engine.blocks import stage
+from sdpd_dask.engine.layout import at_once, write_tiles, write_time, write_weights
 from sdpd_dask.engine.outputs import (
     Address,
     Kept,
     KeptMaps,
     Listed,
+    Nearby,
     Sent,
     Summed,
     from_arrays,
@@ -34,7 +35,7 @@ from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.runner import Runner, Task
 from sdpd_dask.engine.scratch import Record, add_records, load, names_in, save
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.engine.tiling import Exchange, Tiling
+from sdpd_dask.engine.tiling import Tiling
 from sdpd_dask.kernels.series import Seasons, sample_of
 from sdpd_dask.panel.panel import Panel
 
@@ -52,10 +53,11 @@ class Run:
     """Passes over one plan's tiles. The first to read the panel must read every variable."""
 
     def __init__(
-        self, panels: Sequence[Panel], seasons: Seasons, plan: Plan, runner: Runner, scratch: Place
+        self, panel: Panel, seasons: Seasons, plan: Plan, runner: Runner, scratch: Place
     ) -> None:
-        self.panels, self.seasons, self.plan = panels, seasons, plan
-        self.space, self.steps = panels[0].space, plan.geometry.steps
+        self.panel, self.seasons, self.plan = panel, seasons, plan
+        self._variables = [panel, *panel.covariates]
+        self.space, self.steps = panel.space, plan.geometry.steps
         self.dtype = np.dtype(f"f{plan.geometry.itemsize}")
         #: How many tasks an earlier run had finished.
         self.resumed = 0
@@ -100,18 +102,8 @@ class Run:
 
     def use_weights(self, matrix: csr_array) -> None:
         """Give each tile its rows of W, whose links must be among those that were planned for."""
-        self._weights, positions = matrix, self._tiling.positions
-
-        def write(k: int) -> None:
-            rows = matrix[self._tiling[k]]
-            part = {
-                "starts": rows.indptr,
-                "positions": positions[rows.indices],
-                "values": rows.data,
-            }
-            save(self._scratch / f"weights/{k}", part)
-
-        _at_once(write, self._tiles)
+        self._weights = matrix
+        write_weights(self._scratch / "weights", self.plan, matrix)
 
     def whole_weights(self) -> csr_array:
         """All of W in this process, for the few steps that no tile can take alone."""
@@ -121,8 +113,17 @@ class Run:
     def keep(self, name: str, rows: np.ndarray) -> Kept[np.ndarray]:
         """Make an array with a row for each location an input of passes."""
         folder = self._scratch / f"{name}-kept"
-        _at_once(lambda k: (folder / str(k)).write([rows[self._tiling[k]]]), self._tiles)
+        at_once(lambda k: (folder / str(k)).write([rows[self._tiling[k]]]), self._tiles)
         return Kept[Any](Address(folder, 0, {"": rows[:0].copy()}, np.ndarray))
+
+    def keep_nearby(self, name: str, rows: np.ndarray) -> Kept[np.ndarray]:
+        """As `keep`, where a tile needs its halo's rows too."""
+        folder, tiling, halos = self._scratch / f"{name}-kept", self._tiling, self.plan.halos
+        at_once(
+            lambda k: (folder / str(k)).write([rows[tiling[k]], rows[tiling.order[halos[k]]]]),
+            self._tiles,
+        )
+        return Nearby[Any](Address(folder, 0, {"": rows[:0].copy()}, np.ndarray))
 
     def collect(self, kept: Kept[T]) -> T:
         """All that was kept, in this process and in the panel's order."""
@@ -143,19 +144,11 @@ class Run:
 
     def rows(self, kept: Kept[np.ndarray], locations: np.ndarray) -> np.ndarray:
         """What was kept for some locations."""
-        address, tiling = kept.address, self._tiling
-        found = np.empty((len(locations), *address.like[""].shape[1:]), address.like[""].dtype)
-        positions = tiling.positions[locations]
-        order = np.argsort(positions)
-        tiles = tiling.tile_of(positions[order])
-        rows = positions[order] - tiling.offsets[tiles]
-        # Rows that lie close together in one file are read in one piece.
-        apart = (np.diff(tiles) > 0) | (np.diff(rows) * address.width > 1 << 16)
-        for run in filter(len, np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1)):
-            k, first = int(tiles[run[0]]), rows[run[0]]
-            piece = address.read_rows(k, len(tiling[k]), first, rows[run[-1]] + 1)
-            found[order[run]] = piece[rows[run] - first]
-        return found
+        return self.row_reader(kept)(locations)
+
+    def row_reader(self, kept: Kept[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """`rows` as a function that can go to other processes."""
+        return partial(_read_rows, kept.address, self._tiling)
 
     def one_map(self, maps: KeptMaps[np.ndarray], number: int) -> np.ndarray:
         address, dtype = maps.address, maps.address.like[""].dtype
@@ -199,8 +192,8 @@ class Run:
         def output(kind: Any, of: Any, path: str) -> Any:
             nonlocal before
             keys = {key.partition(":")[2]: key for key in names if key.startswith(f"{path}:")}
-            if kind is Sent:
-                return Sent(self._scratch / f"{name}-sent-{path}")
+            if issubclass(kind, Sent):
+                return kind(self._scratch / f"{name}-sent-{path}")
             if not keys:
                 return None
             if kind is Summed:
@@ -240,51 +233,23 @@ class Run:
 
     def _blocks(self, reads: bool) -> list[tuple[Any, ...]]:
         if not reads or self.plan.staged or (self._has_read and self.plan.keeps):
-            return [(None,) * len(self.panels)] * len(self._tiles)
-        return list(zip(*(p.source.blocks(self.plan.grid) for p in self.panels), strict=True))
+            return [(None,) * len(self._variables)] * len(self._tiles)
+        return list(zip(*(p.source.blocks(self.plan.grid) for p in self._variables), strict=True))
 
     def _lay_out(self) -> None:
         """Write the layout, see that the workers can reach everything, and stage if planned."""
-        plan, tiling, layout = self.plan, self._tiling, self._scratch / "layout"
-        time = {"slots": self.panels[0].time.slots, "slabs": plan.grid[0], "keeps": plan.keeps}
-        time |= {"tiles": len(tiling)} | dict(
-            zip(("season", "seasons", "detrend"), self.seasons, strict=True)
+        write_time(
+            layout := self._scratch / "layout", self.panel, self.seasons, self.plan, self.dtype
         )
-        for k, panel in enumerate(self.panels):
-            time[f"missing-{k}"] = missing_codes(panel.missing_values, self.dtype)
-        save(layout / "time", {key: np.asarray(value) for key, value in time.items()})
-        inputs = [place for p in self.panels if p.source.portable for place in p.source.places]
-        self._runner.require_visible(layout / "time", inputs)
+        sources = [variable.source for variable in self._variables if variable.source.portable]
+        self._runner.require_visible(layout / "time", [p for s in sources for p in s.places])
+        write_tiles(layout, self.plan)
+        for variable in range(len(self._variables) * self.plan.staged):
+            self._stage(variable)
 
-        halo, pieces = plan.exchange, [np.empty((0, 3), np.int64)] * len(tiling)
-        if plan.staged:
-            boxes = Tiling.of_boxes(plan.grid[1:])
-            route = Exchange.of(boxes, [boxes.positions[tiling[k]] for k in self._tiles])
-            pieces = route.received
-            _at_once(
-                lambda k: save(layout / f"box-{k}", {"sent": route.sent[k], "runs": route.runs[k]}),
-                range(len(boxes)),
-            )
-
-        def write(k: int) -> None:
-            record = {
-                "locations": tiling[k],
-                "first": np.array(tiling.offsets[k], np.int32),
-                "halo": plan.halos[k],
-                "neighbours": tiling.order[plan.halos[k]],
-                "sent": halo.sent[k],
-                "runs": halo.runs[k],
-                "received": halo.received[k],
-                "pieces": pieces[k],
-            }
-            save(layout / f"tile-{k}", record)
-
-        _at_once(write, self._tiles)
-        for variable in range(len(self.panels) * plan.staged):
-            self._stage(variable, len(boxes))
-
-    def _stage(self, variable: int, boxes: int) -> None:
-        source, folder = self.panels[variable].source, f"stage-{variable}"
+    def _stage(self, variable: int) -> None:
+        boxes = self.plan.windows // (len(self.plan.grid[0]) - 1)
+        source, folder = self._variables[variable].source, f"stage-{variable}"
         tasks = {}
         for k, block in enumerate(source.blocks(self.plan.grid)):
             slab, box = divmod(k, boxes)
@@ -292,6 +257,21 @@ class Run:
             work = partial(stage, target, self._scratch / layout, self.dtype)
             tasks[f"{slab}-{box}"] = Task(work, (block,))
         self._run("stage", folder, tasks, here=not source.portable)
+
+
+def _read_rows(address: Address, tiling: Tiling, locations: np.ndarray) -> np.ndarray:
+    found = np.empty((len(locations), *address.like[""].shape[1:]), address.like[""].dtype)
+    positions = tiling.positions[locations]
+    order = np.argsort(positions)
+    tiles = tiling.tile_of(positions[order])
+    rows = positions[order] - tiling.offsets[tiles]
+    # Rows that lie close together in one file are read in one piece.
+    apart = (np.diff(tiles) > 0) | (np.diff(rows) * address.width > 1 << 16)
+    for run in filter(len, np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1)):
+        k, first = int(tiles[run[0]]), rows[run[0]]
+        piece = address.read_rows(k, len(tiling[k]), first, rows[run[-1]] + 1)
+        found[order[run]] = piece[rows[run] - first]
+    return found
 
 
 @dataclass(frozen=True)
@@ -312,8 +292,3 @@ def _carry_out(
 ) -> None:
     loaded = _each(inputs, lambda v: load(v.place)["input"] if isinstance(v, _StoredInput) else v)
     tile(blocks).carry_out(name, function, *loaded)
-
-
-def _at_once(write: Callable[[int], None], numbers: range) -> None:
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(write, numbers))

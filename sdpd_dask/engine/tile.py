@@ -11,9 +11,20 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.blocks import fetch
-from sdpd_dask.engine.outputs import Kept, KeptMaps, Sent, as_arrays, from_arrays, outputs_in
+from sdpd_dask.engine.outputs import (
+    Kept,
+    KeptMaps,
+    Nearby,
+    Sent,
+    SentFar,
+    as_arrays,
+    from_arrays,
+    outputs_in,
+)
 from sdpd_dask.engine.scratch import Record, load, read_runs, save
-from sdpd_dask.kernels.series import Seasons, Series, transpose_into
+from sdpd_dask.kernels.series import Seasons, Series, batches, transpose_into
+from sdpd_dask.kernels.transforms import transformed
+from sdpd_dask.panel.panel import Term
 
 T = TypeVar("T")
 
@@ -36,6 +47,10 @@ class Tile:
     @cached_property
     def _layout(self) -> Record:
         return load(self.scratch / f"layout/tile-{self.index}")
+
+    @cached_property
+    def _far_layout(self) -> Record:
+        return load(self.scratch / f"layout/far-{self.index}")
 
     @cached_property
     def _axis(self) -> Record:
@@ -65,12 +80,22 @@ class Tile:
 
     @property
     def steps(self) -> int:
-        return int(self._axis["slots"].max()) + 1
+        return int(self._axis["steps"])
 
     @property
     def variables(self) -> int:
         """How many variables the run reads: the panel, which is number 0, and its covariates."""
         return len(self.blocks)
+
+    @property
+    def terms(self) -> list[Term]:
+        """The regressors that are made of the covariates."""
+        return [Term(k, bool(spatial), lag) for k, spatial, lag in self._axis["terms"].tolist()]
+
+    @property
+    def usable_steps(self) -> int:
+        """At how many times a series without gaps has its own lag, and all its terms."""
+        return self.steps - max([1, *(term.lag for term in self.terms)])
 
     @property
     def seasons(self) -> Seasons:
@@ -112,18 +137,33 @@ class Tile:
                 copy.write([values[: self.size]])
         borders = self.scratch / f"borders-{variable}"
         if self.is_first:
-            self._send(borders, values)
+            self._send(borders, values, self._layout)
         if halo:
-            self._receive(borders, values)
+            self._receive(borders, values, self._layout)
         return values
 
     def own(self, kept: Kept[T]) -> T:
         """What an earlier pass kept for this tile's locations."""
-        return from_arrays(kept.address.kind, kept.address.read(self.index, self.size))
+        size = self.size_with_halo if isinstance(kept, Nearby) else self.size
+        return from_arrays(kept.address.kind, kept.address.read(self.index, size))
 
     def fill_halo(self, sent: Sent[np.ndarray], rows: np.ndarray) -> None:
         """Complete an array with the halo, from what the other tiles sent in an earlier pass."""
-        self._receive(sent.folder, rows)
+        self._receive(sent.folder, rows, self._layout)
+
+    def with_surroundings(self, sent: SentFar[np.ndarray], own: np.ndarray) -> np.ndarray:
+        """The tile's own rows, and then those of all locations within `Needs.reach` links."""
+        rows = np.empty((self.size + len(self._far_layout["halo"]), *own.shape[1:]), own.dtype)
+        rows[: self.size] = own
+        self._receive(sent.folder, rows, self._far_layout)
+        return rows
+
+    @cached_property
+    def surrounding_weights(self) -> csr_array:
+        """W among the rows of `with_surroundings`. The outermost of them lack some links."""
+        stored = load(self.scratch / f"weights/far-{self.index}")
+        size = len(stored["starts"]) - 1
+        return csr_array((stored["values"], stored["columns"], stored["starts"]), (size, size))
 
     def everyone(
         self, kept: Kept[np.ndarray], most: int = 1 << 30
@@ -142,7 +182,8 @@ class Tile:
         record, kept = {}, []
         for path, output in outputs_in(function(self, *inputs)):
             if isinstance(output, Sent):
-                self._send(self.scratch / f"{name}-sent-{path}", output.value)
+                layout = self._far_layout if isinstance(output, SentFar) else self._layout
+                self._send(self.scratch / f"{name}-sent-{path}", output.value, layout)
                 continue
             for field, array in as_arrays(output.value).items():
                 if is_kept := isinstance(output, Kept | KeptMaps):
@@ -159,7 +200,9 @@ class Tile:
         stored = self._staged(variable) if block is None else fetch(block, self.dtype)
         values = np.empty(shape, self.dtype)
         own, slots = values[: self.size], self._axis["slots"]
-        if len(slots) < self.steps:
+        if transform := str(self._axis["transforms"][variable]):
+            own = np.empty((self.size, slots.max() + 1), self.dtype)
+        if len(slots) < own.shape[1]:
             own[:] = np.nan
         if stored.flags.f_contiguous:
             own[:, slots] = stored.T
@@ -170,6 +213,8 @@ class Tile:
         del stored
         for missing in self._axis[f"missing-{variable}"]:
             own[own == missing] = np.nan
+        for batch in batches(self.size * bool(transform), self.steps):
+            values[batch] = transformed(own[batch], transform)
         return values
 
     def _staged(self, variable: int) -> np.ndarray:
@@ -189,14 +234,14 @@ class Tile:
             pieces.append(piece)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
-    def _send(self, folder: Place, rows: np.ndarray) -> None:
-        if len(sent := self._layout["sent"]):
-            runs = np.split(sent, np.cumsum(self._layout["runs"])[:-1])
+    def _send(self, folder: Place, rows: np.ndarray, layout: Record) -> None:
+        if len(sent := layout["sent"]):
+            runs = np.split(sent, np.cumsum(layout["runs"])[:-1])
             (folder / str(self.index)).write(rows[run] for run in runs)
 
-    def _receive(self, folder: Place, rows: np.ndarray) -> None:
+    def _receive(self, folder: Place, rows: np.ndarray, layout: Record) -> None:
         runs, start = [], self.size
-        for sender, first, count in self._layout["received"]:
+        for sender, first, count in layout["received"]:
             runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
             start += count
         read_runs(runs)

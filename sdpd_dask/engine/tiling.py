@@ -126,14 +126,18 @@ class Exchange:
         )
 
 
-def halos(tiling: Tiling, links: csr_array | None) -> list[np.ndarray]:
-    """For each tile, the sorted positions of the neighbours that other tiles own."""
+def halos(tiling: Tiling, links: csr_array | None, hops: int = 1) -> list[np.ndarray]:
+    """For each tile, the sorted positions of others' locations within so many links of its own."""
     if links is None or len(tiling) == 1:
         return [np.empty(0, np.int32)] * len(tiling)
     found = []
     for k in range(len(tiling)):
-        positions = tiling.positions[links[tiling[k]].indices]
-        outside = (positions < tiling.offsets[k]) | (positions >= tiling.offsets[k + 1])
-        positions = np.sort(positions[outside])
-        found.append(positions[np.diff(positions, prepend=-1) > 0])
+        halo, frontier = np.empty(0, np.int32), tiling[k]
+        for _ in range(hops):
+            positions = tiling.positions[links[frontier].indices]
+            outside = (positions < tiling.offsets[k]) | (positions >= tiling.offsets[k + 1])
+            positions = np.sort(positions[outside])
+            new = np.setdiff1d(positions[np.diff(positions, prepend=-1) > 0], halo, True)
+            halo, frontier = np.sort(np.r_[halo, new]), tiling.order[new]
+        found.append(halo)
     return found

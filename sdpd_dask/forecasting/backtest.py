@@ -13,18 +13,20 @@ from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_maps, read_series
-from sdpd_dask.forecasting.forecast import warn_of_covariates
+from sdpd_dask.forecasting.covariates import no_effects, warn_of_unknown_future
 from sdpd_dask.forecasting.training import Trained
-from sdpd_dask.forecasting.validation import FEWEST_STEPS, patch_of
+from sdpd_dask.forecasting.validation import FEWEST_STEPS
 from sdpd_dask.kernels.series import sample_of
 from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.models.protocol.keywords import MODELLING
 from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.models.protocol.patches import patch_of
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import label_text
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import attributes
+from sdpd_dask.weights.sides import positions_of
 
 METHODS = ("model", "climatology", "persistence", "ar1", "lim")
 #: By default there are as many origins as keep locations × origins under this, and at least 12.
@@ -36,7 +38,7 @@ PATCH = 4000
 
 def same_model(fit: Model) -> tuple[Any, dict[str, Any]]:
     """The weights and options that repeat a fit. Correlations are found again, on the new span."""
-    names = MODELLING.keys() - {"covariances", "root_selection"}
+    names = MODELLING.keys() - {"covariances", "root_selection", "factors"}
     source = fit.provenance["weights"]["source"]
     again = source.partition(":")[0] == "correlation"
     return source if again else fit.links, {name: fit.options.get(name) for name in names}
@@ -53,6 +55,12 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
         weights = weights if isinstance(weights, str) else weights[patch][:, patch]
     values = read_series(engine.within("patch"), panel, patch).T[time.slots]
     data = xr.DataArray(values, {"time": time.labels.rename("time")}, ("time", "location"), "y")
+    frame, positions = positions_of(fit.space)
+    names = ("lon", "lat") if frame.spherical else ("x", "y") * frame.planar
+    data = data.assign_coords(
+        {n: ("location", v) for n, v in zip(names, positions[patch, -2:].T, strict=True)}
+    )
+    settings["transform"] = None  # The series have been through it.
     return Backtest(data, weights, options.replace(**settings)).scores(engine)
 
 
@@ -60,8 +68,8 @@ class Backtest:
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
         if options.covariances:
             raise InputError("supplied covariances may include the held-out span: leave them out")
-        self.options, self.panel = options, open_panel(data, options)
-        time, holdout = self.panel.time, options.holdout
+        stored, holdout = open_panel(data, options), options.holdout
+        self.options, self.panel, time = options, stored.transformed(options.transform), stored.time
         held = round(holdout if holdout >= 1 else holdout * time.steps)
         early = time.ordered[np.sort(time.slots) < time.steps - held]
         if held < options.steps or len(early) < FEWEST_STEPS:
@@ -71,8 +79,9 @@ class Backtest:
             )
         span = options.replace(start=label_text(early[0]), end=label_text(early[-1]), last=None)
         self.fit = Fit(data, weights, span)
-        self.head = self.fit.panels[0]
-        if len(self.head.time.labels) != len(early):
+        assert self.fit.panel is not None
+        self.head = self.fit.panel.alone()
+        if len(self.head.as_stored().time.labels) != len(early):
             raise InputError("cannot split these time labels: use dates or numbers")
         size = 16 * len(METHODS) * options.steps * self.panel.space.size
         require_memory(size, "this backtest", "use fewer steps")
@@ -84,10 +93,10 @@ class Backtest:
 
     def scores(self, engine: Engine) -> Product:
         fit, options = self.fit.fitted(engine.within("fit")), self.options
-        warn_of_covariates(fit)
+        warn_of_unknown_future(fit, self.panel.time.steps)
         trained = Trained.on(fit, self.head, options, engine.within("past"))
-        origins = self._origins()
-        steps = np.unique(origins[:, None] + np.arange(options.steps + 1))
+        origins, looks_back = self._origins(), int(fit.dynamics.error_memory is not None)
+        steps = np.unique(origins[:, None] + np.arange(-looks_back, options.steps + 1))
         steps = steps[np.isin(steps, self.panel.time.slots)]
         run, maps = read_maps(engine.within("held"), self.panel, steps.tolist())
         anomalies = partial(self._anomalies, fit, partial(run.one_map, maps), steps)
@@ -102,7 +111,10 @@ class Backtest:
             origins, min(len(origins), -(-len(origins) * shape[1] // _AT_ONCE))
         ):
             state = anomalies(some)
-            paths = zip(trained.half_widths(), *_paths(trained, state), strict=False)
+            pushes = fit.dynamics.pushes(
+                state, anomalies(some - 1) if looks_back else state, no_effects
+            )
+            paths = zip(trained.half_widths(), *_paths(trained, state, pushes), strict=False)
             for h, (width, *forecasts) in enumerate(paths):
                 outcome = anomalies(some + h + 1)
                 scored = ~np.isnan(outcome + state) & fit.estimated[:, None]
@@ -137,10 +149,10 @@ class Backtest:
         return found
 
 
-def _paths(trained: Trained, state: np.ndarray) -> list[Iterator[Any]]:
+def _paths(trained: Trained, state: np.ndarray, pushes: Iterator[Any]) -> list[Iterator[Any]]:
     model, components = trained.forecaster, trained.components(state)
     return [
-        model.path(state, components),
+        model.path(state, components, pushes),
         itertools.repeat(0.0),
         itertools.repeat(state),
         model.bases.autoregression(state),
@@ -157,7 +169,7 @@ def _scores(
         local = {"rmse": np.sqrt(squares / counts), "skill": 1 - squares / squares[1]}
         variables = {"coverage": xr.Variable("horizon", inside / count, attributes("coverage"))}
     for name, values in overall.items():
-        attrs = attributes(name, fit.units)
+        attrs = attributes(name, fit.fitted_units)
         variables[name] = xr.Variable(dims, values, attrs)
         variables[f"local_{name}"] = fit.space.variable(local[name], attrs, *dims)
     variables["forecaster"] = xr.Variable("forecaster", np.array(METHODS, object))

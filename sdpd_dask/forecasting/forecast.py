@@ -1,7 +1,6 @@
 """Forecasts in the data's own units, with prediction intervals."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,10 @@ from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_maps
+from sdpd_dask.forecasting.covariates import Future, effects_ahead, warn_of_unknown_future
 from sdpd_dask.forecasting.training import Trained
 from sdpd_dask.forecasting.validation import FEWEST_STEPS
+from sdpd_dask.kernels.transforms import differences, from_levels, to_levels
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import season_of
@@ -31,15 +32,13 @@ def is_long_enough(fit: Model, panel: Panel) -> bool:
     return panel.time.steps >= FEWEST_STEPS
 
 
-def warn_of_covariates(fit: Model) -> None:
-    if fit.options.get("exog"):
-        warn("the covariates' future values are unknown, so the forecast holds them at their means")
-
-
 class Forecast:
     def __init__(self, fit: Model, panel: Panel, options: Options) -> None:
         self.fit, self.panel, self.options = fit, panel, options
         require_memory(24 * options.steps * fit.space.size, "this forecast", "use fewer steps")
+        self.times, self.future = future_labels(panel.time, options.steps), None
+        if options.future is not None:
+            self.future = Future(fit, options.future, self.times, panel.time.dim, options)
         if options.guard and not is_long_enough(fit, self.panel):
             raise InputError(
                 f"the guard is learnt from the data, which needs {FEWEST_STEPS} steps and two "
@@ -54,50 +53,74 @@ class Forecast:
                 )
             self.offset = steps_after(time, then["last"])
 
-    def _state(self, last_values: np.ndarray) -> np.ndarray:
-        """The last anomalies."""
-        fit = self.fit
-        state = last_values - fit.baseline(self.panel.time.ordered[-1:], self.offset)
+    def _anomalies(self, last_two: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At the last step, and at the one before it."""
+        fit, labels = self.fit, self.panel.time.ordered
+        state = last_two[1] - fit.baseline(labels[-1:], self.offset)
         if missing := np.count_nonzero(np.isnan(state) & fit.estimated):
             warn(
                 f"{missing:,} location(s) have no value at the last time, so they start from their "
                 "neighbours' values: fill_gaps first would do better"
             )
-        return state[:, None]
+        return state[:, None], (last_two[0] - fit.baseline(labels[-2:-1], self.offset - 1))[:, None]
 
     def compute(self, engine: Engine) -> tuple[xr.Dataset, dict[str, Any] | None]:
         """The forecasts, and the guard as provenance records it."""
-        fit, panel, steps = self.fit, self.panel, self.options.steps
-        warn_of_covariates(fit)
+        fit, panel, steps, known = self.fit, self.panel, self.options.steps, self.future is not None
+        if not known:
+            warn_of_unknown_future(fit, steps, ": give them as future")
+        summed, trained = differences(panel.transform), None
+        effects = effects_ahead(fit, panel, self.future, self.times, self.offset, engine)
         if is_long_enough(fit, panel):
-            trained = Trained.on(fit, panel, self.options, engine)
-            state, guard = self._state(trained.last_values), trained.describe()
+            trained = Trained.on(
+                fit, panel, self.options, engine, summed=summed, future_known=known
+            )
+            state, previous = self._anomalies(trained.last_values)
             if np.median(np.abs(np.nan_to_num(state[fit.estimated]))) > 6 * trained.spread:
                 warn("the last values lie far from the fit's means: are these the same quantity?")
-            path = trained.forecaster.path(state, trained.components(state))
+            pushes = fit.dynamics.pushes(state, previous, effects)
+            path = trained.forecaster.path(state, trained.components(state), pushes)
             widths = trained.half_widths()
+            if known and (reach := trained.forecaster.guard.reach) < steps:
+                warn(
+                    f"the model did no better than a simple base after step {reach:g}, so from "
+                    "there the forecast ignores the covariates: guard=False uses them all the same"
+                )
         else:
             warn(f"intervals need {FEWEST_STEPS} steps and two cycles of data, so they are NaN")
-            run, last = read_maps(engine, panel, [-1])
-            state = self._state(run.one_map(last, 0))
-            path, widths, guard = _plain(fit, state), itertools.repeat(np.array(np.nan)), None
+            run, last = read_maps(engine, panel, [-2, -1])
+            state, previous = self._anomalies(np.array([run.one_map(last, k) for k in (0, 1)]))
+            path = fit.dynamics.path(state, fit.dynamics.pushes(state, previous, effects))
+            widths = itertools.repeat(np.array(np.nan))
 
-        labels, values = future_labels(panel.time, steps), np.empty((3, steps, fit.space.size))
+        values, level = (
+            np.empty((3, steps, fit.space.size)),
+            self._last_level(engine) if summed else 0,
+        )
         for k, anomaly, width in zip(range(steps), path, widths, strict=False):
             if not np.isfinite(anomaly).all():
                 raise SolveError("the forecast overflows, since the fit is unstable: use the guard")
-            centre = anomaly[:, 0] + fit.baseline(labels[k : k + 1], self.offset + k + 1)
-            values[:, k] = centre, centre - width, centre + width
+            centre = (
+                level + anomaly[:, 0] + fit.baseline(self.times[k : k + 1], self.offset + k + 1)
+            )
+            values[:, k] = from_levels(
+                np.array([centre, centre - width, centre + width]), panel.transform
+            )
+            level = centre if summed else 0
         dim = panel.time.dim
         variables = {
             name: fit.space.variable(array, attributes(name, fit.units), dim)
             for name, array in zip(("forecast", "lower", "upper"), values, strict=True)
         }
-        variables[dim] = panel.time.coordinate(labels)
-        return fit.labelled(variables), guard
+        variables[dim] = panel.time.coordinate(self.times)
+        return fit.labelled(variables), trained.describe() if trained else None
 
-
-def _plain(fit: Model, state: np.ndarray) -> Iterator[np.ndarray]:
-    state = fit.dynamics.completed(state)
-    while True:
-        yield (state := fit.dynamics.step(state))
+    def _last_level(self, engine: Engine) -> Any:
+        """What the forecasts of differences are added to."""
+        run, last = read_maps(engine.within("level"), self.panel.as_stored(), [-1])
+        level = to_levels(run.one_map(last, 0), self.panel.transform)
+        if missing := np.count_nonzero(np.isnan(level) & self.fit.estimated):
+            warn(
+                f"{missing:,} location(s) have no last value to add differences to, so no forecast"
+            )
+        return level

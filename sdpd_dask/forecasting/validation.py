@@ -7,26 +7,22 @@ memory, and every candidate then forecasts that fifth.
 import contextlib
 import itertools
 import logging
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from sdpd_dask.base.errors import InputError, SdpdWarning, SolveError
+from sdpd_dask.base.errors import SolveError
 from sdpd_dask.base.machine import require_memory
-from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine
 from sdpd_dask.kernels.dynamics.solvers import Latent
 from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.kernels.prediction.forecasting import Bases, Forecaster, Guard, Modes
 from sdpd_dask.kernels.series import sample_of
-from sdpd_dask.models.protocol.fitting import Fit
-from sdpd_dask.models.protocol.keywords import FITTING
 from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.models.protocol.patches import patch_of, patch_weights, refit
 from sdpd_dask.weights.carried import as_sparse
 
 log = logging.getLogger(__name__)
@@ -51,27 +47,6 @@ def choose_patch(fit: Model, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return numbers, np.ones(len(numbers), bool)
 
 
-def patch_of(links: csr_array, usable: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most so many locations in a few connected clumps, and which have all their neighbours."""
-    degrees, seeds = (
-        np.diff(links.indptr),
-        np.random.default_rng(0).permutation(np.flatnonzero(usable)),
-    )
-    inside, whole = np.zeros((2, len(usable)), bool)
-    if len(numbers := np.union1d(seeds[: most + 1], links[seeds[: most + 1]].indices)) <= most:
-        return numbers, usable[numbers]
-    while True:
-        frontier = np.flatnonzero(inside & ~whole & usable)
-        if not len(frontier):
-            frontier = seeds[~whole[seeds]][:12]
-        room = most - np.count_nonzero(inside)
-        fitting = np.count_nonzero(np.cumsum(1 + degrees[frontier]) <= room)
-        frontier = frontier[: max(fitting, int(not whole.any()))]
-        if not len(frontier):
-            return np.flatnonzero(inside), whole[inside]
-        inside[frontier] = whole[frontier] = inside[links[frontier].indices] = True
-
-
 @dataclass(frozen=True)
 class Validation:
     """Forecasts of the last fifth of the times, on a patch, by a fit that has not seen them."""
@@ -82,6 +57,9 @@ class Validation:
     y: np.ndarray  #: The patch's anomalies.
     sample: np.ndarray  #: The anomalies from which the modes come.
     engine: Engine
+    #: Each covariate term's lag in time, and its part of x'β on the patch.
+    effects: list[tuple[int, np.ndarray]]
+    future_known: bool
 
     @property
     def _head(self) -> int:
@@ -96,27 +74,24 @@ class Validation:
     @cached_property
     def _dynamics(self) -> Dynamics | None:
         """The model without the held-out steps, or None if too few are left to fit it."""
-        rows, links, dynamics = self.patch, self.fit.links, None
-        weights: Any = "correlation" if self.fit.has_weights else None
-        if links is not None:
-            weights = csr_array(links[rows][:, rows] * self.whole[:, None])
-            dynamics = self.fit.dynamics_of_patch(rows, weights)
-        dynamics = dynamics or self._refitted(weights)
+        dynamics = None if self.fit.links is None else self.fit.dynamics_of_patch(self.patch)
+        dynamics = dynamics or self._refitted()
         return dynamics and replace(dynamics, precision=dynamics.precision * self.whole)
 
-    def _refitted(self, weights: Any) -> Dynamics | None:
-        names = {"model", *self.fit.takes} - {"covariances", "threshold"}
-        names |= {"normalize"} if self.fit.links is None else set()
-        options = Options(FITTING, {name: self.fit.options.get(name) for name in names})
+    def _refitted(self) -> Dynamics | None:
+        fit, names = self.fit, {"model", *self.fit.takes} - {"covariances", "threshold"}
+        weights: Any
+        if fit.links is None:
+            weights, names = "correlation" if fit.has_weights else None, {*names, "normalize"}
+        else:
+            weights = patch_weights(fit.links, self.patch, self.whole)
         log.info("fitting again without the last fifth of the times, to try forecasts on it")
-        with warnings.catch_warnings(action="ignore", category=SdpdWarning):
-            try:
-                refit = Fit(self.y[:, : self._head].T, weights, options).fitted(self.engine)
-            except InputError:
-                return None
-        if refit.has_weights and isinstance(refit.weights, Latent):
-            refit.weights = as_sparse(refit.weights)
-        return refit.dynamics
+        options = {name: fit.options.get(name) for name in names}
+        if (again := refit(self.y[:, : self._head], weights, options, self.engine)) is None:
+            return None
+        if again.has_weights and isinstance(again.weights, Latent):
+            again.weights = as_sparse(again.weights)
+        return again.dynamics
 
     @cached_property
     def _forecaster(self) -> Forecaster:
@@ -124,19 +99,31 @@ class Validation:
         bases = Bases.of(self.y[:, : self._head].copy(), modes.series, modes.propagator)
         return Forecaster(self._dynamics or self.fit.dynamics, bases, modes, Guard(0))
 
-    def _errors(self, guard: Guard) -> Iterator[np.ndarray]:
-        """At each horizon that can be tried, the errors' sizes in units of the AR(1)'s."""
-        candidate, origins, steps = (
-            replace(self._forecaster, guard=guard),
-            self._origins,
-            self.y.shape[1],
-        )
+    def _effects(self, step: int) -> Any:
+        times = np.minimum(self._origins + step, self.y.shape[1] - 1)
+        return sum(x[:, times] for lag, x in self.effects if self.future_known or lag >= step)
+
+    @property
+    def _horizons(self) -> int:
+        return min(_HORIZONS, max(1, (self.y.shape[1] - self._head) // 2))
+
+    def _errors(self, guard: Guard, summed: bool = False) -> Iterator[np.ndarray]:
+        """At each horizon that can be tried, the sizes of the errors or of their sum so far.
+
+        They are in units of the AR(1)'s standard error.
+        """
+        candidate, origins = replace(self._forecaster, guard=guard), self._origins
+        state, total = self.y[:, origins], np.zeros(1)
         components = candidate.modes.projection @ np.nan_to_num(self.sample[:, origins])
-        horizons = range(1, min(_HORIZONS, max(1, (steps - self._head) // 2)) + 1)
-        path = candidate.path(self.y[:, origins], components)
-        for h, forecast, spread in zip(horizons, path, candidate.bases.spreads(), strict=False):
-            known, rows = origins + h < steps, self.whole & (spread > 0)
-            errors = (forecast[:, known] - self.y[:, origins[known] + h])[rows] / spread[rows, None]
+        pushes: Iterator[Any] = itertools.repeat(0.0)
+        if self._dynamics is not None:
+            pushes = self._dynamics.pushes(state, self.y[:, origins - 1], self._effects)
+        path, spreads = candidate.path(state, components, pushes), candidate.bases.spreads(summed)
+        for h, forecast, spread in zip(range(1, self._horizons + 1), path, spreads, strict=False):
+            known, rows = origins + h < self.y.shape[1], self.whole & (spread > 0)
+            error = forecast - self.y[:, np.where(known, origins + h, 0)]
+            total = total + error if summed else error
+            errors = total[rows][:, known] / spread[rows, None]
             yield np.abs(errors[~np.isnan(errors)])
 
     def _scores(self, guard: Guard) -> Iterator[float]:
@@ -154,13 +141,17 @@ class Validation:
         best = min(scores, key=scores.__getitem__)
         pairs = zip(self._scores(best), self._scores(best._replace(reach=0)), strict=False)
         ahead = itertools.takewhile(lambda pair: pair[0] < pair[1], itertools.islice(pairs, steps))
-        return best._replace(reach=sum(1 for _ in ahead))
+        reach = sum(1 for _ in ahead)
+        # Known covariates do not fade as the present does, so they help past the horizons tried.
+        return best._replace(
+            reach=steps if self.future_known and reach == self._horizons else reach
+        )
 
-    def widths(self, guard: Guard, steps: int, level: float) -> np.ndarray:
+    def widths(self, guard: Guard, steps: int, level: float, summed: bool) -> np.ndarray:
         """Half of each horizon's interval, in units of the AR(1)'s standard error."""
         found = []
         if guard.reach == 0 or self._dynamics is not None:
             with contextlib.suppress(SolveError):
-                for errors in itertools.islice(self._errors(guard), steps):
+                for errors in itertools.islice(self._errors(guard, summed), steps):
                     found.append(np.quantile(errors, level) if len(errors) else np.nan)
         return np.pad(found or [np.nan], (0, steps - max(1, len(found))), mode="edge")

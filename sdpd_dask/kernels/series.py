@@ -26,10 +26,11 @@ def batches(rows: int, steps: int, least: int = 32) -> Iterator[slice]:
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
 
-def sample_of(eligible: np.ndarray, most: int) -> np.ndarray:
-    """The sorted numbers of some eligible locations, drawn with a fixed seed."""
-    numbers = np.flatnonzero(eligible)
-    return np.sort(np.random.default_rng(0).choice(numbers, min(most, len(numbers)), replace=False))
+def sample_of(eligible: np.ndarray | int, most: int) -> np.ndarray:
+    """The sorted numbers of some eligible locations, or of some among so many, by a fixed seed."""
+    numbers = eligible if isinstance(eligible, int) else np.flatnonzero(eligible)
+    size = min(most, numbers if isinstance(numbers, int) else len(numbers))
+    return np.sort(np.random.default_rng(0).choice(numbers, size, replace=False))
 
 
 @compiled

@@ -1,6 +1,7 @@
 """What happened at a location. The bit values are part of the result format."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ class Status(enum.IntFlag):
     COMPLEX_ROOTS = 64
     WEAK = 128
     NONSTATIONARY = 256
+    REJECTED = 512
+    OUTSIDE_INTERVAL = 1024
 
     @property
     def word(self) -> str:
@@ -23,6 +26,15 @@ class Status(enum.IntFlag):
     def where(self, condition: np.ndarray) -> np.ndarray:
         """This flag where the condition holds, and zero elsewhere."""
         return condition * np.int16(self)
+
+
+#: A test of the model flags a location as `REJECTED` below this p-value.
+REJECTION_LEVEL = 0.01
+
+
+def is_trusted(status: Any) -> Any:
+    """Estimated, with no flag that impairs the estimate. Gaps alone do not."""
+    return status & ~int(Status.GAPS) == int(Status.ESTIMATED)
 
 
 def fewest_pairs(steps: int) -> int:

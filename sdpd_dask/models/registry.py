@@ -2,7 +2,8 @@
 
 MODELS = {
     "stationary": "sdpd_dask.models.stationary.model:Stationary",
-    "generalized": "sdpd_dask.models.generalized:Generalized",
+    "generalized": "sdpd_dask.models.generalized.model:Generalized",
+    "transport": "sdpd_dask.models.transport.model:Transport",
     "classic": "sdpd_dask.models.classic.model:Classic",
     "var": "sdpd_dask.models.var:VectorAutoregression",
 }

@@ -4,24 +4,38 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.engine import KeptMaps, Run, as_arrays
-from sdpd_dask.engine.passes.baselines import Levels
-from sdpd_dask.results.variables import BASELINES, attributes, on_grid
+from sdpd_dask.engine.passes.baselines import Baselines, Levels
+from sdpd_dask.results.variables import BASELINES, attributes, labels, on_grid
 
 
 def baseline_variables(
-    run: Run, levels: Levels, cycle: KeptMaps[np.ndarray] | None, anomalies: str
+    run: Run, baselines: Baselines, levels: Levels, anomalies: str
 ) -> dict[str, xr.Variable]:
-    panel, shape = run.panels[0], run.space.shape
-    units, removed = panel.attrs.get("units"), as_arrays(levels)
+    panel, removed = run.panel, as_arrays(levels)
     del removed["status"]
-    variables = on_grid(removed, run.space, units, BASELINES)
-    if cycle is not None:  # Up to 366 maps are too much for the driver, so each waits its turn.
-        names = panel.time.seasons(anomalies, False)[1]
-        maps = run.lazy(
-            lambda k, *_: run.one_map(cycle, k.start), (1, *shape), (len(names), *shape)
-        )
-        variables["y_cycle"] = run.space.variable(
-            maps, attributes("y_cycle", units, BASELINES), anomalies
-        )
-        variables[anomalies] = xr.Variable(anomalies, names)
+    variables = on_grid(removed, run.space, panel.units, BASELINES)
+    variables |= labels("covariate", [covariate.name for covariate in panel.covariates])
+    if baselines.cycle is None:
+        return variables
+    seasons = panel.time.seasons(anomalies, False)[1]
+
+    def lazy(name: str, maps: KeptMaps[np.ndarray], sizes: dict[str, int]) -> xr.Variable:
+        """Up to 366 maps are too much for the driver, so each is read only as it is written."""
+
+        def one(*spans: slice) -> np.ndarray:
+            where = [span.start for span in spans[: len(sizes)]]
+            return run.one_map(maps, int(np.ravel_multi_index(where, [*sizes.values()])))
+
+        chunks, shape = (*[1] * len(sizes), *run.space.shape), (*sizes.values(), *run.space.shape)
+        attrs = attributes(name, panel.units, BASELINES)
+        return run.space.variable(run.lazy(one, chunks, shape), attrs, *sizes)
+
+    along = {anomalies: len(seasons)}
+    variables |= {
+        "y_cycle": lazy("y_cycle", baselines.cycle, along),
+        anomalies: xr.Variable(anomalies, seasons),
+    }
+    if baselines.x_cycle is not None:
+        sizes = {"covariate": len(panel.covariates)} | along
+        variables["x_cycle"] = lazy("x_cycle", baselines.x_cycle, sizes)
     return variables

@@ -9,6 +9,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, SdpdError
 from sdpd_dask.base.keywords import OPENING, READING
 from sdpd_dask.base.options import Options
+from sdpd_dask.panel.covariates import with_covariates
 from sdpd_dask.panel.opening import names_files, open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.space.locations import Space
@@ -44,11 +45,15 @@ def reading_options(
     return {name: v for name, v in stored.items() if name in READING} | given
 
 
-def open_data(fit: Result, data: Any, options: Options, same_span: bool = False) -> Panel:
+def open_data(
+    fit: Result, data: Any, options: Options, same_span: bool = False, covariates: bool = False
+) -> Panel:
+    """The panel with the fit's transform, and with its `covariates` if they are asked for."""
     if isinstance(data, xr.Dataset | xr.DataArray) and set(fit.space.dims) <= set(data.dims):
         data = data.transpose(..., *fit.space.dims)
-    panel = open_panel(data, Options(OPENING, reading_options(fit, data, options, same_span)))
-    _refuse_other_locations(panel.space, fit.space)
+    reading = Options(OPENING, reading_options(fit, data, options, same_span))
+    panel = open_panel(data, reading)
+    refuse_other_locations(panel.space, fit.space)
     now, about = panel.describe(), fit.provenance["input"]
     comparable = panel.time.labelled and bool(now["time"]["calendar"]) == bool(
         about["time"]["calendar"]
@@ -59,10 +64,12 @@ def open_data(fit: Result, data: Any, options: Options, same_span: bool = False)
         raise InputError(
             f"the data are in {now['units']!r} and the fit in {about['units']!r}: convert them"
         )
-    return panel
+    if covariates:
+        panel = with_covariates(panel, data, fit.options.get("exog") or (), reading)
+    return panel.transformed(fit.options.get("transform"))
 
 
-def _refuse_other_locations(theirs: Space, ours: Space) -> None:
+def refuse_other_locations(theirs: Space, ours: Space) -> None:
     shapes = [dict(zip(space.dims, space.shape, strict=True)) for space in (theirs, ours)]
     alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
     if not alike or (theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims)):
@@ -94,7 +101,7 @@ def original_data(fit: Result, options: Options) -> Panel | None:
     if not about or not about["files"] or "://" in about["source"]:
         return None
     try:
-        panel = open_data(fit, about["source"], options, same_span=True)
+        panel = open_data(fit, about["source"], options, same_span=True, covariates=True)
     except SdpdError:
         return None
     return panel if panel.identity.digest == about["sha256"] else None

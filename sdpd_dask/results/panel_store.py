@@ -11,7 +11,7 @@ import zarr
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Kept, Run
-from sdpd_dask.engine.blocks import fetch, missing_codes
+from sdpd_dask.engine.blocks import computed, fetch, missing_codes
 from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.tiling import boxes, reading_grid, widest
 from sdpd_dask.panel.panel import Panel
@@ -57,10 +57,10 @@ def lazy_panel(
     run: Run, kept: Kept[np.ndarray], shape: tuple[int, ...], dtype: Any
 ) -> dask.array.Array:
     """Series that a pass kept, as (stored times, *shape). A box is read only as it is written."""
-    slots = np.sort(run.panels[0].time.slots)
+    slots, rows = np.sort(run.panel.time.slots), run.row_reader(kept)
 
     def box(_: slice, *spans: slice) -> np.ndarray:
-        return run.rows(kept, np.ravel_multi_index(np.mgrid[spans], shape).ravel()).T[slots]
+        return rows(np.ravel_multi_index(np.mgrid[spans], shape).ravel()).T[slots]
 
     chunks = series_chunks(len(slots), shape, run.dtype.itemsize)
     return run.lazy(box, chunks, (len(slots), *shape), dtype)
@@ -72,7 +72,7 @@ def read_into(spill: Spill, panel: Panel) -> None:
     grid = reading_grid(source.edges, _WINDOW_VALUES)
     blocks = source.blocks(grid)
     for done, ((times, *box), block) in enumerate(zip(windows(grid), blocks, strict=True), 1):
-        values = fetch(block.compute() if hasattr(block, "dask") else block, source.dtype)
+        values = fetch(computed(block), source.dtype)
         if len(codes := missing_codes(panel.missing_values, source.dtype)):
             values = np.where(np.isin(values, codes), np.nan, values)
         spill[rank[times], *box] = values.reshape(-1, *(span.stop - span.start for span in box))

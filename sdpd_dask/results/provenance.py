@@ -5,7 +5,7 @@ import datetime
 import functools
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from sdpd_dask._version import __version__
 from sdpd_dask.base.errors import InputError
 
 #: Raised whenever a stored result changes in a way that an older reader would misread.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "dask", "distributed", "zarr")
 
@@ -41,7 +41,11 @@ class Product(NamedTuple):
     facts: dict[str, Any]
 
     def finished(
-        self, kind: str, started: str | None = None, fingerprint: str | None = None
+        self,
+        kind: str,
+        started: str | None = None,
+        fingerprint: str | None = None,
+        warnings: Sequence[str] = (),
     ) -> xr.Dataset:
         """The dataset with its global attributes."""
         finished = now()
@@ -53,6 +57,7 @@ class Product(NamedTuple):
             "finished": finished,
             "fingerprint": fingerprint,
             **self.facts,
+            "warnings": list(dict.fromkeys(warnings)),
         }
         return self.dataset.assign_attrs(
             Conventions="CF-1.10",

@@ -63,7 +63,9 @@ class Output:
             what = f"a {found['kind']}" if found["kind"] != self.kind else "a newer release's store"
             raise OutputError(f"the output {self.place} holds {what}: choose a new path")
         same = fingerprint is not None and found.get("fingerprint") == fingerprint
-        if same and not stored.damaged():
+        # An older format lacks what came since, so its store is made anew if that is allowed.
+        outdated = self.overwrite and found["format_version"] < FORMAT_VERSION
+        if same and not outdated and not stored.damaged():
             return True
         if not self.overwrite:
             what = "of other input or options" if fingerprint else "that may be of other input"

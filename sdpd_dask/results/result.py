@@ -44,6 +44,21 @@ class Result:
     def units(self) -> str | None:
         return (self.provenance.get("input") or {}).get("units")
 
+    @property
+    def fitted_units(self) -> str | None:
+        """Those of the series after the transform."""
+        return None if "log" in (self.options.get("transform") or "") else self.units
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.provenance.get("warnings", [])
+
+    @cached_property
+    def beta(self) -> np.ndarray:
+        """Each term's coefficient as (terms, p), with zero for what was not estimated."""
+        rows = [self.space.flat(one) for one in self.dataset.get("beta", ())]
+        return np.nan_to_num(np.reshape(rows, (-1, self.space.size))) * self.estimated
+
     def flat(self, name: str) -> np.ndarray:
         """A variable at every location; NaN if the model has none of that name."""
         if name not in self.dataset:
@@ -79,23 +94,26 @@ class Result:
     def labelled(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
         return xr.Dataset(variables, self.space.coords.coords)
 
-    def baseline(self, label: pd.Index, step: int) -> np.ndarray:
+    def baseline(self, label: pd.Index, step: int, covariate: str | None = None) -> np.ndarray:
         """What the fit would remove at one time, which is `step` steps after its own last."""
-        level = self.flat("y_mean")
-        if "y_cycle" in self.dataset:
-            level = level + self._cycle(label, np.isfinite(level))
-        if "y_trend" in self.dataset:
+        of, removed = (
+            ("x", self.dataset.sel(covariate=covariate)) if covariate else ("y", self.dataset)
+        )
+        level = self.space.flat(removed[f"{of}_mean"])
+        if f"{of}_cycle" in removed:
+            level = level + self._cycle(removed[f"{of}_cycle"], label, np.isfinite(level))
+        if f"{of}_trend" in removed:
             middle = (self.provenance["input"]["time"]["steps"] - 1) / 2
-            level = level + self.flat("y_trend") * (middle + step)
+            level = level + self.space.flat(removed[f"{of}_trend"]) * (middle + step)
         return level
 
-    def _cycle(self, label: pd.Index, wanted: np.ndarray) -> np.ndarray:
+    def _cycle(self, cycle: xr.DataArray, label: pd.Index, wanted: np.ndarray) -> np.ndarray:
         """The season's mean; or where it was never observed, that of the nearest which were."""
         dim, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
         apart = (self.dataset[dim].to_numpy() - season_of(label, dim)) % PERIODS[dim]
         apart = np.minimum(apart, PERIODS[dim] - apart)
         for distance in np.unique(apart):
-            maps = self.dataset["y_cycle"].transpose(dim, ...)[np.flatnonzero(apart == distance)]
+            maps = cycle.transpose(dim, ...)[np.flatnonzero(apart == distance)]
             near = np.array([self.space.flat(one) for one in maps])[:, lacking := np.isnan(found)]
             found[lacking] = np.where(np.isnan(near), near[::-1], near).mean(axis=0)
             if not np.isnan(found).any():

@@ -1,7 +1,7 @@
 """The output variables: their names, what each means, and its units."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ class Variable(NamedTuple):
     long_name: str
     #: "{}" stands for the data's units. None for counts and flags.
     units: str | None = "1"
+    #: The dimension that it has besides space, if a location has several values.
+    along: str | None = None
 
 
 #: What every model gives. Each adds variables of its own.
@@ -34,11 +36,27 @@ SDPD = ANY_FIT | {
     "lambda2_se": Variable("standard error of lambda2"),
 }
 
+#: What a model with covariates and coefficients for every location adds.
+LOCAL_BETA = {
+    "beta": Variable("coefficient of the covariate", None, "exog"),
+    "beta_se": Variable("standard error of beta", None, "exog"),
+}
+
+#: What an estimator with more instruments than it needs adds.
+OVERIDENTIFIED = {
+    "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
+    "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
+    "overid_p": Variable("p-value of the over-identification test of the model"),
+}
+
 #: What was removed from the series before a fit.
 BASELINES = {
     "y_mean": Variable("removed mean", "{}"),
     "y_cycle": Variable("removed seasonal mean, less y_mean", "{}"),
     "y_trend": Variable("removed trend per time step, about the middle step", "{}"),
+    "x_mean": Variable("mean removed from the covariate", None, "covariate"),
+    "x_cycle": Variable("seasonal mean removed from the covariate, less x_mean", None),
+    "x_trend": Variable("trend removed from the covariate, as y_trend", None, "covariate"),
 }
 
 #: What the other functions give.
@@ -52,6 +70,8 @@ DERIVED = {
     "skill": Variable("one less the squared error over that of climatology"),
     "coverage": Variable("share of the outcomes inside the model's intervals"),
     "response": Variable("response to a shock of one unit"),
+    "trusted": Variable("whether the estimate has no flag that impairs it", None),
+    "residuals": Variable("what the fit leaves unexplained", "{}"),
     "total": Variable("sum of the response over all steps"),
     "filled": Variable("whether the value was missing and has been filled", None),
     "unit_root_q": Variable("q-value of the test of |lambda1| = 1"),
@@ -64,7 +84,7 @@ DERIVED = {
 def attributes(
     name: str, data_units: object = None, table: Mapping[str, Variable] = DERIVED
 ) -> dict[str, Any]:
-    long_name, units = table[name]
+    long_name, units, _ = table[name]
     attrs: dict[str, Any] = {"long_name": long_name}
     if units is not None and "{}" not in units:
         attrs["units"] = units
@@ -84,8 +104,16 @@ def on_grid(
 ) -> dict[str, xr.Variable]:
     """Per-location arrays as labelled variables."""
     return {
-        name: space.variable(v, attributes(name, data_units, table)) for name, v in arrays.items()
+        name: space.variable(
+            values.T, attributes(name, data_units, table), *filter(None, [table[name].along])
+        )
+        for name, values in arrays.items()
     }
+
+
+def labels(dim: str, names: Sequence[Any]) -> dict[str, xr.Variable]:
+    """A coordinate of text, or nothing if there are no names."""
+    return {dim: xr.Variable(dim, np.array(names, object))} if len(names) else {}
 
 
 def location_status(result: xr.Dataset) -> xr.DataArray:

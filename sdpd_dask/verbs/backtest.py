@@ -23,7 +23,8 @@ def backtest(
 ) -> xr.Dataset:
     """Fit on the early part of the data, and forecast the rest from each of its times in turn.
 
-    Nothing from the held-out span reaches the fit, its mean and cycle, or the guard.
+    Nothing from the held-out span reaches the fit, its mean and cycle, or the guard. With a
+    ``transform``, the scores are those of the transformed series.
 
     Parameters
     ----------

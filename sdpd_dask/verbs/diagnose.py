@@ -15,7 +15,7 @@ from sdpd_dask.verbs.skeleton import JobOnFit
 
 @listing_keywords
 def diagnose(result: Any, data: Any = None, **options: Unpack[DiagnoseKeywords]) -> Diagnosis:
-    """Check the paper's assumptions A1 to A4, and say which model the data support.
+    """Check a fit's assumptions, run the placebo, and say what to do next.
 
     Parameters
     ----------
@@ -29,7 +29,8 @@ def diagnose(result: Any, data: Any = None, **options: Unpack[DiagnoseKeywords])
     -------
     Diagnosis
         Print it for the findings in words. ``checks`` has each one by name, with its ``verdict``,
-        ``text`` and ``facts``. ``model`` is the recommended model, and ``maps`` has the q-values.
+        ``text`` and ``facts``. ``model`` is the recommended model, ``command`` the next thing to
+        run, and ``maps`` has the q-values.
     """
     return Diagnosis(DiagnoseJob(result, data, Options(DIAGNOSE, options)).run().dataset)
 
@@ -42,7 +43,9 @@ class DiagnoseJob(JobOnFit):
         if data is None:
             super().__init__(fit, original_data(fit, options), options)
         else:
-            super().__init__(fit, open_data(fit, data, options, same_span=True), options)
+            super().__init__(
+                fit, open_data(fit, data, options, same_span=True, covariates=True), options
+            )
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         return self.product(diagnosis_of(self.fit, self.panel, self.options.level, engine).maps)

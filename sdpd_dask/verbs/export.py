@@ -29,7 +29,7 @@ def export(result: Any, output: Any, **options: Unpack[ExportKeywords]) -> None:
     dataset, places = as_result(result, parsed.storage_options, ())
     if not whole and (kind := read_provenance(dataset)["kind"]) != "fit":
         raise InputError(f"only a fit can be exported as a table: export this {kind} as .nc")
-    if not whole and "beta" in dataset:
+    if not whole and "effect" in dataset:
         warn("a table has a row for each location, and no place for β or the effects: use .nc")
     file = OutputFile(parsed, WRITERS, places)
     with file.draft() as path:

@@ -7,6 +7,7 @@ import xarray as xr
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
+from sdpd_dask.forecasting.covariates import needs_past
 from sdpd_dask.forecasting.forecast import Forecast
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data
@@ -38,7 +39,7 @@ def forecast(
     -------
     xarray.Dataset
         ``forecast``, ``lower`` and ``upper`` over the future times and the grid, with the mean,
-        cycle and trend put back. The provenance records the guard.
+        cycle and trend put back, and any transform undone. The provenance records the guard.
     """
     return ForecastJob(result, data, Options(FORECAST, {"steps": steps, **options})).run().dataset
 
@@ -48,8 +49,11 @@ class ForecastJob(JobOnFit):
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
         fit = open_fit(result, options.storage_options)
-        super().__init__(fit, panel := open_data(fit, data, options), options)
+        covariates = options.future is not None or needs_past(fit)
+        panel = open_data(fit, data, options, covariates=covariates)
         self.forecast = Forecast(fit, panel, options)
+        future = self.forecast.future
+        super().__init__(fit, panel, options, *([future.identity] if future else []))
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         dataset, guard = self.forecast.compute(engine)

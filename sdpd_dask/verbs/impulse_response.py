@@ -7,9 +7,13 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.forecasting.responses import responses
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import writing
+from sdpd_dask.forecasting.responses import footprints, responses
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.space.lookup import is_one, locate
+from sdpd_dask.verbs.keywords import DATA
+from sdpd_dask.verbs.residuals import ResidualsJob
 
 
 def impulse_response(
@@ -17,6 +21,7 @@ def impulse_response(
     locations: Any,
     steps: int = 10,
     *,
+    data: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """How a shock of one unit to a location's error spreads over space and time.
@@ -30,6 +35,10 @@ def impulse_response(
         A list adds the dimension ``shock``. The response to all at once is the sum over it.
     steps
         The last step to follow. Step 0 is the moment of the shock.
+    data
+        The fit's data. With them, the shock is as it really comes: one unit at the location, and
+        elsewhere the errors that go with that on average. This *footprint* describes, and does not
+        identify a cause. Without them, the shock is at the location alone.
 
     Returns
     -------
@@ -40,5 +49,12 @@ def impulse_response(
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise InputError(f"steps is {steps!r:.40}: give a whole number, zero or more")
     fit = open_fit(result, storage_options, truth=True)
-    found = responses(fit, locate(fit.space, locations), steps)
+    numbers = locate(fit.space, locations)
+
+    def shocks() -> np.ndarray:
+        job = ResidualsJob(fit.dataset, data, Options(DATA, {"storage_options": storage_options}))
+        with writing(job.scratch_root), job.working() as engine:
+            return footprints(fit, job.panel, numbers, engine)
+
+    found = responses(fit, numbers, steps, None if data is None else shocks)
     return found.isel(shock=0) if is_one(locations) else found

@@ -3,7 +3,7 @@
 A table adds the options that the function takes by position.
 """
 
-from typing import Annotated, Literal, TypedDict
+from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import Field
 
@@ -50,7 +50,16 @@ class _ForecasterKeywords(TypedDict, total=False):
 
 
 class ForecastKeywords(_ForecasterKeywords, DataKeywords, total=False):
-    pass
+    future: Annotated[
+        Any,
+        Option(
+            None,
+            "The covariates at the times to forecast: a file, a Dataset, or a dict of arrays.",
+            "PATH",
+            path=True,
+            decides=False,  # Its values do, as an input.
+        ),
+    ]
 
 
 class BacktestKeywords(_ForecasterKeywords, FitKeywords, total=False):
@@ -108,7 +117,7 @@ class ExportKeywords(OverwriteKeyword, StorageKeywords, total=False):
 Design = Literal["W1", "W2", "W3", "rook", "queen"]
 
 FIT = declared(FitKeywords)
-FILL = declared(DataKeywords)
+DATA = declared(DataKeywords)
 DIAGNOSE = declared(DiagnoseKeywords)
 INGEST = declared(IngestKeywords, OutputKeyword)
 REPORT = declared(ReportKeywords, OutputKeyword)

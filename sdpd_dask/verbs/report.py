@@ -1,10 +1,9 @@
 """The function `report`."""
 
 import os
-import warnings
 from typing import Any, Unpack
 
-from sdpd_dask.base.errors import InputError, SdpdWarning, SolveError, require
+from sdpd_dask.base.errors import InputError, SolveError, require, without_warnings
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import writing
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
@@ -70,9 +69,8 @@ class Report:
         if panel is None:
             return "The data were not at hand, so there is no backtest."
         settings = {"steps": min(6, max(1, panel.time.steps // 20)), "origins": 100}
-        quietly = warnings.catch_warnings(action="ignore", category=SdpdWarning)
         try:
-            with writing(self.job.scratch_root), self.job.working() as engine, quietly:
+            with writing(self.job.scratch_root), self.job.working() as engine, without_warnings():
                 return backtest_on_patch(fit, panel, Options(BACKTEST, settings), engine)
         except (InputError, SolveError) as error:
             return f"There is no backtest: {error}."

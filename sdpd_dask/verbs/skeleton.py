@@ -4,6 +4,7 @@ import contextlib
 import logging
 import tempfile
 import uuid
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,7 +13,13 @@ from typing import Any, ClassVar, NamedTuple
 import xarray as xr
 
 from sdpd_dask._version import __version__
-from sdpd_dask.base.errors import BusyError, ClusterError, InputError, ResourceError
+from sdpd_dask.base.errors import (
+    BusyError,
+    ClusterError,
+    InputError,
+    ResourceError,
+    recording_warnings,
+)
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, writing
@@ -40,8 +47,14 @@ class Job(ABC):
     #: What the output holds, as its provenance says.
     kind: ClassVar[str]
 
-    def __init__(self, options: Options, inputs: Sequence[Identity]) -> None:
-        """Check the output against the inputs and the options, which decide the result."""
+    def __init__(
+        self, options: Options, inputs: Sequence[Identity], warnings: Sequence[str] = ()
+    ) -> None:
+        """Check the output against the inputs and the options, which decide the result.
+
+        The `warnings` from opening the inputs are stored with it, as are those of the work.
+        """
+        self.warnings = list(warnings)
         self.started, self.options, self.inputs = now(), options, inputs
         digests = [identity.digest for identity in inputs]
         self.fingerprint = (
@@ -72,7 +85,7 @@ class Job(ABC):
         plan, output = None if self.up_to_date else self.plan(), self.output
         if output is None:
             with writing(self.scratch_root), self.working(plan) as engine:
-                dataset = self._finished(self.work(engine, plan, None)).load(scheduler="threads")
+                dataset = self._made(engine, plan, None).load(scheduler="threads")
                 self._refuse_changed_input()
                 return Outcome(dataset, None, True)
         with writing(output.place):
@@ -86,7 +99,7 @@ class Job(ABC):
                     raise BusyError(f"another run has just replaced {output.place}: run again")
                 draft = output.draft()
                 with self.working(plan) as engine:
-                    dataset = self._finished(self.work(engine, plan, draft))
+                    dataset = self._made(engine, plan, draft)
                     if not draft.exists():
                         write_arrays(dataset, draft)
                     seal(draft, dataset.attrs)
@@ -95,8 +108,28 @@ class Job(ABC):
                 lazy = any(v.chunks is not None for v in dataset.variables.values())
                 return Outcome(open_stored(output.place) if lazy else dataset, output.place, True)
 
-    def _finished(self, product: Product) -> xr.Dataset:
-        return product.finished(self.kind, self.started, self.fingerprint)
+    def run_lazily(self, name: str) -> xr.DataArray:
+        """A variable that reads from scratch, which lasts as long as its dask graph does."""
+        self._make_private_scratch()
+        try:
+            with writing(self.scratch_root), single_threaded():
+                array = self._made(self.engine, None, None)[name]
+                self._refuse_changed_input()
+        except BaseException:
+            self.scratch_root.remove()
+            raise
+        # Whatever is made of the array shares this layer.
+        weakref.finalize(array.data.dask.layers[array.data.name], self.scratch_root.remove)
+        return array
+
+    def _make_private_scratch(self) -> None:
+        if self.scratch_root.is_local:  # The temporary folder is everyone's.
+            Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
+
+    def _made(self, engine: Engine, plan: Plan | None, draft: Place | None) -> xr.Dataset:
+        with recording_warnings(self.warnings):
+            product = self.work(engine, plan, draft)
+        return product.finished(self.kind, self.started, self.fingerprint, self.warnings)
 
     def _scratch_root(self) -> Place:
         """A folder of our own. Its name is the output's, so that a second run finds it."""
@@ -142,8 +175,8 @@ class Job(ABC):
         for name in self.scratch_root.children():
             if name != key:
                 (self.scratch_root / name).remove()
-        if self.scratch_root.is_local and not lasting:  # The temporary folder is everyone's.
-            Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
+        if not lasting:
+            self._make_private_scratch()
         keep = False
         try:
             with single_threaded():
@@ -159,9 +192,9 @@ class Job(ABC):
 class JobOnFit(Job):
     """A job that takes a fit, and perhaps a panel to go with it."""
 
-    def __init__(self, fit: Model, panel: Panel | None, options: Options) -> None:
+    def __init__(self, fit: Model, panel: Panel | None, options: Options, *more: Identity) -> None:
         self.fit, self.panel = fit, panel
-        super().__init__(options, [fit.identity, *(panel.inputs if panel else [])])
+        super().__init__(options, [fit.identity, *(panel.inputs if panel else []), *more])
 
     def product(self, dataset: xr.Dataset, **facts: Any) -> Product:
         about = {

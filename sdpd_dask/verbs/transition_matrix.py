@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.machine import require_memory
+from sdpd_dask.forecasting.responses import warn_if_explosive
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.space.lookup import chosen, locate
 from sdpd_dask.results.variables import attributes
@@ -40,6 +41,7 @@ def transition_matrix(
     matrix, count = np.empty((len(numbers), size)), max(1, _AT_ONCE // size)
     for start in range(0, len(numbers), count):
         matrix[start : start + count] = fit.dynamics.rows(numbers[start : start + count])
+    warn_if_explosive(fit)
     matrix[~fit.estimated[numbers]] = np.nan
     coords = chosen(fit.space, "target", numbers) | fit.space.listed("source", "source_")
     return xr.DataArray(

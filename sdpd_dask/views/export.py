@@ -23,8 +23,11 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
         if v.ndim and set(v.dims) <= set(status.dims)
     }
     labels = [name for name in result.coords if name in over and name not in status.dims]
+    for each in ("beta", "beta_se") if "beta" in result and result["beta"].ndim > 1 else ():
+        over |= {f"{each}_{one.exog.item()}": one.variable for one in result[each]}
     over |= {name: v.variable for name, v in result.data_vars.items() if not v.ndim}
     values = [name for name in result.data_vars if name in over]
+    values += [name for name in over if name not in result.variables]
     for start in range(0, status.size, _ROWS):
         numbers = np.unravel_index(np.arange(start, min(start + _ROWS, status.size)), status.shape)
         where = {dim: xr.Variable("row", k) for dim, k in zip(status.dims, numbers, strict=True)}

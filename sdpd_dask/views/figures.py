@@ -22,6 +22,8 @@ _PIXELS, _POINTS = 400, 20_000
 _STATUS = {
     Status.ESTIMATED: "#009e73",
     Status.GAPS: "#56b4e9",
+    Status.OUTSIDE_INTERVAL: "#0072b2",
+    Status.REJECTED: "#882255",
     Status.WEAK: "#f0e442",
     Status.COMPLEX_ROOTS: "#e69f00",
     Status.NONSTATIONARY: "#d55e00",

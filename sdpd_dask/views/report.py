@@ -71,8 +71,6 @@ def _verdict(fit: Model, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> l
         found = [f"Use this fit with care: {problems} check{'s' * (problems > 1)} found a problem."]
     if diagnosis.model is not None:
         advice = f"The tests point to the {diagnosis.model} model"
-        if not diagnosis.checks["same_coefficients"].facts["rejected"]:
-            advice = f"The tests find no need for more than the {diagnosis.model} model"
         same = diagnosis.model == fit.options["model"]
         found.append(
             advice

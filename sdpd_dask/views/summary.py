@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sdpd_dask.base.errors import one_line
-from sdpd_dask.kernels.status import status_counts
+from sdpd_dask.kernels.status import is_trusted, status_counts
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.results.variables import location_status
 
@@ -33,7 +33,8 @@ def facts_of(fit: Model) -> dict[str, Any]:
         "locations": status.size,
         "steps": time and time["steps"],
     }
-    facts |= {"status": status_counts(status), "quantiles": {}}
+    facts |= {"status": status_counts(status), "quantiles": {}, "warnings": fit.warnings}
+    facts["trusted"] = int(is_trusted(status).sum())
     for name in (name for name in fit.mapped if name in result):
         if len(finite := (values := result[name].to_numpy())[np.isfinite(values)]):
             found = zip(_QUANTILES, np.percentile(finite, _QUANTILES), strict=True)
@@ -43,14 +44,15 @@ def facts_of(fit: Model) -> dict[str, Any]:
 
 def as_text(facts: Mapping[str, Any]) -> str:
     counts, size = facts["status"], facts["locations"]
+    width = max(map(len, ["lambda0 ", *facts["quantiles"]]))
     parts = [
         [facts["title"]],
-        [f"{word:<14}{n:>12,}{n / size:>8.1%}" for word, n in counts.items() if n],
+        [f"{word:<16}{n:>10,}{n / size:>8.1%}" for word, n in counts.items() if n],
     ]
     if facts["quantiles"]:
-        parts.append([" " * 8 + "".join(f"{f'{q}%':>9}" for q in _QUANTILES)])
+        parts.append([" " * width + "".join(f"{f'{q}%':>9}" for q in _QUANTILES)])
         for name, values in facts["quantiles"].items():
-            parts[-1].append(f"{name:<8}" + "".join(f" {x:>8.3f}" for x in values.values()))
+            parts[-1].append(f"{name:<{width}}" + "".join(f" {x:>8.3f}" for x in values.values()))
     if "caution" in facts:
         parts.append(textwrap.wrap(facts["caution"], 100))
     if "coefficients" in facts:
@@ -63,6 +65,7 @@ def as_text(facts: Mapping[str, Any]) -> str:
                 f"{'' if facts['bias_corrected'] else 'not '}corrected for bias",
             ]
         )
+    parts += [textwrap.wrap(f"Warning: {warning}.", 100) for warning in facts["warnings"]]
     return "\n\n".join("\n".join(lines) for lines in parts)
 
 

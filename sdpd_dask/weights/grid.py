@@ -144,3 +144,13 @@ def _lattice(
         f"{kind} weights need a grid, but the data are a list of {space.size:,} locations: "
         "use 'knn:8' or 'distance:250km' with coordinates, or supply a matrix"
     )
+
+
+def cell_positions(space: Space, axis: int) -> tuple[np.ndarray, int]:
+    """Rows or columns counted towards the larger coordinate, and their number if they wrap."""
+    before, _, after = _axis_steps(space, axis)
+    starts, positions, count = np.flatnonzero(before < 0), np.full(len(after), -1), 0
+    for place in starts if len(starts) else [0]:
+        while place >= 0 and positions[place] < 0:
+            positions[place], place, count = count, after[place], count + 1
+    return positions, 0 if len(starts) else count

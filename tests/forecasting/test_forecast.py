@@ -10,6 +10,7 @@ from benchmarks import forecasts
 from sdpd_dask.forecasting import validation
 from sdpd_dask.kernels.dynamics import solvers as linear
 from sdpd_dask.kernels.prediction.forecasting import Guard
+from sdpd_dask.models.protocol import patches
 from sdpd_dask.models.protocol.model import model_of
 from tests import oracle
 from tests.support import (
@@ -267,7 +268,7 @@ def test_a_changed_covariate_is_a_changed_input(tmp_path):
 
 def test_a_patch_keeps_to_its_size_with_many_links():
     links = sdpd.weights_matrix(sdpd.simulate("W3", 900, 8))
-    numbers, whole = validation.patch_of(links, np.ones(900, bool), 200)
+    numbers, whole = patches.patch_of(links, np.ones(900, bool), 200)
     assert len(numbers) <= 200
     assert whole.any()
     assert np.isin(links[numbers[whole]].indices, numbers).all()

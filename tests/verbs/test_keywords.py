@@ -14,7 +14,9 @@ NAMES = "backtest covariance diagnose export fit forecast ingest report simulate
 TABLES = {name: getattr(keywords, name.upper()) for name in NAMES.split()}
 
 
-@pytest.mark.parametrize(("name", "table"), (TABLES | {"fill_gaps": keywords.FILL}).items())
+@pytest.mark.parametrize(
+    ("name", "table"), (TABLES | {"fill_gaps": keywords.DATA, "residuals": keywords.DATA}).items()
+)
 def test_the_signature_and_the_options_agree(name, table):
     function = getattr(sdpd, name)
     parameters, text = inspect.signature(function).parameters, pydoc.render_doc(function)

@@ -11,7 +11,7 @@ from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Summed
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.series import Series, sample_of
 from sdpd_dask.kernels.status import Status, status_counts
 
 T = TypeVar("T")
@@ -26,6 +26,8 @@ class Levels(NamedTuple):
     status: np.ndarray  #: Zero where a series is usable, and elsewhere the reason why not.
     y_mean: np.ndarray
     y_trend: np.ndarray | None
+    x_mean: np.ndarray | None  #: (n, covariates)
+    x_trend: np.ndarray | None
 
 
 class Counts(NamedTuple):
@@ -38,8 +40,10 @@ class Baselines(NamedTuple):
     levels: Kept[Levels]
     usable: Kept[np.ndarray]
     cycle: KeptMaps[np.ndarray] | None  #: Each season's mean, less `y_mean`.
+    x_cycle: KeptMaps[np.ndarray] | None  #: The same for one covariate after another.
     counts: Summed[Counts]
     extremes: Listed[np.ndarray]  #: (tiles, variables, 2): the least and the greatest value.
+    sample: Listed[np.ndarray]  #: The anomalies of a few usable locations.
 
 
 def nothing_more(tile: Tile, series: Series) -> None:
@@ -50,8 +54,9 @@ def find_baselines(
     run: Run, also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
 ) -> tuple[Baselines, T]:
     """The first pass. `also` saves a pass of its own, by giving further outputs from the series."""
+    sample = sample_of(run.space.size, min(256, max(16, (1 << 20) // run.steps)))
     returns = GenericAlias(tuple, (Baselines, typing.get_type_hints(also)["return"]))
-    baselines, more = run.map("baselines", _first_pass, also, inputs, returns=returns)
+    baselines, more = run.map("baselines", _first_pass, sample, also, inputs, returns=returns)
     if not baselines.counts.value.usable:
         counts = zip(Status, baselines.counts.value.flags, strict=True)
         listed = ", ".join(f"{n:,} {flag.word}" for flag, n in counts if n)
@@ -59,19 +64,26 @@ def find_baselines(
     return baselines, more
 
 
-def _first_pass(tile: Tile, also: Callable[..., Any], inputs: Any) -> tuple[Baselines, Any]:
-    covariates = [_extremes(tile.read(k)) for k in range(1, tile.variables)]
-    series = tile.series()
-    trend = np.where(np.isnan(series.mean), np.nan, series.slope) if tile.seasons.detrend else None
-    usable, flags = series.status == 0, np.array([*status_counts(series.status).values()])
+def _first_pass(
+    tile: Tile, sample: np.ndarray, also: Callable[..., Any], inputs: Any
+) -> tuple[Baselines, Any]:
+    y, *xs = variables = [tile.series(k) for k in range(tile.variables)]
+    means = np.column_stack([series.mean for series in variables])
+    trends = np.where(np.isnan(means), np.nan, np.column_stack([v.slope for v in variables]))
+    cycles = [series.level - series.mean[:, None] for series in variables]
+    seasonal, detrend, usable = tile.seasons.number > 1, tile.seasons.detrend, y.status == 0
+    of_covariates = (means[:, 1:] if xs else None, trends[:, 1:] if xs and detrend else None)
+    flags = np.array([*status_counts(y.status).values()])
     baselines = Baselines(
-        Kept(Levels(series.status, series.mean, trend)),
+        Kept(Levels(y.status, means[:, 0], trends[:, 0] if detrend else None, *of_covariates)),
         Kept(usable),
-        KeptMaps(series.level - series.mean[:, None]) if tile.seasons.number > 1 else None,
-        Summed(Counts(usable.sum(), np.array(series.infinite), flags)),
-        Listed(np.array([[_extremes(series.values), *covariates]])),
+        KeptMaps(cycles[0]) if seasonal else None,
+        KeptMaps(np.hstack(cycles[1:])) if seasonal and xs else None,
+        Summed(Counts(usable.sum(), np.array(y.infinite), flags)),
+        Listed(np.array([[_extremes(series.values) for series in variables]])),
+        Listed(y.own(np.flatnonzero(usable & np.isin(tile.locations, sample)))),
     )
-    return baselines, also(tile, series, *inputs)
+    return baselines, also(tile, y, *inputs)
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
@@ -82,7 +94,7 @@ def warn_of_odd_values(run: Run, baselines: Baselines) -> None:
     """Of infinities, and of codes for missing values, which show as some tile's extremes."""
     if infinite := int(baselines.counts.value.infinite):
         warn(f"{infinite:,} infinite value(s) were treated as missing")
-    for k, panel in enumerate(run.panels):
+    for k, panel in enumerate([run.panel, *run.panel.covariates]):
         subject = f"the covariate {panel.name!r} holds" if k else "the data hold"
         extremes = np.unique(baselines.extremes.value[:, k])
         coded = np.isclose(extremes[:, None], _SENTINELS, rtol=1e-7, atol=0).any(axis=1)

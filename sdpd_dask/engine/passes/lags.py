@@ -1,6 +1,6 @@
 """How a tile gets the spatial lag u = W y: from its halo, or from the latent W's Gram matrices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation.covariances import unit_rows
 from sdpd_dask.kernels.estimation.root_choice import as_instruments
 from sdpd_dask.kernels.series import Series, batches
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.panel.panel import Term
 from sdpd_dask.weights.carried import latent_variables
 
 #: Past this many steps, T × T matrices cost more memory than streaming the series costs time.
@@ -29,14 +31,44 @@ class Batch(NamedTuple):
     y: np.ndarray  #: (n, T) anomalies
     u: np.ndarray  #: (n, T) their spatial lags
     island: np.ndarray  #: (n,) whether the row of W is empty
+    terms: np.ndarray  #: (n, q, T) the regressors made of the covariates
     scale: np.ndarray | None = None  #: (n,) what scales the row of a latent W
 
 
-def lagged_batches(tile: Tile, series: Series, least: int = 32) -> Iterator[Batch]:
+class Covariates:
+    """A tile's covariates, from which its terms are made a batch at a time."""
+
+    def __init__(self, tile: Tile) -> None:
+        self.tile, self.series = tile, [tile.series(k, halo=True) for k in range(1, tile.variables)]
+        for series in self.series:  # What is left of a constant is rounding noise.
+            constant = series.status == Status.CONSTANT
+            series.values[constant] *= 0
+            series.level[constant] = series.slope[constant] = 0
+
+    def terms(self, rows: np.ndarray, terms: Sequence[Term] | None = None) -> np.ndarray:
+        """The anomalies of the run's terms, or of others, as (rows, terms, T)."""
+        terms, steps = self.tile.terms if terms is None else terms, self.tile.steps
+        found = np.full((len(rows), len(terms), steps), np.nan)
+        for k, (covariate, spatial, lag) in enumerate(terms):
+            series = self.series[covariate]
+            x = (
+                series.lag(self.tile.weights[rows], slice(0, len(rows)))
+                if spatial
+                else series.own(rows)
+            )
+            found[:, k, lag:] = x[:, : steps - lag]
+        return found
+
+
+def lagged_batches(
+    tile: Tile, series: Series, least: int = 32, covariates: Covariates | None = None
+) -> Iterator[Batch]:
     """For a sparse W, from series with the halo."""
     rows, island = np.arange(tile.size), np.diff(tile.weights.indptr) == 0
+    covariates = covariates or Covariates(tile)
     for batch in batches(tile.size, tile.steps, least):
-        yield Batch(batch, series.own(rows[batch]), series.lag(tile.weights, batch), island[batch])
+        y, u = series.own(rows[batch]), series.lag(tile.weights, batch)
+        yield Batch(batch, y, u, island[batch], covariates.terms(rows[batch]))
 
 
 def border_lags(tile: Tile, series: Series) -> Sent[np.ndarray]:
@@ -127,7 +159,7 @@ class LatentLags:
             scale[~island] = (squares[~island] - 1) ** -0.5 if self.scaled else 1
             u -= filled
             u *= scale[:, None]
-            yield Batch(batch, y, u, island, scale)
+            yield Batch(batch, y, u, island, np.empty((len(y), 0, self.steps)), scale)
 
     def variables(
         self, run: Run, anomalies: Kept[np.ndarray], scale: Kept[np.ndarray]

@@ -30,8 +30,8 @@ def rows_of(tile: Tile, locations: np.ndarray) -> np.ndarray:
 
 
 def read_series(engine: Engine, panel: Panel, locations: np.ndarray) -> np.ndarray:
-    """The stored values of some locations, as (locations, T)."""
-    run = engine.run_over(panel, Needs(("pick",), 1 << 27))
+    """The values of some locations, as (locations, T)."""
+    run = engine.run_over(panel.alone(), Needs(("pick",), 1 << 27))
     return run.map("pick", _pick, locations).value.at(locations)
 
 
@@ -44,9 +44,9 @@ def _pick(tile: Tile, locations: np.ndarray) -> Listed[Picked]:
 def read_maps(
     engine: Engine, panel: Panel, steps: Sequence[int]
 ) -> tuple[Run, KeptMaps[np.ndarray]]:
-    """The stored values at some steps, for `Run.one_map`."""
+    """The values at some steps, for `Run.one_map`."""
     needs = Needs(("maps",), 0, 16 * len(steps), scratch_per_location=8 * len(steps))
-    run = engine.run_over(panel, needs)
+    run = engine.run_over(panel.alone(), needs)
     return run, run.map("maps", _maps, np.array(steps))
 
 

@@ -95,6 +95,8 @@ class Pencil:
         return Solver(self.sparse)
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if not self.spatial.any() and self.own.all():
+            return by_row(1 / self.own, b)
         if not isinstance(self.weights, Latent):
             return self.solver.solve(b, transposed)
         # Woodbury's identity, for D(rest) + D(gain) N N'.

@@ -1,11 +1,14 @@
 """Any fitted model as S y_t = B y_{t−1} + ε_t, and what follows from those two matrices."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sdpd_dask.base.errors import SolveError
@@ -20,19 +23,46 @@ class Dynamics:
     now: Pencil  #: S
     before: Pencil | np.ndarray  #: B
     precision: np.ndarray  #: 1 / σ², and zero where a location has no equation.
+    #: φ, if the errors are an AR(1) at each location. S is then I, and B may be on any matrix.
+    error_memory: np.ndarray | None = None
 
     def completed(self, y: np.ndarray) -> np.ndarray:
-        """y with each missing value where z is zero, with λ0 held to a weighted mean's size."""
+        """y with each missing value where z is zero, with λ0 held to a weighted mean's size.
+
+        A model without λ0 takes the neighbours' mean.
+        """
         missing, weights = np.isnan(y), self.now.weights
         y = np.where(missing, 0, y)
         if not isinstance(weights, Latent) and missing[self.precision > 0].any():
             limit = 1 / np.maximum(abs(weights).sum(axis=1), 1e-300)
+            share = np.clip(-self.now.spatial, -limit, limit) if self.now.spatial.any() else limit
             for _ in range(4):
-                y[missing] = by_row(np.clip(-self.now.spatial, -limit, limit), weights @ y)[missing]
+                y[missing] = by_row(share, weights @ y)[missing]
         return y
 
     def step(self, y: np.ndarray) -> np.ndarray:
         return self.now.solve(self.before @ y)
+
+    def pushes(
+        self, state: np.ndarray, previous: np.ndarray, effects: Callable[[int], Any]
+    ) -> Iterator[Any]:
+        """What joins B y at each step ahead: the covariates' `effects` then, and the errors' echo.
+
+        `state` and `previous` are y at the origin, which is step 0, and at the step before.
+        """
+        error: Any = 0.0
+        if self.error_memory is not None:
+            error = np.nan_to_num(state - self.before @ previous - effects(0))
+        for step in itertools.count(1):
+            if self.error_memory is not None:
+                error = by_row(self.error_memory, error)
+            yield effects(step) + error
+
+    def path(self, state: np.ndarray, pushes: Iterator[Any]) -> Iterator[np.ndarray]:
+        """The model's own forecasts, for one step ahead, two steps, and so on."""
+        state = self.completed(state)
+        for push in pushes:
+            yield (state := self.now.solve(self.before @ state + push))
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """Some rows of A* = S⁻¹B."""
@@ -41,17 +71,30 @@ class Dynamics:
         units = unit_columns(len(self.precision), rows)
         return self.before.transposed_times(self.now.solve(units, transposed=True)).T
 
-    def impact(self, locations: np.ndarray) -> np.ndarray:
-        """Some columns of S⁻¹: what a unit shock at each location does at once."""
-        return self.now.solve(unit_columns(len(self.precision), locations))
-
-    def accumulated(self, locations: np.ndarray) -> np.ndarray:
-        """Some columns of (S − B)⁻¹: the sum of all that such a shock does, if that converges."""
-        shocks = unit_columns(len(self.precision), locations)
+    def accumulated(self, shocks: np.ndarray) -> np.ndarray:
+        """(S − B)⁻¹ times the shocks: the sum of all their responses, if that converges."""
         if isinstance(self.before, np.ndarray):
             return np.linalg.solve(np.eye(len(shocks)) - self.before, shocks)
         own, spatial = self.now.own - self.before.own, self.now.spatial - self.before.spatial
-        return Pencil(own, spatial, self.now.weights).solve(shocks)
+        return Pencil(own, spatial, self.before.weights).solve(shocks)
+
+    def among(self, rows: np.ndarray) -> "Dynamics":
+        """The equations of some locations, without their links to any others."""
+        assert isinstance(self.before, Pencil)
+        now, before = (
+            Pencil(m.own[rows], m.spatial[rows], csr_array(m.weights)[rows][:, rows])
+            for m in (self.now, self.before)
+        )
+        memory = None if self.error_memory is None else self.error_memory[rows]
+        return Dynamics(now, before, self.precision[rows], memory)
+
+    def spatial_radius(self) -> float:
+        """The spectral radius of D(λ0) W, or a bound on it if that is under one."""
+        spatial = Pencil(0 * self.now.own, self.now.spatial, weights := self.now.weights)
+        if not isinstance(weights, Latent) and (bound := abs(spatial.sparse).sum(axis=1).max()) < 1:
+            return float(bound)
+        lags = Dynamics(Pencil.of(0, weights), spatial, self.precision)
+        return lags.largest_root(400 if len(self.precision) <= 100_000 else 60)
 
     def largest_root(self, rounds: int) -> float:
         """A*'s spectral radius: exact for a small model, else its growth over so many steps."""

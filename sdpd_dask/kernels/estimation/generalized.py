@@ -10,10 +10,9 @@ import numpy as np
 
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.estimation.root_choice import Selector
-from sdpd_dask.kernels.status import Status, estimated_where, fewest_pairs
-
-#: λ0 is weak if its standard error, in units of sd(y)/sd(u), is above this.
-WEAK_SE = 0.25
+from sdpd_dask.kernels.estimation.standard_errors import WEAK_F
+from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
+from sdpd_dask.kernels.status import REJECTION_LEVEL, Status, estimated_where, fewest_pairs
 
 
 class Estimates(NamedTuple):
@@ -26,6 +25,11 @@ class Estimates(NamedTuple):
     sigma2: np.ndarray
     n_obs: np.ndarray
     status: np.ndarray
+    lambda0_lower: np.ndarray | None = None
+    lambda0_upper: np.ndarray | None = None
+    overid_p: np.ndarray | None = None
+    beta: np.ndarray | None = None
+    beta_se: np.ndarray | None = None
 
 
 @compiled
@@ -93,26 +97,95 @@ def _solved(
     x: np.ndarray, weighted: np.ndarray, target: np.ndarray, pairs: np.ndarray, island: np.ndarray
 ) -> Estimates:
     steps = x.shape[2]
-    values, errors, sigma2, scale = _solve(x, weighted, target, pairs)
-    enough = (pairs >= max(4, fewest_pairs(steps))) & np.isfinite(values[1])
-    for numbers in (*values, *errors, sigma2):
-        numbers[~enough] = np.nan
+    return as_estimates(*_solve(x, weighted, target, pairs), pairs, island, steps, steps - 1)
+
+
+def as_estimates(
+    values: np.ndarray,
+    errors: np.ndarray,
+    sigma2: np.ndarray,
+    pairs: np.ndarray,
+    island: np.ndarray,
+    steps: int,
+    possible: int,
+) -> Estimates:
+    """From rows λ0, λ1, λ2 and any β, with `pairs` of the `possible` times.
+
+    Without `with_interval`, nothing bounds λ0, and so it is weak.
+    """
+    enough = (pairs >= max(1 + len(values), fewest_pairs(steps))) & np.isfinite(values[1])
+    values[:, ~enough] = errors[:, ~enough] = sigma2[~enough] = np.nan
     status = (
-        estimated_where(enough, pairs < steps - 1, island)
-        | Status.WEAK.where(enough & ~island & ~(errors[0] * scale <= WEAK_SE))
+        estimated_where(enough, pairs < possible, island)
+        | Status.WEAK.where(enough & ~island)
         | Status.NONSTATIONARY.where(np.abs(values[1]) >= 1)
     )
-    return Estimates._make([*values, *errors, sigma2, pairs, status])
+    endless = np.where(enough & ~island, np.inf, np.nan)
+    betas = (values[3:].T, errors[3:].T) if len(values) > 3 else (None, None)
+    counts = (pairs.astype(np.int32), status)
+    return Estimates._make(
+        [*values[:3], *errors[:3], sigma2, *counts, -endless, endless, None, *betas]
+    )
+
+
+@np.errstate(all="ignore")
+def with_covariates(
+    local: Instrumented, terms: int, island: np.ndarray, possible: int
+) -> Estimates:
+    values, variances, sigma2 = local.fuller()
+    return from_columns(local, values, variances, sigma2, terms, island, possible)
+
+
+def from_columns(
+    local: Instrumented,
+    values: np.ndarray,
+    variances: np.ndarray,
+    sigma2: np.ndarray,
+    terms: int,
+    island: np.ndarray,
+    possible: int,
+) -> Estimates:
+    """From coefficients by column of the design. One whose column is dependent is not known."""
+    unknown = local.inverse.diagonal(0, 1, 2) == 0
+    unknown[:, 1] = ~local.regular
+    both = np.where(unknown, np.nan, [values, np.sqrt(variances)]).swapaxes(1, 2)[:, 1 : 4 + terms]
+    steps = local.design.series.shape[2]
+    return as_estimates(both[0], both[1], sigma2, local.pairs, island, steps, possible)
+
+
+@np.errstate(all="ignore")
+def with_interval(
+    estimates: Estimates,
+    local: Instrumented,
+    strong: np.ndarray | None = None,
+    overid_p: np.ndarray | None = None,
+) -> Estimates:
+    """With the interval and the flags that the local instruments give.
+
+    By default λ0 is `strong` by the first-stage F, and the test is that of over-identification.
+    """
+    linked = estimates.status & (Status.ESTIMATED | Status.ISLAND) == Status.ESTIMATED
+    strong = local.first_stage_f >= WEAK_F if strong is None else strong
+    overid_p = local.overidentification() if overid_p is None else overid_p
+    lower, upper, overid_p = np.where(linked, [*local.interval(), overid_p], np.nan)
+    status = estimates.status & ~Status.WEAK.where(strong & np.isfinite(estimates.lambda0))
+    status |= Status.OUTSIDE_INTERVAL.where(
+        (estimates.lambda0 < lower) | (estimates.lambda0 > upper)
+    )
+    status |= Status.REJECTED.where(overid_p < REJECTION_LEVEL)
+    return estimates._replace(
+        status=status, lambda0_lower=lower, lambda0_upper=upper, overid_p=overid_p
+    )
 
 
 @compiled
 def _solve(
     x: np.ndarray, weighted: np.ndarray, target: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """λ and its errors from σ² (X'KX)⁻¹ X'KKX (X'KX)⁻¹; an autoregression if that is singular."""
     n, _, steps = x.shape
     values, errors = np.full((3, n), np.nan), np.full((3, n), np.nan)
-    sigma2, scale = np.empty(n), np.empty(n)
+    sigma2 = np.empty(n)
     bread, meat, inverse = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     size, right, found = np.empty(3), np.empty(3), np.empty(3)
     for i in range(n):
@@ -141,7 +214,7 @@ def _solve(
         for t in range(steps):
             fitted = found[0] * x[i, 0, t] + found[1] * x[i, 1, t] + found[2] * x[i, 2, t]
             squares += (target[i, t] - fitted) ** 2
-        sigma2[i], scale[i] = squares / pairs[i], np.sqrt(_dot(x[i, 2], x[i, 2]) / own)
+        sigma2[i] = squares / pairs[i]
         values[1, i], errors[1, i] = found[1], np.sqrt(sigma2[i] / own)
         for a in range(3 if regular else 0):
             spread = 0.0
@@ -149,4 +222,4 @@ def _solve(
                 spread += inverse[a, b] * _dot(meat[b], inverse[a])
             values[a, i] = found[a]
             errors[a, i] = np.sqrt(sigma2[i] * spread) / determinant / size[a]
-    return values, errors, sigma2, scale
+    return values, errors, sigma2

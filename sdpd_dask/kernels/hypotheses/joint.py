@@ -10,6 +10,7 @@ import scipy.linalg
 
 from sdpd_dask.kernels.estimation import efficient
 from sdpd_dask.kernels.estimation.covariances import unit_rows
+from sdpd_dask.kernels.estimation.regression import inverse_within
 from sdpd_dask.kernels.hypotheses.local import FEWEST_PAIRS
 
 _DRAWS = 499
@@ -19,17 +20,29 @@ _MOST_SHOCKS = 5
 _ROUNDS = 4
 
 
-def same_everywhere(series: np.ndarray, kept: float) -> float:
-    """Whether one linear relation ties all locations' series (n, k, T) to their own lags.
+def paired(y: np.ndarray, u: np.ndarray, third: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """y and u at t, then y, u and a third instrument at t − 1, as (n, 5, T − 1).
+
+    The covariates' `terms` (n, q, T) at t are taken out of all five. Unusable times are NaN.
+    """
+    pairs = np.stack([y[:, 1:], u[:, 1:], y[:, :-1], u[:, :-1], third[:, :-1]], axis=1)
+    gaps = np.isnan(pairs[:, :4].sum(axis=1) + terms[..., 1:].sum(axis=1))[:, None]
+    if terms.shape[1]:
+        x, pairs = np.where(gaps, 0, terms[..., 1:]), np.where(gaps, 0, pairs)
+        pairs -= pairs @ x.mT @ inverse_within(x @ x.mT, 0, x.shape[1])[0] @ x
+    return np.where(gaps, np.nan, pairs)
+
+
+def same_everywhere(pairs: np.ndarray, k: int, kept: float) -> float:
+    """Whether one linear relation ties y (k = 1), or y and u, to their own lags at all locations.
 
     The relation is fitted by limited information. Its residuals must be uncorrelated with the
-    lags at every location.
+    lags at every location. `pairs` is as `paired` gives it.
     """
-    usable = ~np.isnan(series[:, :, 1:] + series[:, :, :-1]).any(axis=1, keepdims=True)
-    enough, k = usable.sum(axis=(1, 2)) >= FEWEST_PAIRS, series.shape[1]
+    enough = np.sum(~np.isnan(pairs[:, 0]), axis=1) >= FEWEST_PAIRS
     if enough.sum() < 3:
         return np.nan
-    both = np.where(usable, np.concatenate([series[:, :, 1:], series[:, :, :-1]], 1), 0)[enough]
+    both = np.nan_to_num(pairs[enough][:, np.r_[:k, 2 : 2 + k]])
     basis = np.linalg.qr(both[:, k:].mT)[0].mT
     left = both[:, :k] - both[:, :k] @ basis.mT @ basis
     scale = np.maximum(np.linalg.norm(left[:, 0], axis=1), 1e-300)[:, None, None]
@@ -45,20 +58,18 @@ def same_everywhere(series: np.ndarray, kept: float) -> float:
     return _rank_among(rest @ contrast, drawn / kept**0.5)
 
 
-def restriction_overall(series: np.ndarray, kept: float) -> float:
-    """The sum over locations of the restriction's statistics, from (y, u, a third instrument).
+def restriction_overall(pairs: np.ndarray, kept: float) -> float:
+    """The sum over locations of the restriction's statistics, from what `paired` gives.
 
     Shocks that the locations share are controlled for. Left in, they would be noise in every
     statistic, and noise that does not average out in the sum.
     """
-    y, u, third = np.ascontiguousarray(series.swapaxes(0, 1))
-    rows = efficient.profiles(y, u, y, third)
+    rows = profiles_of(pairs)
     tested = (rows[:, efficient.PAIRS] >= FEWEST_PAIRS) & (rows[:, efficient.RANK] == 3)
     if tested.sum() < 3:
         return np.nan
-    series, lambdas = series[tested], efficient.best_fit(rows[tested])
-    gaps = np.isnan(series[:, :2, 1:] + series[:, :2, :-1]).any(axis=1, keepdims=True)
-    pairs = np.where(gaps, 0, np.concatenate([series[:, :2, 1:], series[:, :, :-1]], axis=1))
+    lambdas, gaps = efficient.best_fit(rows[tested]), np.isnan(pairs[tested, :1])
+    pairs = np.nan_to_num(pairs[tested])
     controlled = pairs
     for _ in range(_ROUNDS):
         shocks = _common_shocks(_errors(pairs, lambdas))
@@ -66,7 +77,7 @@ def restriction_overall(series: np.ndarray, kept: float) -> float:
             break
         seen = np.linalg.qr((shocks * ~gaps).mT)[0]
         controlled = pairs - pairs @ seen @ seen.mT
-        lambdas = efficient.best_fit(_profiles(np.where(gaps, np.nan, controlled)))
+        lambdas = efficient.best_fit(profiles_of(np.where(gaps, np.nan, controlled)))
     errors, basis = _errors(controlled, lambdas)[..., None], np.linalg.qr(controlled[:, 2:].mT)[0]
     # At the best fit, the instruments explain the errors in just the one direction that is spare.
     scores = unit_rows((basis @ (basis.mT @ errors) * errors)[..., 0])
@@ -78,7 +89,7 @@ def _errors(pairs: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
     return unit_rows(pairs[:, 0] - (np.nan_to_num(lambdas)[:, None] @ pairs[:, 1:4])[:, 0])
 
 
-def _profiles(pairs: np.ndarray) -> np.ndarray:
+def profiles_of(pairs: np.ndarray) -> np.ndarray:
     padded = np.pad(pairs.swapaxes(0, 1), [(0, 0), (0, 0), (1, 1)])
     y, u, third = np.ascontiguousarray(padded[2:, :, 1:])
     return efficient.paired_profiles(y, u, y, third, *np.ascontiguousarray(padded[:2, :, :-1]))
@@ -100,3 +111,22 @@ def _signs(steps: int) -> np.ndarray:
 
 def _rank_among(observed: np.ndarray, drawn: np.ndarray) -> float:
     return float(1 + np.sum((drawn**2).sum(axis=0) >= observed @ observed)) / (1 + _DRAWS)
+
+
+def shared_period(y: np.ndarray) -> float | None:
+    """The length in steps of a cycle that stands out in a third of the series (n, T), if any.
+
+    It must hold a tenth of their variance, and more than each one's AR(1) would give it by chance.
+    """
+    counts = np.sum(~np.isnan(y), axis=1)
+    y, counts = unit_rows(np.nan_to_num(y[counts >= FEWEST_PAIRS])), counts[counts >= FEWEST_PAIRS]
+    if not len(y):
+        return None
+    length = 4 * y.shape[1]  # Padding keeps a cycle from falling between two frequencies.
+    angles = 2 * np.pi * np.fft.rfftfreq(length)[10:]
+    shares = 2 * np.abs(np.fft.rfft(y, length)[:, 10:]) ** 2 / counts[:, None]
+    slope = np.vecdot(y[:, 1:], y[:, :-1])[:, None]
+    red_noise = 2 / counts[:, None] * (1 - slope**2) / (1 - 2 * slope * np.cos(angles) + slope**2)
+    stands_out = (shares > 0.1) & (shares > (np.log(y.shape[1]) + 7) * red_noise)
+    scores = np.where(stands_out.mean(axis=0) >= 1 / 3, shares.mean(axis=0), 0)
+    return float(2 * np.pi / angles[scores.argmax()]) if scores.any() else None

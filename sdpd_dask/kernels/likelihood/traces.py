@@ -47,7 +47,7 @@ def power_traces(weights: csr_array, leading: Leading | None) -> np.ndarray:
     size = weights.shape[0]
     if leading is None:
         both = csr_array(abs(weights) + abs(weights.T))
-        colours, powers, fewest = _colouring(both.indptr, both.indices, COLOURS), POWERS, 1
+        colours, powers, fewest = colouring(both.indptr, both.indices, COLOURS), POWERS, 1
         del both
     else:  # No colouring gains much, so the error is averaged down instead.
         colours, powers, fewest = np.arange(size, dtype=np.int32) % COLOURS, leading.powers, 4
@@ -98,7 +98,7 @@ def _first_traces(weights: csr_array) -> np.ndarray:
 
 
 @compiled
-def _colouring(starts: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
+def colouring(starts: np.ndarray, links: np.ndarray, count: int) -> np.ndarray:
     """Give each location in turn the colour that a search around it meets last, or never."""
     size = len(starts) - 1
     colours, visited = np.full(size, -1, np.int32), np.full(size, -1, np.int32)

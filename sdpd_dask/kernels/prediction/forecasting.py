@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -63,12 +63,13 @@ class Bases(NamedTuple):
         rest_slope, modes_variance = _autoregression(y, rest, expected)
         return cls(slope, variance, loadings, rest_slope, modes_variance)
 
-    def spreads(self) -> Iterator[np.ndarray]:
-        """The standard deviation of the AR(1)'s error at each horizon."""
-        variance = self.variance
+    def spreads(self, summed: bool) -> Iterator[np.ndarray]:
+        """The standard deviation of the AR(1)'s error at each horizon, or of its errors' sum."""
+        variance, echo = self.variance, np.ones(len(self.slope))
         while True:
             yield np.sqrt(variance)
-            variance = self.variance + self.slope**2 * variance
+            echo = summed + self.slope * echo
+            variance = variance + self.variance * echo**2
 
     def autoregression(self, state: np.ndarray) -> Iterator[np.ndarray]:
         state = np.nan_to_num(state)
@@ -123,17 +124,20 @@ class Forecaster:
     modes: Modes
     guard: Guard
 
-    def path(self, state: np.ndarray, components: np.ndarray) -> Iterator[np.ndarray]:
-        """The forecasts for one step ahead, two steps, and so on."""
-        model, state = self.dynamics, self.dynamics.completed(state)
+    def path(
+        self, state: np.ndarray, components: np.ndarray, pushes: Iterator[Any]
+    ) -> Iterator[np.ndarray]:
+        """The forecasts for one step ahead, two steps, and so on. See `Dynamics.pushes`."""
+        model = self.dynamics
+        if self.guard.alpha == 0:
+            yield from model.path(state, pushes)
+        state = model.completed(state)
         bases = self.bases.autoregression(state)
         if self.guard.base == "modes":
             bases = self.bases.both(state, self.modes, components)
-        for horizon, base in zip(itertools.count(1), bases, strict=False):
-            if self.guard.alpha == 0:
-                state = model.step(state)
-            elif horizon <= self.guard.reach:
-                misfit = by_row(model.precision, model.before @ state - model.now @ base)
+        for horizon, base, push in zip(itertools.count(1), bases, pushes, strict=False):
+            if horizon <= self.guard.reach:
+                misfit = by_row(model.precision, model.before @ state + push - model.now @ base)
                 state = base + self._solve(model.now.transposed_times(misfit))
             else:
                 state = base

@@ -11,13 +11,14 @@ from scipy.special import chdtrc
 from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.engine.passes.lags import Covariates, lagged_batches
 from sdpd_dask.kernels.likelihood.classic import EDGE, LONG_RUN_EDGE, Likelihood, long_run
 from sdpd_dask.kernels.likelihood.spectrum import Spectrum
-from sdpd_dask.kernels.series import BATCH_VALUES, Seasons, Series, batches
+from sdpd_dask.kernels.series import BATCH_VALUES, Seasons, Series
 from sdpd_dask.kernels.status import Status
-from sdpd_dask.models.protocol.covariates import covariates, term_series
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
-from sdpd_dask.results.variables import SDPD, Variable, attributes
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.results.variables import SDPD, Variable, attributes, labels
 
 #: The exact information needs the regressors in one place: at most so many values.
 _EXACT_VALUES = 1 << 24
@@ -61,14 +62,12 @@ class QuasiLikelihood(Estimator[None]):
         work = 4 * (4 + len(self.exog)) * 8 * max(BATCH_VALUES, 32 * steps)
         return Needs.usual("products", "residuals", seasons=seasons, work=work)
 
-    def _columns(self, tile: Tile, variables: list[Series]) -> Iterator[np.ndarray]:
+    def _columns(self, tile: Tile, series: Series, covariates: Covariates) -> Iterator[np.ndarray]:
         """Batches of (y, Wy, Z) as (columns, locations, T − 1), less each location's effects."""
-        (series, *others), weights = variables, tile.weights
         seasons = _after_the_lag(tile.seasons)
         means_only = seasons.terms == 1
-        for batch in batches(tile.size, tile.steps):
-            y, u = series.own(np.arange(batch.start, batch.stop)), series.lag(weights, batch)
-            terms = (x[:, 1:] for x in term_series(self.exog, others, weights, batch))
+        for batch, y, u, _, x, _ in lagged_batches(tile, series, covariates=covariates):
+            terms = x[..., 1:].swapaxes(0, 1)
             columns = np.stack([y[:, 1:], u[:, 1:], y[:, :-1], u[:, :-1], *terms])
             columns[:, series.status[batch] != 0] = 0
             if means_only:
@@ -82,19 +81,19 @@ class QuasiLikelihood(Estimator[None]):
         """With `keep`, each location's regressors too."""
         width, variables, kept = 4 + len(self.exog), _read(tile), []
         cross, periods = np.zeros((width, width)), np.zeros((width, tile.steps - 1))
-        for columns in self._columns(tile, variables):
+        for columns in self._columns(tile, *variables):
             cross += (flat := columns.reshape(width, -1)) @ flat.T
             periods += columns.sum(axis=1)
             kept += [columns[2:].transpose(1, 0, 2)] if keep else []
-        sums = Summed(Products(cross, periods, self._noise(tile, variables)))
+        sums = Summed(Products(cross, periods, self._noise(tile, *variables)))
         return sums, Kept(np.concatenate(kept)) if keep else None
 
-    def _noise(self, tile: Tile, variables: list[Series]) -> np.ndarray:
-        of, noise = dict(zip(covariates(self.exog), variables[1:], strict=True)), [0.0] * 4
-        for term in self.exog:
-            size = np.nan_to_num(of[term.removeprefix("W*")].rounding)
-            size = abs(tile.weights) @ size if term.startswith("W*") else size[: tile.size]
-            noise.append(tile.steps * np.sum(size[variables[0].status[: tile.size] == 0] ** 2))
+    def _noise(self, tile: Tile, series: Series, covariates: Covariates) -> np.ndarray:
+        noise = [0.0] * 4
+        for term in tile.terms:
+            size = np.nan_to_num(covariates.series[term.covariate].rounding)
+            size = abs(tile.weights) @ size if term.spatial else size[: tile.size]
+            noise.append(tile.steps * np.sum(size[series.status[: tile.size] == 0] ** 2))
         return np.array(noise)
 
     def _residual_moments(
@@ -102,7 +101,7 @@ class QuasiLikelihood(Estimator[None]):
     ) -> tuple[Summed[np.ndarray], Kept[Used]]:
         """The sums of the residuals' second and fourth powers."""
         total = np.zeros(2)
-        for columns in self._columns(tile, _read(tile)):
+        for columns in self._columns(tile, *_read(tile)):
             errors = np.tensordot(contrast, columns, 1)
             squares = np.square(errors[errors.any(axis=1)] - time_effects).ravel()
             total += squares.sum(), squares @ squares
@@ -175,35 +174,33 @@ class QuasiLikelihood(Estimator[None]):
         numbers |= {"log_likelihood": value, "largest_root": root, "n_obs": np.int64(count)}
         numbers |= {"largest_root_uncorrected": likelihood.largest_root(raw)}
         numbers |= {"bias_corrected": np.int8(theta is not raw), "status": np.int16(status)}
-        units = run.panels[0].attrs.get("units")
+        units = run.panel.units
         variables = {
             name: xr.Variable(("exog",) * np.ndim(v), v, attributes(name, units, VARIABLES))
             for name, v in numbers.items()
         }
-        variables |= self._effects(likelihood, theta, covariance) if self.exog else {}
+        variables |= _effects(run.panel, likelihood, theta, covariance) if self.exog else {}
         return Estimated(used, variables)
 
-    def _effects(
-        self, fit: Likelihood, theta: np.ndarray, covariance: np.ndarray
-    ) -> dict[str, xr.Variable]:
-        names, place = covariates(self.exog), {term: 3 + k for k, term in enumerate(self.exog)}
-        terms = np.array([[place.get(name, -1), place.get(f"W*{name}", -1)] for name in names])
-        labels = {
-            "covariate": names,
-            "run": ["short", "long"],
-            "channel": ["direct", "indirect", "total"],
-        }
-        found = zip(("effect", "effect_se"), fit.effects(theta, covariance, terms), strict=True)
-        variables = {
-            name: xr.Variable(tuple(labels), v, attributes(name, None, VARIABLES))
-            for name, v in found
-        }
-        labels["exog"] = list(self.exog)
-        return variables | {dim: xr.Variable(dim, np.array(v, object)) for dim, v in labels.items()}
+
+def _effects(
+    panel: Panel, fit: Likelihood, theta: np.ndarray, covariance: np.ndarray
+) -> dict[str, xr.Variable]:
+    place = {term[:2]: 3 + k for k, term in enumerate(panel.terms)}
+    covariates = range(len(panel.covariates))
+    terms = np.array([[place.get((k, lagged), -1) for lagged in (False, True)] for k in covariates])
+    dims = ("covariate", "run", "channel")
+    found = zip(("effect", "effect_se"), fit.effects(theta, covariance, terms), strict=True)
+    variables = {name: xr.Variable(dims, v, attributes(name, None, VARIABLES)) for name, v in found}
+    return (
+        variables
+        | labels("run", ["short", "long"])
+        | labels("channel", ["direct", "indirect", "total"])
+    )
 
 
-def _read(tile: Tile) -> list[Series]:
-    return [tile.series(k, halo=True) for k in range(tile.variables)]
+def _read(tile: Tile) -> tuple[Series, Covariates]:
+    return tile.series(halo=True), Covariates(tile)
 
 
 def _after_the_lag(seasons: Seasons) -> Seasons:

@@ -9,8 +9,6 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.text import plain_numbers
 from sdpd_dask.kernels.dynamics.simulation import Process
-from sdpd_dask.kernels.dynamics.solvers import Pencil
-from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.models.classic.estimator import VARIABLES, QuasiLikelihood
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
@@ -26,31 +24,34 @@ class Classic(Model):
 
     @classmethod
     def estimator(cls, panel: Panel, options: Options, latent: bool) -> QuasiLikelihood:
+        if any(term.lag for term in panel.terms):
+            raise InputError(
+                "the classic model takes no time lags of covariates: add the lagged variable to "
+                "the data, or use another model"
+            )
         return QuasiLikelihood(options.exog, options.effects == "twoways", options.bias_correction)
-
-    def dynamics_of_patch(self, rows: np.ndarray, weights: csr_array) -> Dynamics:
-        """Three coefficients cannot be overfitted."""
-        lambda0, lambda1, lambda2 = self.lambdas[:, rows]
-        before = Pencil(lambda1, lambda2, weights)
-        return Dynamics(Pencil.of(lambda0, weights), before, self.precision[rows])
 
     def largest_root(self) -> float:
         if "largest_root" in self.dataset:
             return float(self.dataset["largest_root"])
         return super().largest_root()
 
-    def total_response(self, locations: np.ndarray) -> np.ndarray:
+    def total_response(self, shocks: np.ndarray) -> np.ndarray:
         """Time effects hide from the fit the root of a change common to all locations."""
         lambda0, lambda1, lambda2 = self.lambdas[:, self.estimated.argmax()]
         sums = (self.weights @ self.estimated.astype(float))[self.estimated]
         if np.allclose(sums, 1) and abs(lambda1 + lambda2) >= abs(1 - lambda0):
-            return np.full((self.space.size, len(locations)), np.nan)
-        return super().total_response(locations)
+            return shocks * np.nan
+        return super().total_response(shocks)
 
     def why_untestable(self) -> str | None:
-        if self.options.get("exog") or self.options.get("effects") == "twoways":
-            return "This test is for fits without covariates or time effects."
+        if self.options.get("effects") == "twoways":
+            return "This test is for fits without time effects."
         return None
+
+    def better_options(self) -> dict[str, Any]:
+        shared_shocks = any("effects='twoways'" in warning for warning in self.warnings)
+        return {"effects": "twoways"} if shared_shocks else {}
 
     def facts(self) -> dict[str, Any]:
         result, effects = self.dataset, {}

@@ -15,18 +15,18 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine, Kept, Plan, as_arrays
 from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
-from sdpd_dask.kernels.series import Seasons
-from sdpd_dask.models.protocol.covariates import open_covariates
+from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
 from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
 from sdpd_dask.models.protocol.model import Model, model_named, model_of
 from sdpd_dask.models.registry import MODELS
+from sdpd_dask.panel.covariates import with_covariates
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.baselines import baseline_variables
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import load_small
-from sdpd_dask.results.variables import BASELINES, on_grid
+from sdpd_dask.results.variables import BASELINES, labels, on_grid
 from sdpd_dask.weights.carried import NAMES, weights_variables
 from sdpd_dask.weights.matrix import Weights, matrix_digest, normalized, restricted
 from sdpd_dask.weights.resolve import resolve_weights
@@ -45,22 +45,23 @@ class Fit:
         self.is_latent = isinstance(source, str) and source == "correlation"
         self._refuse_mismatch(source)
 
-        self.panels: list[Panel] = []
+        self.panel: Panel | None = None
         self.estimator: Estimator[Any]
         if data is None and (alone := self.model.estimator_without_data(options)):
             self.estimator, self.space = alone, alone.space()
         else:
-            panel = open_panel(data, options)
-            self.panels, self.space = [panel, *open_covariates(data, panel, options)], panel.space
+            panel = with_covariates(open_panel(data, options), data, options.exog, options)
+            self.panel = panel = panel.transformed(options.transform)
+            self.space = panel.space
             self.seasons = panel.time.seasons(options.anomalies, options.detrend)[0]
-            self._warn_of_odd_cycle(self.seasons)
+            warn_of_odd_cycle(self.seasons, options.anomalies, self.model.is_local)
             self.estimator = self.model.estimator(panel, options, self.is_latent)
         self._refuse_clashes([*self.model.variables, *BASELINES, *NAMES, "link", options.anomalies])
 
         #: None if the model has no W, if W is latent, or if `correlations` have yet to give it.
         self.weights: Weights | None = None
         self.correlations: StrongestCorrelations | None = None
-        if isinstance(source, str) and source.startswith("correlation") and not self.panels:
+        if isinstance(source, str) and source.startswith("correlation") and not self.panel:
             raise InputError("correlation weights need the data: give them, or supply a matrix")
         if isinstance(source, str) and source.startswith("correlation:"):
             self.correlations = StrongestCorrelations.parse(source, self.space.size)
@@ -70,16 +71,15 @@ class Fit:
 
     @property
     def inputs(self) -> list[Identity]:
-        read = [identity for panel in self.panels for identity in panel.inputs]
-        return [*read, self.source, *self.estimator.inputs]
+        return [*(self.panel.inputs if self.panel else ()), self.source, *self.estimator.inputs]
 
     def plan(self, engine: Engine) -> Plan | None:
         """If W must be found first, the plan for that: the fit's own depends on what is found."""
-        if not self.panels:
+        if not self.panel:
             return None
         first = self.correlations or self.estimator
-        needs = first.needs(self.panels[0].time.steps, self.seasons.number)
-        return engine.plan(self.panels, self.weights and self.weights.matrix, needs)
+        needs = first.needs(self.panel.time.steps, self.seasons.number)
+        return engine.plan(self.panel, self.weights and self.weights.matrix, needs)
 
     def fitted(self, engine: Engine) -> Model:
         """The fit as a step of a larger job, in whose scratch its largest variables stay."""
@@ -87,7 +87,7 @@ class Fit:
         return model_of(load_small(product.finished("fit")))
 
     def estimate(self, engine: Engine, plan: Plan | None) -> Product:
-        if plan is None:
+        if plan is None or self.panel is None:
             return self._estimate_without_data(engine)
         log.info(
             "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)".format(
@@ -96,16 +96,17 @@ class Fit:
         )
         weights, estimator = self.weights, self.estimator
         if self.correlations is not None:
-            run = engine.within("correlations").start(self.panels[:1], plan, self.seasons)
+            run = engine.within("correlations").start(self.panel.alone(), plan, self.seasons)
             weights = Weights(self.correlations.matrix(run), self.source, "l2")
             needs = estimator.needs(run.steps, self.seasons.number)
-            plan = engine.plan(self.panels, weights.matrix, needs)
+            plan = engine.plan(self.panel, weights.matrix, needs)
             engine = engine.within(plan.digest[:16])
 
-        run = engine.start(self.panels, plan, self.seasons)
+        run = engine.start(self.panel, plan, self.seasons)
         joins_in = type(estimator).first_pass is not Estimator.first_pass
         baselines, first = find_baselines(run, estimator.first_pass if joins_in else nothing_more)
         warn_of_odd_values(run, baselines)
+        cycle = warn_of_cycle_left(baselines.sample.value, self.panel.time, self.options.anomalies)
         levels = run.collect(baselines.levels)
         matrix, about_weights = self._final_weights(weights, levels.status == 0)
         if matrix is not None:
@@ -115,9 +116,12 @@ class Fit:
         local = estimated.local
         arrays = run.collect_arrays(local) if isinstance(local, Kept) else as_arrays(local)
         variables = self._on_grid(arrays, levels.status) | dict(estimated.other)
-        variables |= baseline_variables(run, levels, baselines.cycle, self.options.anomalies)
+        variables |= baseline_variables(run, baselines, levels, self.options.anomalies)
+        variables |= labels("exog", self.options.exog)
         about_plan = plan.describe() | {"resumed_tasks": run.resumed}
-        return self._product(engine, variables, estimated, matrix, about_weights, about_plan)
+        product = self._product(engine, variables, estimated, matrix, about_weights, about_plan)
+        product.facts["cycle_left"] = cycle
+        return product
 
     def _estimate_without_data(self, engine: Engine) -> Product:
         assert isinstance(self.estimator, EstimatorWithoutData)
@@ -150,8 +154,9 @@ class Fit:
         for name, values in arrays.items():
             blank = np.nan if values.dtype.kind == "f" else 0
             values[unusable] = status[unusable] if name.endswith("status") else blank
-        units = self.panels[0].attrs.get("units") if self.panels else None
-        return on_grid(arrays, self.space, units, self.model.variables)
+        units = self.panel.units if self.panel else None
+        table = self.model.variables_for(self.panel) if self.panel else self.model.variables
+        return on_grid(arrays, self.space, units, table)
 
     def _product(
         self,
@@ -162,7 +167,7 @@ class Fit:
         weights: dict[str, Any],
         plan: dict[str, Any] | None,
     ) -> Product:
-        options, panel = self.options, self.panels[0] if self.panels else None
+        options, panel = self.options, self.panel
         variables |= {} if matrix is None else weights_variables(matrix, self.space)
         self._refuse_clashes(
             {dim for v in variables.values() for dim in v.dims} - {*self.space.dims}
@@ -189,7 +194,7 @@ class Fit:
         for name in (name for name in given if name not in self.model.takes):
             owners = " or ".join(repr(m) for m in MODELS if name in model_named(m).takes)
             raise InputError(f"{name} belongs to model={owners}: use that, or leave it out")
-        self.model.refuse_options(given)
+        self.model.refuse_options(given, options)
         if weights is None:
             raise InputError(
                 "the option 'weights' is required: rook, queen, knn:8, distance:250km, "
@@ -202,18 +207,6 @@ class Fit:
         if self.is_latent and sparse_only:
             raise InputError(
                 f"{sparse_only[0]} needs a sparse W: use weights such as 'correlation:20'"
-            )
-
-    def _warn_of_odd_cycle(self, seasons: Seasons) -> None:
-        """A model that pools the locations counts the degrees of freedom that a cycle takes."""
-        anomalies = self.options.anomalies
-        if anomalies and seasons.number == 1:
-            warn(f"all times have the same {anomalies}, so only the mean is removed")
-        elif anomalies and 0 < seasons.kept < 0.78 and self.model.is_local:
-            warn(
-                f"with so few cycles, removing their means makes sigma2 {1 - seasons.kept:.0%} too "
-                f"small and the standard errors {1 - seasons.kept**0.5:.0%}: use a longer span, or "
-                "coarser anomalies"
             )
 
     def _refuse_clashes(self, ours: Iterable[Any]) -> None:

@@ -38,8 +38,12 @@ class ParticularKeywords(TypedDict, total=False):
     """Options that only some models take."""
 
     estimator: Annotated[
-        Literal["quadratic", "efficient"],
-        Option("quadratic", "The stationary model's estimator: the paper's, or a sharper one."),
+        Literal["quadratic", "efficient", "likelihood"],
+        Option(
+            "quadratic",
+            "The paper's estimator; efficient, a sharper one for the stationary model; or "
+            "likelihood, for the generalized model.",
+        ),
     ]
     threshold: Annotated[
         float | Literal["auto"] | None,
@@ -68,7 +72,7 @@ class ParticularKeywords(TypedDict, total=False):
         str | Sequence[str] | None,
         Option(
             (),
-            "A covariate of the classic model; 'W*name' is its spatial lag.",
+            "A covariate. 'W*name' is its spatial lag, and 'name(t-1)' its value a step earlier.",
             "NAME",
             Annotated[tuple[Text, ...], ONE_OR_MORE],
         ),
@@ -77,10 +81,32 @@ class ParticularKeywords(TypedDict, total=False):
         Literal["individual", "twoways"], Option("individual", "The classic model's fixed effects.")
     ]
     bias_correction: Annotated[bool, Option(True, "Remove the classic model's bias of order 1/T.")]
+    factors: Annotated[
+        int | None,
+        Option(
+            None,
+            "How many shared shocks the likelihood allows for. Default: chosen from the data.",
+            "N",
+            Annotated[int, Field(ge=0, le=12)],
+        ),
+    ]
+    smoothing: Annotated[
+        int | None,
+        Option(
+            None,
+            "The transport model's rounds of pooling. Default: 16 on a grid, else 0.",
+            "N",
+            Annotated[int, Field(ge=0, le=256)],
+        ),
+    ]
 
 
 class _ChoiceKeywords(TypedDict, total=False):
     model: Annotated[str, Option("stationary", "The model.", among=MODELS)]
+    transform: Annotated[
+        Literal["log", "log1p", "diff", "logdiff"] | None,
+        Option(None, "Fit logarithms, differences or growth rates in place of the values."),
+    ]
     root_selection: Annotated[
         Literal["auto", "exact", "sketch"],
         Option("auto", "How the root is chosen. auto: exact when min(p, T) <= 2048."),

@@ -2,9 +2,9 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -13,11 +13,13 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
+from sdpd_dask.engine import Kept, Run, Tile
 from sdpd_dask.engine.passes.lags import Batch
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.kernels.hypotheses.local import residuals
+from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.protocol.estimator import Estimator, EstimatorWithoutData
 from sdpd_dask.models.registry import MODELS
 from sdpd_dask.panel.panel import Panel
@@ -25,6 +27,24 @@ from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.result import Result
 from sdpd_dask.results.store import as_result
 from sdpd_dask.results.variables import Variable
+
+
+class Residuals(Protocol):
+    def in_tile(self, tile: Tile, series: Series | None) -> Callable[[Batch], np.ndarray]:
+        """What gives a batch's ε_2 … ε_T. `series` has the halo, or is None if W is latent."""
+
+
+class _LinearResiduals(NamedTuple):
+    coefficients: Kept[np.ndarray]  #: λ0, λ1, λ2 and any β
+
+    def in_tile(self, tile: Tile, series: Series | None) -> Callable[[Batch], np.ndarray]:
+        lambdas, beta = (part.copy() for part in np.hsplit(tile.own(self.coefficients), [3]))
+
+        def of(batch: Batch) -> np.ndarray:
+            errors = residuals(batch.y, batch.u, lambdas[batch.rows])
+            return errors - (beta[batch.rows, None] @ batch.terms[..., 1:])[:, 0]
+
+        return of
 
 
 class Model(Result, ABC):
@@ -62,11 +82,16 @@ class Model(Result, ABC):
         """The estimator that the options ask for. `latent` says whether W is the latent one."""
 
     @classmethod
+    def variables_for(cls, panel: Panel) -> Mapping[str, Variable]:
+        """`variables`, where their units or wording depend on the panel."""
+        return cls.variables
+
+    @classmethod
     def estimator_without_data(cls, options: Options) -> EstimatorWithoutData | None:
         return None
 
     @classmethod
-    def refuse_options(cls, given: Collection[str]) -> None:
+    def refuse_options(cls, given: Collection[str], options: Options) -> None:
         """Raise if some of the options that it `takes` do not go together."""
 
     # Stepping forward
@@ -92,48 +117,49 @@ class Model(Result, ABC):
         before = Pencil(lambda1, lambda2, self.weights)
         return Dynamics(Pencil.of(lambda0, self.weights), before, self.precision)
 
-    def dynamics_of_patch(self, rows: np.ndarray, weights: csr_array) -> Dynamics | None:
-        """The fit cut down to some locations, whose rows and columns of W are `weights`.
+    def dynamics_of_patch(self, rows: np.ndarray) -> Dynamics | None:
+        """The fit cut down to some locations.
 
         Forecasts are validated with it on times that the fit has seen. A model that can overfit
-        gives None, and is fitted again without those times.
+        gives None, and is fitted again without those times. One with covariates never
+        is, since the patch does not have them.
         """
-        return None
+        return self.dynamics.among(rows) if len(self.beta) or not self.is_local else None
 
     def largest_root(self) -> float:
         """The spectral radius of A* = S⁻¹B. The fit is stable if it is under one."""
         return self.dynamics.largest_root(200 if self.space.size <= 100_000 else 16)
 
-    def responses(self, locations: np.ndarray) -> Iterator[np.ndarray]:
-        """The responses to a unit shock at each location, as (p, locations), from step 0 on."""
-        response = self.dynamics.impact(locations)
+    def responses(self, shocks: np.ndarray) -> Iterator[np.ndarray]:
+        """The response to each column of errors (p, m) that last one step, from step 0 on."""
+        response = self.dynamics.now.solve(shocks)
         while True:
             yield response
             response = self.dynamics.step(response)
 
-    def total_response(self, locations: np.ndarray) -> np.ndarray:
+    def total_response(self, shocks: np.ndarray) -> np.ndarray:
         """The sum of `responses` over all steps, or NaN where that does not converge."""
-        if self.largest_root() < 1:
-            return self.dynamics.accumulated(locations)
-        return np.full((self.space.size, len(locations)), np.nan)
+        return self.dynamics.accumulated(shocks) if self.largest_root() < 1 else shocks * np.nan
 
-    # Residuals
+    # Residuals and tests
 
-    @property
-    def coefficients(self) -> np.ndarray:
-        """A row for each location, with all that `residuals` needs."""
-        return self.lambdas.T
+    def residuals(self, run: Run) -> Residuals:
+        """An input for the run's passes, with which a tile makes its own residuals."""
+        return _LinearResiduals(run.keep("coefficients", np.vstack([self.lambdas, self.beta]).T))
 
-    @staticmethod
-    def residuals(batch: Batch, coefficients: np.ndarray) -> np.ndarray:
-        """ε_2 … ε_T of a batch of locations, from their rows of `coefficients`. Runs in a pass."""
-        return residuals(batch.y, batch.u, coefficients)
+    def placebo_options(self) -> dict[str, Any] | None:
+        """The options of its estimator, if that finds each location's λ0 from lagged series."""
+        return None
 
     def why_untestable(self) -> str | None:
         """A sentence, if the tests on residuals do not hold for this fit."""
         return None
 
     # Words
+
+    def better_options(self) -> dict[str, Any]:
+        """Options that would improve on this fit, if its model is the right one."""
+        return {}
 
     def advice(self, check: str) -> str | None:
         """A sentence on what to do, where one of `diagnose`'s checks finds fault with this fit."""

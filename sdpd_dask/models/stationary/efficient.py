@@ -17,6 +17,7 @@ from sdpd_dask.engine.passes.lags import border_lags, lagged_batches, with_halo
 from sdpd_dask.kernels.estimation import efficient
 from sdpd_dask.kernels.estimation.root_choice import as_instruments
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.kernels.status import REJECTION_LEVEL, Status
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 
 #: The priors are learnt from at most this many locations.
@@ -28,6 +29,7 @@ class Profiles(NamedTuple):
 
     rows: Kept[np.ndarray]
     informative: Kept[np.ndarray]
+    misfits: Summed[np.ndarray]  #: At how many locations no λ0 fits all the instruments.
 
 
 class FirstFit(NamedTuple):
@@ -50,13 +52,16 @@ class Efficient(Estimator[None]):
         )
         a, b = run.exchange("exchange", _border_lags_of_z, fit)
         sharp = run.map("sharpen", _sharp_profiles, fit, a, b)
-        estimates, misfits = run.map(
-            "estimate", _second_fit, sharp.rows, _prior(run, sharp), reads=False
+        misfits, usable = int(sharp.misfits.value), int(baselines.counts.value.usable)
+        # The prior is learnt from all locations, so misfits that are common lead it astray.
+        widespread = misfits > max(4, 0.1 * usable)
+        estimates = run.map(
+            "estimate", _second_fit, sharp.rows, _prior(run, sharp), widespread, reads=False
         )
-        if misfits.value > max(4, 0.1 * int(baselines.counts.value.usable)):
+        if widespread:
             warn(
-                f"the stationary model is rejected at {misfits.value:,} locations (overid_p < "
-                "0.01), where the efficient λ0 means little: see diagnose, or try another W"
+                f"the stationary model is rejected at {misfits:,} of {usable:,} locations "
+                "(overid_p < 0.01), so no efficient λ0 is trusted: see diagnose, or try another W"
             )
         return Estimated(estimates)
 
@@ -68,7 +73,8 @@ def _prior(run: Run, profiles: Profiles) -> np.ndarray:
 
 def _kept(tile: Tile, parts: list[np.ndarray]) -> Profiles:
     rows = np.concatenate(parts)
-    return Profiles(Kept(rows), Kept(efficient.informative(rows, tile.steps)))
+    misfits = np.array(np.sum(efficient.overidentification(rows) < REJECTION_LEVEL))
+    return Profiles(Kept(rows), Kept(efficient.informative(rows, tile.steps)), Summed(misfits))
 
 
 def _posterior(tile: Tile, rows: Kept[np.ndarray], prior: np.ndarray) -> efficient.Estimates:
@@ -90,10 +96,14 @@ def _first_fit(
 
 
 def _second_fit(
-    tile: Tile, rows: Kept[np.ndarray], prior: np.ndarray
-) -> tuple[Kept[efficient.Estimates], Summed[np.ndarray]]:
+    tile: Tile, rows: Kept[np.ndarray], prior: np.ndarray, all_rejected: bool
+) -> Kept[efficient.Estimates]:
     estimates = _posterior(tile, rows, prior)
-    return Kept(estimates), Summed(np.array(np.sum(estimates.overid_p < 0.01)))
+    rejected = (estimates.overid_p < REJECTION_LEVEL) | all_rejected & np.isfinite(
+        estimates.lambda0
+    )
+    estimates.status[:] |= Status.REJECTED.where(rejected)
+    return Kept(estimates)
 
 
 def _lambdas(tile: Tile, fit: FirstFit) -> np.ndarray:

@@ -10,30 +10,31 @@ from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine.passes.correlations import refuse_too_many_pairs
 from sdpd_dask.kernels.dynamics.simulation import Process
+from sdpd_dask.kernels.dynamics.solvers import by_row
+from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.estimator import Estimator
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.models.protocol.two_passes import TwoPasses
 from sdpd_dask.models.stationary import quadratic
 from sdpd_dask.models.stationary.covariances import SuppliedCovariances, Thresholded
+from sdpd_dask.models.stationary.covariates import WithCovariates
 from sdpd_dask.models.stationary.efficient import Efficient
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.results.variables import SDPD, Variable
+from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
 from sdpd_dask.weights.matrix import normalized
 
 
 class Stationary(Model):
     title = "Stationary"
-    takes = ("estimator", "threshold", "covariances")
-    variables = SDPD | {
-        "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
-        "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
-        "overid_p": Variable("p-value of the over-identification test of the model"),
-    }
+    takes = ("estimator", "threshold", "covariances", "exog")
+    variables = SDPD | OVERIDENTIFIED | LOCAL_BETA
     allows_latent_weights = True
     is_restricted = True
 
     @classmethod
     def estimator(cls, panel: Panel, options: Options, latent: bool) -> Estimator[Any]:
+        if panel.terms:
+            return WithCovariates(len(panel.terms))
         if options.estimator == "efficient":
             return Efficient()
         if supplied := cls.estimator_without_data(options):
@@ -51,23 +52,40 @@ class Stationary(Model):
         return SuppliedCovariances.open(options.covariances, options.storage_options)
 
     @classmethod
-    def refuse_options(cls, given: Collection[str]) -> None:
+    def refuse_options(cls, given: Collection[str], options: Options) -> None:
+        if options.estimator == "likelihood":
+            raise InputError(
+                "estimator='likelihood' belongs to model='generalized': use that, or leave it out"
+            )
         if len(given) > 1:
             raise InputError(f"{some(given)} do not go together: give one of them")
 
-    def responses(self, locations: np.ndarray) -> Iterator[np.ndarray]:
-        """A shock moves only its own location's z, so the impact keeps its shape as it decays."""
-        response = self.dynamics.impact(locations)
+    def responses(self, shocks: np.ndarray) -> Iterator[np.ndarray]:
+        """A shock to one location moves only its own z, so the impact keeps its shape."""
+        if np.count_nonzero(shocks) > shocks.shape[1]:
+            yield from super().responses(shocks)
+        response, decay = self.dynamics.now.solve(shocks), self.lambdas[1, shocks.argmax(axis=0)]
         while True:
             yield response
-            response = response * self.lambdas[1, locations]
+            response = response * decay
 
-    def total_response(self, locations: np.ndarray) -> np.ndarray:
-        decay = self.lambdas[1, locations]
-        return self.dynamics.impact(locations) / np.where(np.abs(decay) < 1, 1 - decay, np.nan)
+    def total_response(self, shocks: np.ndarray) -> np.ndarray:
+        stable = np.abs(self.lambdas[1]) < 1
+        total = self.dynamics.now.solve(
+            by_row(1 / np.where(stable, 1 - self.lambdas[1], 1), shocks)
+        )
+        return np.where(shocks[~stable].any(axis=0), np.nan, total)
+
+    def placebo_options(self) -> dict[str, Any]:
+        return {"estimator": self.options["estimator"]}
+
+    def better_options(self) -> dict[str, Any]:
+        is_plain = self.options["estimator"] == "quadratic" and not len(self.beta)
+        helps = is_plain and self.links is not None and self.flagged(Status.WEAK).any()
+        return {"estimator": "efficient", "threshold": None} if helps else {}
 
     def advice(self, check: str) -> str | None:
-        if check == "identified" and self.options["estimator"] != "efficient":
+        if check == "identified" and self.better_options():
             return "λ1 is little affected. estimator='efficient' gives intervals that hold there."
         return None
 

@@ -1,0 +1,179 @@
+"""What a fit's covariates add to its forecasts, from their past values and their future ones."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.keywords import OPENING
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine import Engine
+from sdpd_dask.engine.blocks import computed, fetch
+from sdpd_dask.engine.passes.picking import read_maps, read_series
+from sdpd_dask.kernels.series import Series
+from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.panel.covariates import open_dataset, parse_term
+from sdpd_dask.panel.opening import names_files, open_panel
+from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.panel.time.axis import is_dated, label_text, ticks_of, time_index
+from sdpd_dask.results.matching_data import reading_options, refuse_other_locations
+
+#: From a step, counted from the origin, to x'β then: zero, or (locations, origins).
+Effects = Callable[[int], Any]
+
+
+def no_effects(step: int) -> float:
+    return 0.0
+
+
+def terms_of(fit: Model) -> list[tuple[str, bool, int]]:
+    """Each term's covariate, whether it is a spatial lag, and its lag in time."""
+    known = list(fit.dataset["covariate"].values) if "covariate" in fit.dataset else []
+    return [parse_term(label, known) for label in fit.options.get("exog") or ()]
+
+
+def needs_past(fit: Model) -> bool:
+    """Whether the covariates' values up to now bear on the next step."""
+    terms = terms_of(fit)
+    return any(lag for *_, lag in terms) or bool(terms and "error_memory" in fit.dataset)
+
+
+def warn_of_unknown_future(fit: Model, steps: int, remedy: str = "") -> None:
+    if any(lag < steps for *_, lag in terms_of(fit)):
+        warn(
+            "the covariates' future values are unknown, so the forecast holds them at their "
+            f"means{remedy}"
+        )
+
+
+class Future:
+    """The covariates at the times that are forecast."""
+
+    def __init__(
+        self, fit: Model, future: Any, times: pd.Index, time_dim: str, options: Options
+    ) -> None:
+        terms = terms_of(fit)
+        if not terms or "x_mean" not in fit.dataset:
+            cause = "an earlier release made this fit" if terms else "this fit has no covariates"
+            raise InputError(f"future gives covariates' values, but {cause}: fit again with exog")
+        self.fit, self.options, self.time_dim = fit, options, time_dim
+        #: By covariate, (steps, p) or (steps, 1): as many steps as its least lag makes needful.
+        self.values: dict[str, np.ndarray] = {}
+        for name in dict.fromkeys(name for name, *_ in terms):
+            needed = times[: max(0, len(times) - min(lag for n, _, lag in terms if n == name))]
+            self.values[name] = (
+                self._read(future, name, needed) if len(needed) else np.empty((0, 1))
+            )
+        self.identity = Identity("the future covariates", digest(*self.values.values()))
+
+    def _read(self, future: Any, name: str, times: pd.Index) -> np.ndarray:
+        if isinstance(future, xr.Dataset | Mapping):
+            if name not in future:
+                raise InputError(f"future lacks the covariate {name!r}: it has {some(future)}")
+            return self._of_array(future[name], name, times)
+        if names_files(future) and not isinstance(future, list | tuple):
+            with open_dataset(Place.of(future, self.options.storage_options)) as dataset:
+                if dataset is not None:
+                    return self._read(dataset, name, times)
+        settings = reading_options(self.fit, future, Options(OPENING, {}))
+        settings |= {"var": name, "storage_options": self.options.storage_options}
+        panel = open_panel(future, Options(OPENING, settings))
+        refuse_other_locations(panel.space, self.fit.space)
+        rows, whole = (
+            _rows_at(panel.time.labels, times, name),
+            [edges[[0, -1]] for edges in panel.source.edges],
+        )
+        values = fetch(computed(panel.source.blocks(whole)[0]), np.dtype(float))[rows]
+        return np.where(np.isin(values, panel.missing_values), np.nan, values)
+
+    def _of_array(self, array: Any, name: str, times: pd.Index) -> np.ndarray:
+        space, dim = self.fit.space, self.time_dim
+        if isinstance(array, xr.DataArray):
+            if set(array.dims) not in ({dim}, {dim, *space.dims}):
+                raise InputError(
+                    f"future's {name!r} has the dimensions {array.dims}: give it over "
+                    f"{some([dim, *space.dims])}, or over time alone"
+                )
+            if dim in array.coords:
+                array = array.isel({dim: _rows_at(time_index(array[dim]), times, name)})
+            if array.ndim > 1:
+                array = array.transpose(dim, *space.dims)
+                refuse_other_locations(
+                    Space.of(array.coords.to_dataset(), array, space.dims), space
+                )
+        try:
+            values = np.asarray(array, float)
+        except (TypeError, ValueError):
+            raise InputError(f"future's {name!r} does not hold numbers: convert it") from None
+        if not values.ndim or len(values) < len(times) or values[0].size not in (1, space.size):
+            raise InputError(
+                f"future's {name!r} has the shape {values.shape}: give {len(times)} step(s), each "
+                f"with one value or with one for each of the {space.size:,} locations"
+            )
+        return values[: len(times)].reshape(len(times), -1)
+
+
+def _rows_at(labels: pd.Index, times: pd.Index, name: str) -> np.ndarray:
+    """The nearest label to each time, which must be within a fraction of a step of it."""
+    apart = np.abs(ticks_of(labels) - ticks_of(times)[:, None])
+    if not (is_dated(labels) if is_dated(times) else labels.dtype.kind in "iufm"):
+        apart[:] = np.inf
+    step = np.diff(np.sort(ticks_of(labels))).min(initial=np.inf)
+    lacking = ~(apart.min(axis=1, initial=np.inf) <= (0.4 * step if np.isfinite(step) else 0))
+    if lacking.any():
+        missing = some([label_text(time) for time in times[lacking]], 3)
+        raise InputError(f"future has no {name!r} at {missing}: give it, or forecast fewer steps")
+    return apart.argmin(axis=1)
+
+
+def effects_ahead(
+    fit: Model, panel: Panel, future: Future | None, times: pd.Index, offset: int, engine: Engine
+) -> Effects:
+    """From the panel's end, `offset` steps after the fit's. What is unknown is at its mean."""
+    terms, anomalies, time = terms_of(fit), {}, panel.time
+    back = range(-max((lag for *_, lag in terms), default=0), 1)
+    for k, covariate in enumerate(panel.covariates):
+        name = str(covariate.name)
+        run, maps = read_maps(engine.within(f"covariate-{k}"), covariate, [s - 1 for s in back])
+        for number, step in enumerate(back):
+            if len(label := time.labels[time.slots == time.steps - 1 + step]):
+                anomalies[name, step] = run.one_map(maps, number) - fit.baseline(
+                    label, offset + step, name
+                )
+    for name, values in future.values.items() if future else ():
+        for step, x in enumerate(values, 1):
+            anomalies[name, step] = x - fit.baseline(times[step - 1 : step], offset + step, name)
+    if gaps := sum(np.count_nonzero(~np.isfinite(x) & fit.estimated) for x in anomalies.values()):
+        warn(f"{gaps:,} value(s) of the covariates are missing, and are taken to be at their means")
+
+    def effects(step: int) -> np.ndarray:
+        total = np.zeros(fit.space.size)
+        for beta, (name, spatial, lag) in zip(fit.beta, terms, strict=True):
+            x = np.nan_to_num(anomalies.get((name, step - lag), 0 * total), posinf=0, neginf=0)
+            total += beta * (fit.weights @ x if spatial else x)
+        return total[:, None]
+
+    return effects
+
+
+def past_effects(
+    fit: Model, panel: Panel, patch: np.ndarray, engine: Engine
+) -> list[tuple[int, np.ndarray]]:
+    """For each term, its lag in time and its part of x'β on a patch as (locations, T)."""
+    anomalies, found = [], []
+    for k, covariate in enumerate(panel.covariates):
+        series = Series.fit(
+            read_series(engine.within(f"patch-{k}"), covariate, patch), fit.seasons(panel)
+        )
+        anomalies.append(np.nan_to_num(series.own(np.arange(len(patch)))))
+    for beta, term in zip(fit.beta[:, patch], panel.terms, strict=False):
+        x = np.pad(anomalies[term.covariate], [(0, 0), (term.lag, 0)])[:, : panel.time.steps]
+        x = fit.weights[patch][:, patch] @ x if term.spatial else x  # type: ignore[index]
+        found.append((term.lag, beta[:, None] * x))
+    return found

@@ -1,0 +1,1 @@
+"""The generalized SDPD model, which has three free coefficients at every location."""

@@ -1,0 +1,43 @@
+"""Warnings about seasonal cycles: one that was left in the data, or removed from too few times."""
+
+from typing import Any
+
+import numpy as np
+
+from sdpd_dask.base.errors import warn
+from sdpd_dask.kernels.hypotheses.joint import shared_period
+from sdpd_dask.kernels.series import Seasons
+from sdpd_dask.panel.time.axis import TimeAxis, is_dated
+
+_DAY = 86400.0
+
+
+def warn_of_odd_cycle(seasons: Seasons, anomalies: str | None, is_local: bool) -> None:
+    """A model that pools the locations counts the degrees of freedom that a cycle takes."""
+    if anomalies and seasons.number == 1:
+        warn(f"all times have the same {anomalies}, so only the mean is removed")
+    elif anomalies and 0 < seasons.kept < 0.78 and is_local:
+        warn(
+            f"with so few cycles, removing their means makes sigma2 {1 - seasons.kept:.0%} too "
+            f"small and the standard errors {1 - seasons.kept**0.5:.0%}: use a longer span, or "
+            "coarser anomalies"
+        )
+
+
+def warn_of_cycle_left(
+    sample: np.ndarray, time: TimeAxis, removed: str | None
+) -> dict[str, Any] | None:
+    """Returns the cycle's period, and the value of `anomalies` that removes it if there is one."""
+    if (period := shared_period(sample)) is None:
+        return None
+    remedy, days = None, period * time.step / _DAY if is_dated(time.labels) else np.nan
+    if abs(days / 365.25 - 1) < 0.15:
+        remedy = "month" if time.step > 5 * _DAY else "dayofyear"
+    elif abs(days - 1) < 0.15:
+        remedy = "hour"
+    remedy = None if removed else remedy
+    warn(
+        f"a cycle of about {period:.3g} steps is left in the data, and the fit takes it for memory "
+        f"and spillover: {f'use anomalies={remedy!r}' if remedy else 'remove it before the fit'}"
+    )
+    return {"period": period, "anomalies": remedy}

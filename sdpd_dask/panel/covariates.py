@@ -1,0 +1,129 @@
+"""The terms of the option `exog`, and opening the variables behind them.
+
+A term is a variable's name, with ``W*`` before it for its spatial lag and ``(t-1)`` after it for an
+earlier time. A variable over time alone, such as a climate index, is shared by all locations.
+"""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError, without_warnings
+from sdpd_dask.base.keywords import OPENING
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.panel.opening import names_files, open_panel
+from sdpd_dask.panel.panel import Panel, Term
+from sdpd_dask.panel.readers.files import is_netcdf, is_zarr, open_netcdf, open_zarr
+from sdpd_dask.panel.sources import ArraySource, Edges, Source, windows
+
+
+def parse_term(label: str, known: Sequence[str] = ()) -> tuple[str, bool, int]:
+    """The variable, whether it is lagged in space, and by how many steps in time.
+
+    A `known` variable whose own name ends like a lag is taken as it is.
+    """
+    name, spatial = label.removeprefix("W*"), label.startswith("W*")
+    lagged = None if name in known else re.fullmatch(r"(.+)\(t-([0-9]{1,4})\)", name)
+    return (lagged[1], spatial, int(lagged[2])) if lagged else (name, spatial, 0)
+
+
+def with_covariates(panel: Panel, data: Any, exog: Sequence[str], options: Options) -> Panel:
+    """`panel` is what `options` make of `data`, before any transform."""
+    if len(set(exog)) < len(exog):
+        raise InputError("exog names a term twice: give each once")
+    if exog and isinstance(data, xr.DataArray | np.ndarray):
+        raise InputError("exog names variables: give a Dataset, a long table or a file as the data")
+    opened: dict[str, Panel] = {}
+    terms = []
+    for label in exog:
+        if (whole := label.removeprefix("W*")) != parse_term(label)[0]:
+            with contextlib.suppress(InputError):
+                opened[whole] = _open(panel, data, whole, options)
+        name, spatial, lag = parse_term(label, list(opened))
+        if lag > panel.time.steps // 2:
+            raise InputError(f"{label} reaches back over half of the times: use a shorter lag")
+        opened[name] = opened.get(name) or _open(panel, data, name, options)
+        terms.append(Term(list(opened).index(name), spatial, lag))
+    return replace(panel, covariates=tuple(opened.values()), terms=tuple(terms))
+
+
+def _open(panel: Panel, data: Any, name: str, options: Options) -> Panel:
+    with without_warnings():  # The panel's own have been given.
+        if (series := _over_time_alone(panel, data, name)) is not None:
+            other = _shared(panel, series, options)
+        else:
+            other = open_panel(data, options.replace(var=name))
+    alike = (other.space.dims, other.time.steps) == (panel.space.dims, panel.time.steps)
+    if not alike or name == panel.name:
+        raise InputError(
+            f"the covariate {name!r} must be another variable over the same dimensions, "
+            "or over time alone"
+        )
+    return other
+
+
+@contextlib.contextmanager
+def open_dataset(place: Place) -> Iterator[xr.Dataset | None]:
+    """A Zarr store or a NetCDF file with its times decoded, and None for any other file."""
+    with reading(place), contextlib.ExitStack() as stack:
+        if is_zarr(place):
+            yield xr.decode_cf(open_zarr(place), decode_timedelta=False)
+        elif is_netcdf(place):
+            yield xr.decode_cf(stack.enter_context(open_netcdf(place)), decode_timedelta=False)
+        else:
+            yield None
+
+
+def _over_time_alone(panel: Panel, data: Any, name: str) -> xr.DataArray | None:
+    def found_in(dataset: Any) -> bool:
+        is_dataset = isinstance(dataset, xr.Dataset)
+        return is_dataset and name in dataset.variables and dataset[name].dims == (panel.time.dim,)
+
+    if not names_files(data):
+        return data[name] if found_in(data) else None
+    parts = []
+    for place in panel.identity.places:
+        with contextlib.suppress(InputError), open_dataset(place) as dataset:
+            if dataset is not None and found_in(dataset):
+                parts.append(dataset[name].reset_coords(drop=True).load())
+                continue
+        return None
+    return xr.concat(parts, panel.time.dim)
+
+
+def _shared(panel: Panel, series: xr.DataArray, options: Options) -> Panel:
+    """It is opened as a panel of two locations, so that its times are chosen as the data's were."""
+    pair = series.reset_coords(drop=True).load().expand_dims(location=2, axis=1).copy()
+    span = options.given_among(OPENING.keys() - {"var", "select", "region", "coordinates"})
+    small = open_panel(pair, Options(OPENING, span | {"time_dim": panel.time.dim}))
+    assert isinstance(small.source, ArraySource)
+    if not np.array_equal(small.time.slots, panel.time.slots):
+        raise InputError(f"the covariate {series.name!r} has other times than the data: match them")
+    source = _Repeated(np.asarray(small.source.array)[:, 0].astype(small.source.dtype), panel)
+    return replace(small, source=source, space=panel.space)
+
+
+class _Repeated(Source):
+    """One series at every location."""
+
+    costly = False
+
+    def __init__(self, series: np.ndarray, like: Panel) -> None:
+        self.series, self.dtype, self.edges = series, series.dtype, like.source.edges
+
+    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+        return [
+            partial(_repeat, self.series[times], int(np.prod([s.stop - s.start for s in box])))
+            for times, *box in windows(grid)
+        ]
+
+
+def _repeat(series: np.ndarray, locations: int) -> np.ndarray:
+    return np.broadcast_to(series[:, None], (len(series), locations))

@@ -1,0 +1,125 @@
+"""Sorting a location's links into four sides, by the directions in which its neighbours lie.
+
+A link at the angle θ to the first axis gives cos²θ of its weight to the side that it points to
+along that axis, and sin²θ to the one along the other. On a rook grid each link is then one side.
+Without positions there is a single side, which holds all links.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.weights.grid import cell_positions
+from sdpd_dask.weights.matrix import link_rows
+from sdpd_dask.weights.sphere import EARTH_RADIUS_KM, unit_vectors
+
+
+class Frame(NamedTuple):
+    """What the columns of a panel's positions mean: first any x and y, then any lon and lat."""
+
+    #: Whether there are an x and a y: a grid's cells counted along its axes, or plane coordinates.
+    planar: bool
+    spherical: bool
+    #: The number of cells after which x, and y, wrap around; zero if they do not.
+    periods: tuple[int, int] = (0, 0)
+
+    @property
+    def side_names(self) -> list[str]:
+        if self.planar:
+            return ["lower x", "higher x", "lower y", "higher y"]
+        return ["west", "east", "south", "north"] if self.spherical else ["all"]
+
+
+def positions_of(space: Space) -> tuple[Frame, np.ndarray]:
+    points, columns, periods = space.points(), [], (0, 0)
+    spherical = points is not None and points.spherical
+    if len(space.dims) == 2:
+        (y, y_period), (x, x_period) = (cell_positions(space, axis) for axis in (0, 1))
+        columns, periods = [np.tile(x, len(y)), np.repeat(y, len(x))], (x_period, y_period)
+    if points is not None and (spherical or not columns):
+        columns += [points.x, points.y]
+    frame = Frame(len(columns) > 2 * spherical, spherical, periods)
+    return frame, np.array(columns, float).reshape(len(columns), space.size).T
+
+
+class Sides:
+    def __init__(self, weights: csr_array, frame: Frame, positions: np.ndarray) -> None:
+        """`weights` may be some rows of W, if those locations come first among its columns."""
+        self.weights, self.frame, self.positions = weights, frame, positions
+        self.rows, self.count = link_rows(weights), len(frame.side_names)
+        shares = np.abs(weights.data)[None]
+        if self.count > 1:
+            x, y = offsets = self._in_plane() if frame.planar else self._on_globe()
+            squares, ahead = np.square(offsets), np.array([x < 0, x > 0, y < 0, y > 0])
+            length = squares.sum(axis=0)
+            # A link of no known direction belongs to all sides alike.
+            parts = np.repeat(squares, 2, axis=0) * ahead / np.where(length > 0, length, 1)
+            shares = shares * np.where(length > 0, np.where(parts > 1e-6, parts, 0), 0.25)
+        totals = self._by_row(shares)
+        #: (sides, locations): whether a location has any neighbour on that side.
+        self.present = totals > 0
+        #: (sides, links): each link's weight in the mean of its side.
+        self.shares = shares / np.where(self.present, totals, 1)[:, self.rows]
+
+    @property
+    def islands(self) -> np.ndarray:
+        return np.diff(self.weights.indptr) == 0
+
+    def differences(self) -> csr_array:
+        """Row K·i + k gives the mean on location i's side k, less the location's own value."""
+        side, link = np.nonzero(self.shares)
+        own_side, own = np.nonzero(self.present)
+        rows = np.r_[self.count * self.rows[link].astype(int) + side, self.count * own + own_side]
+        values, order = (
+            np.r_[self.shares[side, link], -np.ones(len(own))],
+            np.argsort(rows, kind="stable"),
+        )
+        starts = np.r_[0, np.bincount(rows, minlength=self.present.size).cumsum()]
+        columns = np.r_[self.weights.indices[link], own][order]
+        return csr_array(
+            (values[order], columns, starts), (self.present.size, self.weights.shape[1])
+        )
+
+    def combined(self, weights: np.ndarray) -> tuple[np.ndarray, csr_array]:
+        """Σ_k D(weights[k]) × (the mean on side k), as a diagonal and a matrix on W's links.
+
+        A side that has no neighbour counts as the location itself.
+        """
+        values, w = np.sum(self.shares * weights[:, self.rows], axis=0), self.weights
+        return np.sum(weights * ~self.present, axis=0), csr_array(
+            (values, w.indices, w.indptr), w.shape
+        )
+
+    def moves(self) -> np.ndarray:
+        """How far an anomaly goes from each side to the location, as (locations, sides, columns).
+
+        The columns are those of the positions, with metres east and north for lon and lat. A side
+        that has no neighbour mirrors the opposite one.
+        """
+        offsets = [*(self._in_plane() if self.frame.planar else ())]
+        offsets += [*(self._on_globe() if self.frame.spherical else ())]
+        moves = np.zeros((len(offsets), *self.present.shape))
+        for k, offset in enumerate(offsets):
+            found = -self._by_row(self.shares * offset)
+            moves[k] = np.where(self.present, found, -found[[1, 0, 3, 2]])
+        return moves.T
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(self.rows, v, self.weights.shape[0]) for v in values])
+
+    def _in_plane(self) -> np.ndarray:
+        offsets = (self.positions[self.weights.indices, :2] - self.positions[self.rows, :2]).T
+        for offset, period in zip(offsets, self.frame.periods, strict=True):
+            offset -= period * np.round(offset / period) if period else 0
+        return np.nan_to_num(offsets)
+
+    def _on_globe(self) -> np.ndarray:
+        """Each link in the plane that touches the globe at its own location."""
+        lon, lat = self.positions[:, -2:].T
+        east, north = unit_vectors(lon + 90, 0 * lat), unit_vectors(lon, lat + 90)
+        places = unit_vectors(lon, lat)
+        chords = places[self.weights.indices] - places[self.rows]
+        offsets = np.array([np.vecdot(chords, axis[self.rows]) for axis in (east, north)])
+        return np.nan_to_num(offsets) * 1e3 * EARTH_RADIUS_KM
