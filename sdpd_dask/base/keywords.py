@@ -80,7 +80,10 @@ class ReadKeywords(TypedDict, total=False):
     select: Annotated[
         Mapping[str, Any] | None,
         Option(
-            {}, "One label of a further dimension, such as level=500.", "DIM=LABEL", dict[str, Text]
+            {},
+            "One label of a further dimension or of a table's column, such as level=500.",
+            "DIM=LABEL",
+            dict[str, Text],
         ),
     ]
     start: Annotated[
@@ -88,6 +91,13 @@ class ReadKeywords(TypedDict, total=False):
     ]
     end: Annotated[Any, Option(None, "The last time to use, inclusive.", "TIME", Text)]
     last: Annotated[int | None, Option(None, "Use only the last N time steps.", "N", Count)]
+    duplicates: Annotated[
+        Literal["refuse", "first", "last"],
+        Option("refuse", "Which to keep of a time that occurs more than once."),
+    ]
+    consecutive: Annotated[
+        bool, Option(False, "Take each time as the step after the one before, whatever its label.")
+    ]
     region: Annotated[
         Mapping[str, Sequence[float] | slice | str] | None,
         Option(
@@ -113,7 +123,11 @@ class ReadKeywords(TypedDict, total=False):
     coordinates: Annotated[
         Any,
         Option(
-            None, "A table of ids with lat and lon, or x and y.", "PATH", FileOrObject, path=True
+            None,
+            "A table of ids with lat and lon, or x and y; or the locations' polygons.",
+            "PATH",
+            FileOrObject,
+            path=True,
         ),
     ]
     header: Annotated[

@@ -7,16 +7,13 @@ import numpy as np
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.scratch import load
+from sdpd_dask.panel.sources import dense
 
 
 def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
     """A window of the input as (times, locations), from its reader or as dask delivered it."""
     values = block() if callable(block) else block
-    if hasattr(values, "todense"):
-        values = values.todense()
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(dtype), np.nan)
-    return np.asarray(values, dtype).reshape(len(values), -1)
+    return np.asarray(dense(values, dtype), dtype).reshape(values.shape[0], -1)
 
 
 def computed(block: Any) -> Any:

@@ -1,5 +1,6 @@
 """Telling time, space and other dimensions apart: by CF attributes first, then by name."""
 
+import datetime
 import re
 from collections.abc import Iterable
 from typing import Literal
@@ -10,8 +11,16 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, some, suggest, warn
 
 Axis = Literal["lat", "lon"]
+AXES: tuple[Axis, Axis] = ("lat", "lon")
+
+#: The attributes that bound a variable's values, and those that give a code for missing ones.
+LIMITS = ("valid_range", "valid_min", "valid_max")
+MISSING_ATTRS = re.compile(
+    r"_?(no_?data(_?val(ue)?s?)?|(fill|f?missing|codemissing)_?values?)", re.I
+)
 
 _TIME_NAMES = re.compile(r"t|(valid_?)?times?|time_\w+|xtime|dates?|datetime|years?|months?|days?")
+_LEAD_NAMES = re.compile(r"steps?|lead(_?time)?|forecast_period|prediction_timedelta")
 _NAMES = {
     "lat": re.compile(r"(nav_|geo|x|t|c|grid_|g\d_)?lat(itude)?(_\w+|cell|s)?"),
     "lon": re.compile(r"(nav_|geo|x|t|c|grid_|g\d_)?(lon|long|lng|longitude)(_\w+|cell|s)?"),
@@ -59,23 +68,113 @@ def is_periodic_angle(coordinate: xr.DataArray) -> bool:
     )
 
 
-def _time_rank(dataset: xr.Dataset | xr.DataArray, dim: str) -> int:
-    """How surely a dimension is time: 2 by type or attributes, 1 by name, 0 not."""
-    if dim in dataset.coords:
-        labels = dataset.coords[dim]
-        if (
-            labels.dtype.kind == "M"
-            or _attr(labels, "axis") == "t"
-            or _attr(labels, "standard_name") == "time"
-            or " since " in _attr(labels, "units")
-            or (labels.dtype == object and labels.size and _is_date(labels.values.flat[0]))
-        ):
-            return 2
-    return int(bool(_TIME_NAMES.fullmatch(dim.lower())))
+def holds_dates(variable: xr.DataArray) -> bool:
+    """By its type or its units."""
+    if variable.dtype == object:
+        return bool(variable.size) and _is_date(
+            variable.variable[(0,) * variable.ndim].values.item()
+        )
+    units = _attr(variable, "units")
+    return variable.dtype.kind == "M" or " since " in units or "%y%m" in units
 
 
 def _is_date(label: object) -> bool:
-    return isinstance(label, cftime.datetime) or hasattr(label, "to_timestamp")
+    return isinstance(label, cftime.datetime | datetime.date) or hasattr(label, "to_timestamp")
+
+
+def _is_marked_time(variable: xr.DataArray) -> bool:
+    return _attr(variable, "axis") == "t" or _attr(variable, "standard_name") == "time"
+
+
+def may_be_time(variable: xr.DataArray) -> bool:
+    """Whether a variable may say when the values are from. One named T is rather a temperature."""
+    name = str(variable.name).lower()
+    if name.endswith(("_bnds", "_bounds")) or variable.dtype.kind == "m":
+        return False
+    if _is_marked_time(variable) or (holds_dates(variable) and ("time" in name or name == "t")):
+        return True
+    return bool(_TIME_NAMES.fullmatch(name)) and name != "t" and not name.startswith("time_")
+
+
+def time_variables(array: xr.DataArray) -> list[xr.DataArray]:
+    """The coordinates that may hold the times, the likeliest first."""
+
+    def doubt(variable: xr.DataArray) -> tuple[bool, ...]:
+        name = str(variable.name)
+        is_start = re.search("ref|init", name + _attr(variable, "standard_name")) is not None
+        is_plain = _attr(variable, "standard_name") == "time" or name.lower() in ("time", "times")
+        return name != "valid_time", is_start, name not in array.dims, not is_plain
+
+    found = [array.coords[name] for name in array.coords]
+    found = [v for v in found if may_be_time(v) or (v.name in array.dims and holds_dates(v))]
+    return sorted(found, key=doubt)
+
+
+def is_lead(name: object) -> bool:
+    """Whether a dimension counts the steps of a forecast."""
+    return bool(_LEAD_NAMES.fullmatch(str(name).lower()))
+
+
+def is_list_dim(dim: str) -> bool:
+    return bool(_LIST_NAMES.fullmatch(dim.lower()))
+
+
+def is_label(variable: xr.DataArray) -> bool:
+    """Whether a variable says where or when, and so is no panel."""
+    if variable.attrs.get("cf_role") or _is_marked_time(variable) or holds_dates(variable):
+        return True
+    return any(
+        _attr(variable, "standard_name") == _STANDARD_NAMES[axis]
+        or _UNITS[axis].fullmatch(_attr(variable, "units"))
+        or str(variable.name).lower() in (axis, _STANDARD_NAMES[axis])
+        for axis in AXES
+    )
+
+
+def has(array: xr.DataArray, name: str) -> bool:
+    return name in array.dims or name in array.coords
+
+
+def is_ours(dataset: xr.Dataset) -> bool:
+    return '"format_version"' in str(dataset.attrs.get("provenance", ""))[:200]
+
+
+def _time_rank(array: xr.DataArray, dim: str) -> int:
+    """How surely a dimension is time: 3 by its labels, 2 by its name, 1 by other dates, 0 not."""
+    if dim in array.coords and (holds_dates(array[dim]) or _is_marked_time(array[dim])):
+        return 3
+    if _TIME_NAMES.fullmatch(dim.lower()):
+        return 2
+    return int(any(v.dims == (dim,) for v in time_variables(array)))
+
+
+def has_time_dim(array: xr.DataArray) -> bool:
+    return any(_time_rank(array, str(dim)) for dim in array.dims)
+
+
+def panel_names(dataset: xr.Dataset) -> list[str]:
+    """The variables that could be a panel, or one file's part of it."""
+    variables = dataset.variables
+    labels = {
+        name
+        for v in variables.values()
+        for key in ("bounds", "climatology", "coordinates")
+        for name in str(v.attrs.get(key, v.encoding.get(key, ""))).split()
+    }
+    ragged = {v.attrs.get("sample_dimension") for v in variables.values()}
+    ragged |= {v.dims[0] for v in variables.values() if "instance_dimension" in v.attrs}
+    is_one_time = any(not v.ndim and may_be_time(dataset[name]) for name, v in variables.items())
+    numeric = {
+        str(name): v
+        for name, v in dataset.data_vars.variables.items()
+        if v.dtype.kind in "biuf"
+        and name not in labels
+        and "instance_dimension" not in v.attrs
+        and not re.search("_(bnds|bounds)$", str(name))
+        and not is_label(dataset[name])
+    }
+    found = [name for name, v in numeric.items() if v.ndim > 1 or set(v.dims) & ragged]
+    return found or [name for name, v in numeric.items() if v.ndim and is_one_time]
 
 
 def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) -> str:
@@ -89,24 +188,14 @@ def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) ->
         raise InputError("this is the result of a fit: give the data here")
     if '"kind": "filled panel"' in ours:
         dataset = dataset.drop_vars("filled", errors="ignore")
-    bounds = {_attr(v, key) for v in dataset.coords.values() for key in ("bounds", "climatology")}
-    panels = [
-        str(name)
-        for name, v in dataset.data_vars.items()
-        if v.ndim >= 2
-        and v.dtype.kind in "biuf"
-        and str(name).lower() not in bounds
-        and not re.search("_(bnds|bounds)$", str(name))
-    ]
-    timed = [
-        name
-        for name in panels
-        if any(dim == time_dim or _time_rank(dataset, str(dim)) for dim in dataset[name].dims)
-    ]
-    if len(candidates := timed or panels) == 1:
-        return candidates[0]
-    if candidates:
-        raise InputError(f"there are several variables: choose var from {some(candidates, 12)}")
+    panels = panel_names(dataset)
+    if len(panels) > 1:
+        timed = [n for n in panels if time_dim in dataset[n].dims or has_time_dim(dataset[n])]
+        panels = timed or panels
+    if len(panels) == 1:
+        return panels[0]
+    if panels:
+        raise InputError(f"there are several variables: choose var from {some(panels, 12)}")
     raise InputError(
         "no variable holds numbers over time and space, as a panel must; "
         f"there are: {some(dataset.data_vars, 12) or 'none'}"
@@ -114,13 +203,16 @@ def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) ->
 
 
 def find_time_dim(array: xr.DataArray, time_dim: str | None) -> str:
+    """`time_dim` may also name the variable that holds the dimension's dates."""
     dims = [str(dim) for dim in array.dims]
+    if time_dim in array.coords and array[time_dim].ndim == 1:
+        return str(array[time_dim].dims[0])
     if time_dim is not None:
         if time_dim not in dims:
             raise InputError(f"there is no dimension {time_dim!r}: {suggest(time_dim, dims)}")
         return time_dim
     ranks = {dim: _time_rank(array, dim) for dim in dims}
-    ranks = {dim: rank + 2 * (array.sizes[dim] > 1) for dim, rank in ranks.items() if rank}
+    ranks = {dim: rank + 3 * (array.sizes[dim] > 1) for dim, rank in ranks.items() if rank}
     best = [dim for dim, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) != 1:
         raise InputError(
@@ -129,7 +221,7 @@ def find_time_dim(array: xr.DataArray, time_dim: str | None) -> str:
     return best[0]
 
 
-def find_space_dims(array: xr.DataArray, time_dim: str) -> tuple[str, ...]:
+def find_space_dims(array: xr.DataArray, time_dim: str, quiet: bool = False) -> tuple[str, ...]:
     """The one or two dimensions of space. Any other must have length 1."""
     others = [str(dim) for dim in array.dims if dim != time_dim]
     static = [v for v in array.coords.values() if time_dim not in v.dims]
@@ -139,11 +231,11 @@ def find_space_dims(array: xr.DataArray, time_dim: str) -> tuple[str, ...]:
         space = [dim for dim in others if dim in (*lat.dims, *lon.dims)]
     else:
         possible = [dim for dim in others if not _is_further(array, dim)]
-        space = [dim for dim in possible if _LIST_NAMES.fullmatch(dim.lower())][:1]
+        space = [dim for dim in possible if is_list_dim(dim)][:1]
         space = space or [dim for dim in possible if _is_grid_dim(array, dim)]
         if not set(long) <= set(space) and (not space or len(long) == 1):
             space = long if len(long) == 1 else [dim for dim in possible if dim in long]
-            if len(space) == 2:
+            if len(space) == 2 and not quiet:
                 warn(f"taking {some(space)} as the two axes of a grid; if one is not, use select")
     if further := [dim for dim in long if dim not in space] or space[:-2]:
         dim = further[0]

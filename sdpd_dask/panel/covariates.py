@@ -20,7 +20,9 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel.opening import names_files, open_panel
 from sdpd_dask.panel.panel import Panel, Term
-from sdpd_dask.panel.readers.files import is_netcdf, is_zarr, open_netcdf, open_zarr
+from sdpd_dask.panel.readers.arrays.netcdf import open_netcdf
+from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
+from sdpd_dask.panel.readers.formats import Format, recognise
 from sdpd_dask.panel.sources import ArraySource, Edges, Source, windows
 
 
@@ -73,9 +75,9 @@ def _open(panel: Panel, data: Any, name: str, options: Options) -> Panel:
 def open_dataset(place: Place) -> Iterator[xr.Dataset | None]:
     """A Zarr store or a NetCDF file with its times decoded, and None for any other file."""
     with reading(place), contextlib.ExitStack() as stack:
-        if is_zarr(place):
+        if (kind := recognise(place)) is Format.ZARR:
             yield xr.decode_cf(open_zarr(place), decode_timedelta=False)
-        elif is_netcdf(place):
+        elif kind is Format.NETCDF:
             yield xr.decode_cf(stack.enter_context(open_netcdf(place)), decode_timedelta=False)
         else:
             yield None

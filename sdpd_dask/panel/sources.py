@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
+import dask.array
 import numpy as np
 import xarray as xr
 
@@ -27,6 +28,15 @@ def windows(grid: Sequence[Edges]) -> Iterator[Window]:
 def working_dtype(dtype: np.dtype) -> np.dtype:
     """float32 where that holds the values exactly, else float64."""
     return np.dtype("float32" if np.can_cast(dtype, np.float32) else "float64")
+
+
+def dense(values: Any, dtype: np.dtype) -> np.ndarray:
+    """A sparse, masked or plain array as a plain one. Masked values are NaN of the given type."""
+    if hasattr(values, "todense"):
+        values = values.todense()
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(dtype), np.nan)
+    return np.asarray(values)
 
 
 class Source(ABC):
@@ -53,9 +63,12 @@ class ArraySource(Source):
 
     portable = False
 
-    def __init__(self, array: Any, edges: tuple[Edges, ...] | None = None) -> None:
-        self.array = array
-        self.dtype = working_dtype(array.dtype)
+    def __init__(
+        self, array: Any, edges: tuple[Edges, ...] | None = None, decode: Any = None
+    ) -> None:
+        """`decode` turns each window into numbers of its own `dtype`."""
+        self.array, self.decode = array, decode
+        self.dtype = working_dtype((decode or array).dtype)
         self.costly = edges is not None
         steps, *space = array.shape
         self.edges = edges or (np.array([0, steps]), *(np.arange(n + 1) for n in space))
@@ -65,7 +78,8 @@ class ArraySource(Source):
 
     def _read(self, window: Window) -> np.ndarray:
         with reading("the data"):
-            return np.asarray(self.array[window])
+            values = np.asarray(self.array[window])
+            return self.decode(values) if self.decode else values
 
 
 class DaskSource(Source):
@@ -88,7 +102,46 @@ class StoredVariable(Protocol):
     def place(self) -> Place: ...
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        """The decoded values at some positions."""
+        """The values at some positions."""
+
+
+@dataclass(frozen=True)
+class LazyVariable:
+    """A stored variable that xarray or dask reads."""
+
+    place: Place
+    lazy: xr.Variable
+
+    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
+        return self.lazy.isel(indexers).compute(scheduler="synchronous")
+
+
+@dataclass(frozen=True)
+class _Sliced:
+    variable: StoredVariable
+    dims: tuple[Any, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.dims)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        values = self.variable.read(dict(zip(self.dims, key, strict=True))).to_numpy()
+        return values.astype(self.dtype, copy=False)
+
+
+def as_dask(variable: StoredVariable, like: xr.Variable, dtype: np.dtype) -> Any:
+    """A stored variable in the chunks of the one that describes it, so that it can be reshaped."""
+    sliced, chunks = _Sliced(variable, like.dims, like.shape, dtype), stored_chunks(like)
+    return dask.array.from_array(
+        sliced,
+        tuple(chunks[str(dim)] for dim in like.dims),
+        name=False,
+        fancy=False,
+        meta=np.empty((0,) * like.ndim, dtype),
+    )
 
 
 @dataclass(frozen=True)
@@ -120,7 +173,8 @@ def stored_chunks(variable: xr.Variable) -> dict[str, int]:
     for dim, size in reversed(list(variable.sizes.items())):
         chunks[str(dim)] = min(size, max(1, room))
         room //= max(1, size)
-    return {**chunks, **variable.encoding.get("preferred_chunks", {})}
+    stored = variable.encoding.get("preferred_chunks", {})
+    return {dim: stored.get(dim, length) for dim, length in chunks.items()}
 
 
 def edges_of(positions: np.ndarray, chunk: int) -> Edges:
@@ -136,6 +190,8 @@ class Part:
     dtype: np.dtype
     chunks: Mapping[str, int]
     rows: np.ndarray
+    #: The one position that is used of each dimension that is neither time nor space.
+    fixed: Mapping[str, int]
 
 
 class StoredSource(Source):
@@ -146,10 +202,9 @@ class StoredSource(Source):
         parts: Sequence[Part],
         dims: tuple[str, ...],
         positions: Mapping[str, np.ndarray],
-        fixed: Mapping[str, int],
     ) -> None:
         """`positions` selects along each of `dims`, times counted across parts."""
-        self.dims, self.positions, self.fixed = dims, positions, fixed
+        self.dims, self.positions = dims, positions
         self.dtype = working_dtype(np.result_type(*(part.dtype for part in parts)))
         self.parts: list[Part] = []
         self.starts, time_edges, passed = [0], [np.array([0])], 0
@@ -177,7 +232,7 @@ class StoredSource(Source):
 
     def _reader(self, window: Window) -> Callable[[], np.ndarray]:
         times, *box = window
-        where: dict[str, Any] = dict(self.fixed)
+        where: dict[str, Any] = {}
         for dim, span in zip(self.dims[1:], box, strict=True):
             where[dim] = as_indexer(self.positions[dim][span])
         first = int(np.searchsorted(self.starts, times.start, side="right")) - 1
@@ -185,5 +240,6 @@ class StoredSource(Source):
         for k in range(first, int(np.searchsorted(self.starts, times.stop))):
             part, start = self.parts[k], self.starts[k]
             rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
-            pieces.append(_Piece(part.variable, self.dims, {**where, self.dims[0]: rows}))
+            indexers = {**part.fixed, **where, self.dims[0]: rows}
+            pieces.append(_Piece(part.variable, self.dims, indexers))
         return partial(_read_pieces, pieces)

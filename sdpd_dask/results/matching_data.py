@@ -1,5 +1,6 @@
 """Opening the data that go with a result, in the way in which the fit opened them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,15 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.panel.covariates import with_covariates
 from sdpd_dask.panel.opening import names_files, open_panel
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.panel.readers.scatter import KeptPart
+from sdpd_dask.panel.sources import ArraySource
+from sdpd_dask.panel.space.locations import Space, same_labels
+from sdpd_dask.panel.time.zones import in_zone
 from sdpd_dask.results.result import Result
 
 _SPAN = ("start", "end", "last")
+#: The options that apply to data of any kind.
+_GENERAL = {*_SPAN, "missing_values", "duplicates", "consecutive"}
 
 
 def reading_options(
@@ -34,14 +40,14 @@ def reading_options(
         raise InputError("the fit's region came from a table in memory: give coordinates again")
     if isinstance(data, xr.Dataset | xr.DataArray):
         select = {dim: v for dim, v in stored.get("select", {}).items() if dim in data.dims}
-        stored = {name: stored[name] for name in {*_SPAN, "region", "missing_values"} & set(stored)}
+        stored = {name: stored[name] for name in {*_GENERAL, "region", "date_format"} & set(stored)}
         stored["select"] = select
         stored["time_dim"] = about["time"]["dim"] if about["time"]["dim"] in data.dims else None
         stored["var"] = (
             about["variable"] if about["variable"] in getattr(data, "data_vars", ()) else None
         )
     elif not (names_files(data) or isinstance(data, pd.DataFrame | pd.Series)):
-        stored = {name: stored[name] for name in {*_SPAN, "missing_values"} & set(stored)}
+        stored = {name: stored[name] for name in _GENERAL & set(stored)}
     return {name: v for name, v in stored.items() if name in READING} | given
 
 
@@ -52,8 +58,11 @@ def open_data(
     if isinstance(data, xr.Dataset | xr.DataArray) and set(fit.space.dims) <= set(data.dims):
         data = data.transpose(..., *fit.space.dims)
     reading = Options(OPENING, reading_options(fit, data, options, same_span))
-    panel = open_panel(data, reading)
-    refuse_other_locations(panel.space, fit.space)
+    panel = _in_the_order_of(fit.space, open_panel(data, reading))
+    refuse_other_locations(panel.space, fit.space, panel.identity.name)
+    # The fit's seasons go by the clock of its own zone, which is UTC if it records none.
+    labels = in_zone(panel.time.labels, fit.provenance["input"]["time"].get("zone"))
+    panel = replace(panel, time=replace(panel.time, labels=labels))
     now, about = panel.describe(), fit.provenance["input"]
     comparable = panel.time.labelled and bool(now["time"]["calendar"]) == bool(
         about["time"]["calendar"]
@@ -66,33 +75,47 @@ def open_data(
         )
     if covariates:
         panel = with_covariates(panel, data, fit.options.get("exog") or (), reading)
+        ordered = tuple(_in_the_order_of(fit.space, other) for other in panel.covariates)
+        panel = replace(panel, covariates=ordered)
     return panel.transformed(fit.options.get("transform"))
 
 
-def refuse_other_locations(theirs: Space, ours: Space) -> None:
+def _in_the_order_of(space: Space, panel: Panel) -> Panel:
+    """A table with the fit's locations may list them in another order, as when rows were added."""
+    ours, theirs = space.ids(), panel.space.ids()
+    if ours is None or theirs is None or not isinstance(panel.source, ArraySource):
+        return panel
+    listed = pd.Index(theirs.astype(str))
+    order = listed.get_indexer(ours.astype(str)) if listed.is_unique else np.array([-1])
+    is_another = (np.diff(order) < 0).any() and len(set(order) - {-1}) == len(ours) == len(theirs)
+    if not is_another or not isinstance(table := panel.source.array, KeptPart):
+        return panel
+    coords = panel.space.coords.isel({panel.space.dims[0]: order})
+    source = ArraySource(replace(table, columns=table.columns[order]))
+    return replace(panel, source=source, space=replace(panel.space, coords=coords))
+
+
+def refuse_other_locations(theirs: Space, ours: Space, source: str = "the data") -> None:
     shapes = [dict(zip(space.dims, space.shape, strict=True)) for space in (theirs, ours)]
     alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
     if not alike or (theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims)):
         raise InputError(
-            f"the data's locations are {shapes[0]} and the fit's {shapes[1]}: "
+            f"the locations of {source} are {shapes[0]} and the fit's {shapes[1]}: "
             "give the same ones, in the same order"
         )
     renamed = dict(zip(ours.dims, theirs.dims, strict=False))
     for coordinate in ours.located:
         name = renamed.get(str(coordinate.name), coordinate.name)
         other = next((v for v in theirs.located if v.name == name), None)
-        if other is not None and not _same_labels(theirs.flat(other), ours.flat(coordinate)):
+        if other is not None and not same_labels(
+            a := theirs.flat(other), b := ours.flat(coordinate)
+        ):
+            k = int(np.argmax(a.astype(str) != b.astype(str)))
             raise InputError(
-                f"the data's {name!r} is not the fit's, with the same labels in the same order: "
+                f"{name!r} in {source} is not the fit's, with the same labels in the same order "
+                f"(it has {a[k]} for {b[k]}): "
                 "select or reindex the data to match the result"
             )
-
-
-def _same_labels(a: np.ndarray, b: np.ndarray) -> bool:
-    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
-        tolerance = 2e-7 * ("f" in a.dtype.kind + b.dtype.kind)
-        return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
-    return bool((a.astype(str) == b.astype(str)).all())
 
 
 def original_data(fit: Result, options: Options) -> Panel | None:

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.panel import cf
-from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.panel.space.angles import degrees
+from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.weights.sphere import unit_vectors
 
 log = logging.getLogger(__name__)
@@ -60,7 +61,7 @@ def _steps(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
 def _coordinate_steps(coordinate: xr.DataArray) -> np.ndarray:
     """Adjacency by value, so that the stored order and the longitude convention do not matter."""
     periodic = cf.is_periodic_angle(coordinate)
-    values = coordinate.to_numpy().astype(float)
+    values = degrees(coordinate).to_numpy().astype(float)
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise InputError(
             f"the coordinate {coordinate.name!r} has missing or repeated values, so the cells' "
@@ -72,15 +73,20 @@ def _coordinate_steps(coordinate: xr.DataArray) -> np.ndarray:
     if periodic:  # Start after the widest gap: a region's edge, or any seam of a global grid.
         turn = -1 - int(gaps.argmax())
         order, gaps = np.roll(order, turn), np.roll(gaps, turn)
-    around = sliding_window_view(np.pad(gaps, 3, constant_values=np.inf), 7)
-    middle = np.maximum(np.isfinite(around).sum(axis=1) - 1, 0) // 2
-    usual = np.sort(around, axis=1)[np.arange(len(gaps)), middle]
-    linked = np.isfinite(gaps) & (gaps <= _JUMP * usual)
+    linked = np.isfinite(gaps) & (gaps <= _JUMP * _usual(gaps))
     linked[-1] &= len(gaps) > 2
     if not linked[:-1].all():
         jumps = some(values[order[:-1][~linked[:-1]]])
         log.info("%s jumps after %s: no neighbours across the jump", coordinate.name, jumps)
     return _steps(order, linked)
+
+
+def _usual(gaps: np.ndarray) -> np.ndarray:
+    """The median of the finite gaps around each, along the last axis."""
+    padded = np.pad(gaps, [(0, 0)] * (gaps.ndim - 1) + [(3, 3)], constant_values=np.inf)
+    around = np.sort(sliding_window_view(padded, 7, axis=-1), axis=-1)
+    middle = np.maximum(np.isfinite(around).sum(axis=-1, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(around, middle, axis=-1)[..., 0]
 
 
 def _axis_steps(space: Space, axis: int) -> np.ndarray:
@@ -89,27 +95,39 @@ def _axis_steps(space: Space, axis: int) -> np.ndarray:
     labels = [cf.find_coordinate("lon", own), cf.find_coordinate("lat", own)]
     labels += [v for v in own if v.name == dim]
     coordinate = next((v for v in labels if v is not None), None)
+    points = space.points() if any(v.ndim == 2 for v in space.located) else None
+    touches = np.arange(length) < length - 1
+    if points is not None and points.spherical and length > 2:
+        touches = _touches_next(points, space.shape, axis)
     if coordinate is None:
-        steps = _steps(np.arange(length), np.arange(length) < length - 1)
-    else:
-        steps = _coordinate_steps(coordinate)
-    curvilinear = any(v.ndim == 2 for v in space.located)
-    if curvilinear and length > 3 and _closes(space, axis):
-        ends = np.flatnonzero(steps[0] < 0), np.flatnonzero(steps[2] < 0)
-        if len(ends[0]) == 1:
-            steps[0, ends[0]], steps[2, ends[1]] = ends[1], ends[0]
+        return _steps(np.arange(length), touches)
+    steps = _coordinate_steps(coordinate)
+    for before, after in (0, 2), (2, 0):  # Whichever way the coordinate runs.
+        if touches[-1] and steps[before, 0] < 0 and steps[after, -1] < 0:
+            steps[before, 0], steps[after, -1] = length - 1, 0
+            break
     return steps
 
 
-def _closes(space: Space, axis: int) -> bool:
-    """Whether a curvilinear grid's last row or column lies one step from its first."""
-    points = space.points()
-    if points is None or not points.spherical:
-        return False
-    x, y = (np.take(v.reshape(space.shape), [-1, 0, 1], axis) for v in (points.x, points.y))
-    last, first, second = np.moveaxis(unit_vectors(x, y), axis, 0)
-    seam, step = np.linalg.norm(last - first, axis=-1), np.linalg.norm(second - first, axis=-1)
-    return bool(np.mean((seam > step / _JUMP) & (seam < step * _JUMP)) > 0.5)
+def _touches_next(points: Points, shape: tuple[int, ...], axis: int) -> np.ndarray:
+    """Whether each row or column of a curvilinear grid lies one step from the next.
+
+    After the last comes the first. A region that is cut across the grid's seam has its jump in the
+    middle, and closes at its ends.
+    """
+    stride = max(1, shape[1 - axis] // 64)
+    x, y = (np.moveaxis(v.reshape(shape), axis, 1)[::stride] for v in (points.x, points.y))
+    cells = unit_vectors(x, y)
+    gaps = np.linalg.norm(np.roll(cells, -1, axis=1) - cells, axis=-1)
+    gaps[~(gaps > 1e-9)] = np.inf  # Some models give their land no position, or all the same.
+    known = np.isfinite(gaps)
+    ratios = np.divide(gaps, _usual(gaps), out=np.ones(gaps.shape), where=known)
+    touches = (ratios > _JUMP).sum(axis=0) <= 0.8 * known.sum(axis=0)
+    closes = known[:, -1] & (ratios[:, -1] > 1 / _JUMP) & (ratios[:, -1] < _JUMP)
+    touches[-1] = closes.sum() > known[:, -1].sum() / 2 and (
+        len(touches) > 3 or not touches[:2].all()
+    )
+    return touches
 
 
 def _lattice(
@@ -142,7 +160,8 @@ def _lattice(
                 return axes, cells, number
     raise InputError(
         f"{kind} weights need a grid, but the data are a list of {space.size:,} locations: "
-        "use 'knn:8' or 'distance:250km' with coordinates, or supply a matrix"
+        "give their polygons or their mesh as weights, use 'knn:8' or 'distance:250km' with "
+        "coordinates, or supply a matrix"
     )
 
 

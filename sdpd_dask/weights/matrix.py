@@ -1,6 +1,7 @@
 """W as the estimators need it: sparse, with a zero diagonal, in the panel's order."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,29 @@ class Weights:
     identity: Identity
     #: What normalize="auto" means for this W.
     usual_scaling: str = "none"
+    #: How a supplied W's rows were matched to the data's locations.
+    matched: str | None = None
+    #: The outlines of the polygons that W came from, as coordinates for the result.
+    outlines: Mapping[str, Any] = field(default_factory=dict)
+    #: Finds the neighbours again among some locations, if they depend on which others there are.
+    find_among: Callable[[np.ndarray], csr_array] | None = None
+
+    def among(self, usable: np.ndarray) -> "Weights | None":
+        """W with other neighbours in place of the unusable ones. None if it stays as it is."""
+        if self.find_among is None or usable.all() or usable.sum() < 2:
+            return None
+        if usable[self.matrix[usable].indices].all():
+            return None
+        return replace(self, matrix=self.find_among(usable), find_among=None)
+
+    def warn_if_unscaled(self, normalize: str) -> None:
+        if normalize != "auto" or self.usual_scaling != "none":
+            return
+        if (self.matrix.data == 1).all() and np.diff(self.matrix.indptr).max() > 1:
+            warn(
+                f"{self.identity.name} holds only 0 and 1, and is used unscaled, so W y is the "
+                "neighbours' sum: set normalize to l1 for their mean, or to none to keep it"
+            )
 
     def scaling(self, normalize: str) -> str:
         return self.usual_scaling if normalize == "auto" else normalize
@@ -94,6 +118,19 @@ def normalized(matrix: csr_array, scaling: str) -> csr_array:
     values = np.repeat(norms if scaling == "l1" else np.sqrt(norms), np.diff(matrix.indptr))
     np.divide(matrix.data, values, out=values)
     return csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def out_of_scale(matrix: csr_array, lambda0: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
+    """Where a series, or all its neighbours, hold only rounding residue beside the other.
+
+    A model's sea ice may never pass 1e-11 % in a cell. That cell is not constant by its own size,
+    but a coefficient that links it to an ordinary cell is a ratio of sizes, and means nothing.
+    """
+    sizes = abs(matrix)
+    sums, spread = sizes.sum(axis=1), np.sqrt(np.abs(np.nan_to_num(sigma2)))
+    return (np.abs(lambda0) * sums > 1e3) | (
+        (spread > 0) & (spread * sums < 1e-6 * (sizes @ spread))
+    )
 
 
 def matrix_digest(matrix: csr_array) -> str:

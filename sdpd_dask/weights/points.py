@@ -8,6 +8,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from sdpd_dask.base.errors import InputError, some, suggest, warn
+from sdpd_dask.panel import cf
+from sdpd_dask.panel.space.angles import could_be_radians
 from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.weights import sphere
 from sdpd_dask.weights.matrix import from_links, refuse_too_many
@@ -27,8 +29,10 @@ _METRES = {"km": 1e3, "m": 1.0, "mi": 1609.344}
 _BLOCK = 1 << 21
 
 
-def neighbours(space: Space, kind: str, size: str, kernel: str | None = None) -> csr_array:
-    """W for "knn" or "distance". A location without coordinates has no links."""
+def neighbours(
+    space: Space, kind: str, size: str, kernel: str | None = None, usable: np.ndarray | None = None
+) -> csr_array:
+    """W for "knn" or "distance". A location without coordinates, or not `usable`, has no links."""
     if kernel is not None and kernel not in KERNELS:
         raise InputError(f"unknown kernel {kernel!r}: {suggest(kernel, KERNELS)}")
     if (points := space.points()) is None:
@@ -37,7 +41,11 @@ def neighbours(space: Space, kind: str, size: str, kernel: str | None = None) ->
             "lon, or name a table of them with coordinates"
         )
     located = np.flatnonzero(np.isfinite(points.x + points.y))
-    if lost := space.size - len(located):
+    if usable is not None:
+        if len(located := located[usable[located]]) < 2:
+            return csr_array((space.size, space.size))
+        size = str(min(int(size), len(located) - 1))
+    elif lost := space.size - len(located):
         ids = np.arange(space.size) if (own := space.ids()) is None else own
         warn(f"{lost:,} location(s) have no coordinates, so no neighbours: "
              f"{some(np.delete(ids, located))}")  # fmt: skip
@@ -48,6 +56,9 @@ def neighbours(space: Space, kind: str, size: str, kernel: str | None = None) ->
     else:
         band = _band(size, points)
         rows, columns = _within(tree, sphere.chord(band) if points.spherical else band, size)
+        lat = cf.find_coordinate("lat", space.located)
+        if lat is not None and len(x) and not lat.attrs.get("units") and could_be_radians(x, y):
+            warn(f"{lat.name!r} has no units, and is taken as degrees: if it is radians, say so")
     values = np.ones(len(rows))
     if kernel is not None and len(rows):
         distances = np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in tree.data.T))

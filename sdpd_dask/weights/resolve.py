@@ -4,16 +4,25 @@ import contextlib
 import itertools
 import os
 import re
+from functools import partial
 from typing import Any
 
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
 from sdpd_dask.base.errors import InputError, suggest
-from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
-from sdpd_dask.panel.readers.files import is_netcdf, is_zarr, open_netcdf, open_zarr
+from sdpd_dask.panel.readers.arrays.netcdf import open_netcdf
+from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
+from sdpd_dask.panel.readers.formats import Format, recognise
+from sdpd_dask.panel.readers.shapes import Shapes, has_geometry, outlines
 from sdpd_dask.panel.readers.tables.rows import is_workbook, lines
 from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.weights import array_files, text_files
+from sdpd_dask.panel.space.mesh import Mesh
+from sdpd_dask.weights import array_files, meshes, polygons, text_files
 from sdpd_dask.weights.grid import contiguity
 from sdpd_dask.weights.matrix import Weights, matrix_digest
 from sdpd_dask.weights.objects import from_object
@@ -34,17 +43,47 @@ def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
         kind, *settings = weights.split(":", 2)
         if kind == "correlation":
             raise InputError("correlation weights come out of a fit: give its store as the weights")
-        matrix = neighbours(space, kind, *settings) if settings else contiguity(space, kind)
-        return Weights(matrix, Identity(weights, weights), "l1")
-    supplied, name, places = read_weights(weights, space, options)
-    matrix = supplied.aligned(space)
-    return Weights(matrix, Identity(name, matrix_digest(matrix), places))
+        if not settings:
+            matched = space.shapes and space.shapes[1]
+            return Weights(_contiguity(space, kind), Identity(weights, weights), "l1", matched)
+        size, kernel = settings[0], settings[1] if settings[1:] else None
+        find = partial(neighbours, space, kind, size, kernel)
+        return Weights(
+            find(), Identity(weights, weights), "l1", find_among=find if kind == "knn" else None
+        )
+    found, name, places = read_weights(weights, space, options)
+    if isinstance(found, Shapes):
+        if len(space.dims) > 1:
+            raise InputError(f"{name} holds shapes, and the data are a grid: use rook or queen")
+        geometry, matched = found.matched(space.ids(), space.size)
+        matrix = polygons.contiguity(np.asarray(geometry.values), "queen")
+        identity = Identity(name, digest(matrix_digest(matrix), found.identity.digest), places)
+        return Weights(matrix, identity, "l1", matched, outlines(geometry))
+    if isinstance(found, Mesh):
+        matrix = meshes.contiguity(found, "rook")
+        return Weights(matrix, Identity(name, matrix_digest(matrix), places), "l1", "by position")
+    matrix, matched = found.aligned(space, name)
+    return Weights(matrix, Identity(name, matrix_digest(matrix), places), matched=matched)
+
+
+def _contiguity(space: Space, kind: str) -> csr_array:
+    """Rook or queen neighbours, by the best that is known of the locations."""
+    if space.shapes is not None and polygons.has_polygons(space.shapes[0]):
+        return polygons.contiguity(space.shapes[0], kind)
+    if space.mesh is not None:
+        return meshes.contiguity(space.mesh, kind)
+    found = meshes.unstructured(space, kind) if len(space.dims) == 1 else None
+    return contiguity(space, kind) if found is None else found
 
 
 def read_weights(
     weights: Any, space: Space | None, options: Options
-) -> tuple[Supplied, str, tuple[Place, ...]]:
-    """A supplied W, its name, and its file if it has one."""
+) -> tuple[Supplied | Shapes | Mesh, str, tuple[Place, ...]]:
+    """A supplied W or what it follows from, its name, and its files if it has any."""
+    if has_geometry(weights):
+        return (shapes := Shapes.of_frame(weights, options)), shapes.identity.name, ()
+    if isinstance(weights, xr.Dataset):
+        return _of_dataset(weights, space), "a supplied matrix", ()
     if not isinstance(weights, str | os.PathLike):
         return from_object(weights, space), "a supplied matrix", ()
     place = Place.of(weights, options.storage_options)
@@ -53,18 +92,36 @@ def read_weights(
             is_word = not re.search(r"[./\\]", str(weights))
             remedy = suggest(str(weights).lower(), _EXAMPLES) if is_word else "check the path"
             raise InputError(f"{weights} is neither a kind of weights nor a file: {remedy}")
-        return _read_file(place, space, options), str(place), (place,)
+        found = _read_file(place, space, options)
+        return found, str(place), found.identity.places if isinstance(found, Shapes) else (place,)
 
 
-def _read_file(place: Place, space: Space | None, options: Options) -> Supplied:
-    if is_zarr(place):
-        return from_object(open_zarr(place), space)
-    if is_netcdf(place):
-        with open_netcdf(place) as dataset:
-            return from_object(dataset, space)
+def _of_dataset(dataset: xr.Dataset, space: Space | None) -> Supplied | Mesh:
+    """The mesh that a dataset describes, or else the W that it carries."""
+    if (mesh := Mesh.of(dataset, None if space is None else space.size)) is not None:
+        return mesh
+    if space is not None and (mesh := Mesh.of(dataset, None)) is not None:
+        raise InputError(
+            f"the mesh has {mesh.size:,} cells, and the data {space.size:,} locations: give the "
+            "data's own mesh, and take no region"
+        )
+    return from_object(dataset, space)
+
+
+def _read_file(place: Place, space: Space | None, options: Options) -> Supplied | Shapes | Mesh:
     suffixes = place.name.lower().split(".")[1:]
     if suffixes[-1:] in (["npz"], ["npy"]):
         return (array_files.read_npz if suffixes[-1] == "npz" else array_files.read_npy)(place)
+    kind = recognise(place)
+    if kind is Format.SHAPES:
+        return Shapes.read(place, options)
+    if kind is Format.ZARR:
+        return _of_dataset(open_zarr(place), space)
+    if kind is Format.NETCDF:
+        with open_netcdf(place) as dataset:
+            return _of_dataset(dataset, space)
+    if kind is not Format.TABLE:
+        raise InputError(f"{place} is {kind.value}, and W is not read from one: save it as CSV")
     if not {"gal", "gwt", "kwt", "mtx", "mm"} & set(suffixes[-2:]) or is_workbook(place):
         return text_files.read_table(place, options)
     with contextlib.closing(lines(place, options.encoding)) as text:

@@ -1,5 +1,6 @@
 """A W on its own, to be summarised and saved."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,15 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
-from sdpd_dask.panel.opening import open_panel
-from sdpd_dask.panel.readers.tables.coordinates import Coordinates, coordinate_variables
+from sdpd_dask.panel.opening import open_coordinates, open_panel
+from sdpd_dask.panel.readers.shapes import Shapes
+from sdpd_dask.panel.readers.tables.coordinates import coordinate_variables
 from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.panel.space.mesh import Mesh
+from sdpd_dask.weights import meshes
 from sdpd_dask.weights.matrix import checked, normalized, refuse_too_many
 from sdpd_dask.weights.resolve import is_built, read_weights, resolve_weights
 
@@ -24,7 +28,9 @@ def standalone_weights(
     if data is not None:
         panel = open_panel(data, options)
         space, inputs = panel.space, panel.inputs
-    elif (table := Coordinates.read(options, options.storage_options)) is not None:
+    elif isinstance(table := open_coordinates(options), Shapes):
+        space, inputs = _space_of(table), [table.identity]
+    elif table is not None:
         coords = coordinate_variables(table.values)
         if ids := [column for column in table.labels if column.is_unique]:
             coords["location"] = ids[0].to_numpy(object)
@@ -36,13 +42,33 @@ def standalone_weights(
         raise InputError(f"{weights} weights need locations: give DATA, or --coordinates")
     else:
         supplied, _, places = read_weights(weights, None, options)
-        refuse_too_many(supplied.size, "a link for each of its locations")
-        names = None if supplied.ids is None else supplied.ids.to_numpy(object)
-        scaling = "none" if normalize == "auto" else normalize
-        return normalized(checked(supplied.entries, names), scaling), names, list(places)
+        if isinstance(supplied, Mesh):
+            matrix = meshes.contiguity(supplied, "rook")
+            return normalized(matrix, normalize.replace("auto", "l1")), None, list(places)
+        if isinstance(supplied, Shapes):
+            weights, space, inputs = "queen", _space_of(supplied), [supplied.identity]
+        else:
+            refuse_too_many(supplied.size, "a link for each of its locations")
+            names = None if supplied.ids is None else supplied.ids.to_numpy(object)
+            matrix = checked(supplied.entries, names)
+            return normalized(matrix, normalize.replace("auto", "none")), names, list(places)
     found = resolve_weights(weights, space, options)
     places = tuple(place for identity in (*inputs, found.identity) for place in identity.places)
     return normalized(found.matrix, found.scaling(normalize)), space.ids(), list(places)
+
+
+def _space_of(shapes: Shapes) -> Space:
+    """A location for each shape, with the ids of `location_dim` or of the first column of names."""
+    columns = {name: ids for name, ids in shapes.columns().items() if ids.is_unique}
+    named = [name for name, ids in columns.items() if not ids.str.fullmatch(r"[1-9]\d*|0").all()]
+    if (column := shapes.id_column or next(iter(named or columns), None)) not in (None, *columns):
+        raise InputError(
+            f"{column!r} does not name each shape once: {suggest(str(column), columns)}"
+        )
+    ids = None if column is None else columns[column].to_numpy(object)
+    shapes, size = replace(shapes, id_column=column), len(shapes.geometry)
+    coords = shapes.of(ids, size, "location") | ({} if ids is None else {"location": ids})
+    return shapes.attached_to(Space(("location",), (size,), xr.Dataset(coords=coords)))
 
 
 def describe_weights(matrix: csr_array) -> dict[str, Any]:

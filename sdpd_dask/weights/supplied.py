@@ -1,6 +1,5 @@
 """A matrix as the user supplied it, and putting it in the panel's order."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,9 @@ import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
 from sdpd_dask.base.errors import InputError, some, warn
-from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.readers.tables.ids import are_names, as_ids, positions
 from sdpd_dask.panel.space.locations import MOST_LOCATIONS, Space
 from sdpd_dask.weights.matrix import checked
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -73,12 +70,25 @@ class Supplied:
     def size(self) -> int:
         return self.entries.shape[0]
 
-    def aligned(self, space: Space) -> csr_array:
+    def aligned(self, space: Space, name: str) -> tuple[csr_array, str]:
+        """W in the panel's order, and whether it was matched "by id" or "by position"."""
         own = space.ids()
-        target = self._targets(None if own is None else as_ids(own), space.size)
-        if target is None:
-            return checked(self.entries, own)
-        return checked(self.moved(target, space.size), own)
+        target, by_id = self._targets(None if own is None else as_ids(own), space.size, name)
+        matrix = checked(self.entries if target is None else self.moved(target, space.size), own)
+        if by_id:
+            return matrix, "by id"
+        if own is not None and are_names(own):
+            warn(
+                f"the data name their locations ({some(own, 3)}), and {name} does not, so its "
+                "rows are matched to them by position: check that both have the same order, or "
+                "give W the data's ids"
+            )
+        elif self.ids is not None and self._row_numbers(space.size) is None:
+            warn(
+                f"{name} names its locations ({some(self.ids, 3)}), and the data do not, so they "
+                "are matched by position: check that both have the same order, or label the data"
+            )
+        return matrix, "by position"
 
     def moved(self, target: np.ndarray, size: int) -> coo_array:
         """With location k at target[k], and without those whose target is −1."""
@@ -86,19 +96,20 @@ class Supplied:
         keep = (rows >= 0) & (columns >= 0)
         return coo_array((self.entries.data[keep], (rows[keep], columns[keep])), (size, size))
 
-    def _targets(self, ids: pd.Index | None, size: int) -> np.ndarray | None:
-        """The panel's number for each of W's locations; None if they are the same."""
+    def _targets(
+        self, ids: pd.Index | None, size: int, name: str
+    ) -> tuple[np.ndarray | None, bool]:
+        """The panel's number for each of W's locations, or None for the same; and if by id."""
         if ids is not None and ids.has_duplicates and self.ids is not None:
             raise InputError(f"the data list {some(ids[ids.duplicated()])} twice: rename one")
         if self.ids is not None:
             target = np.full(self.size, -1) if ids is None else positions(self.ids, ids)
             if (target >= 0).all() and (self.size == size or not self.complete):
-                return _reported(target, self, ids)
+                return _reported(target, self, ids, name), True
             if (numbers := self._row_numbers(size)) is not None:
-                log.info("W's ids are row numbers, so it is matched to the data by position")
-                return numbers
+                return numbers, False
             if ids is not None:
-                return _reported(target, self, ids)
+                return _reported(target, self, ids, name), True
             if not self.complete:
                 raise InputError(
                     f"W's links have ids ({some(self.ids)}), and the data have none: label the "
@@ -106,15 +117,10 @@ class Supplied:
                 )
         if self.size != size:
             raise InputError(
-                f"W is {self.size:,} × {self.size:,}, but the data have {size:,} locations: give "
-                "it a row for each, masked ones too, or give both sides ids"
+                f"{name} is {self.size:,} × {self.size:,}, but the data have {size:,} locations: "
+                "give it a row for each, masked ones too, or give both sides ids"
             )
-        if ids is not None or self.ids is not None:
-            log.info(
-                "%s no ids, so W is matched by position",
-                "W has" if ids is not None else "the data have",
-            )
-        return None
+        return None, False
 
     def _row_numbers(self, size: int) -> np.ndarray | None:
         assert self.ids is not None
@@ -127,7 +133,9 @@ class Supplied:
         return None if first is None or numbers.max() - first >= size else numbers - first
 
 
-def _reported(target: np.ndarray, supplied: Supplied, ids: pd.Index | None) -> np.ndarray:
+def _reported(
+    target: np.ndarray, supplied: Supplied, ids: pd.Index | None, name: str
+) -> np.ndarray:
     """Ids that only one side has are always named."""
     assert ids is not None
     assert supplied.ids is not None
@@ -135,13 +143,16 @@ def _reported(target: np.ndarray, supplied: Supplied, ids: pd.Index | None) -> n
     if len(lacking) and (supplied.complete or len(extra)):
         theirs = f", and has {some(extra)}, which the data lack" if len(extra) else ""
         raise InputError(
-            f"W lacks {len(lacking):,} of the data's locations ({some(lacking)}){theirs}: "
+            f"{name} lacks {len(lacking):,} of the data's locations ({some(lacking)}){theirs}: "
             "use the same ids on both sides"
         )
     if len(lacking):
         warn(f"{len(lacking):,} location(s) are in no link, so they are islands: {some(lacking)}")
     if len(extra):
-        warn(f"{len(extra):,} of W's locations are not in the data, and are dropped: {some(extra)}")
+        warn(
+            f"{len(extra):,} location(s) of {name} are not in the data, and are dropped: "
+            f"{some(extra)}"
+        )
     return target
 
 

@@ -26,6 +26,7 @@ W = np.array([[0, 1, 0, 2, 0, 0], [3, 0, 1, 0, 0, 0], [0, 0.5, 0, 0, 4, 0],
               [1, 0, 0, 0, 1, 0], [0, 0, 2, 1, 0, 0], [0, 0, 0, 0, 0, 0]])  # fmt: skip
 FRAME = pd.DataFrame(W, IDS, IDS)
 SHUFFLED = FRAME.iloc[[3, 5, 1, 0, 4, 2], [2, 0, 5, 4, 1, 3]]
+by_position = pytest.mark.filterwarnings("ignore:.* matched to them by position")
 
 
 def resolved(weights, ids=IDS, size=6):
@@ -57,6 +58,7 @@ def pysal():
         lambda: libpysal.graph.Graph.from_W(pysal()),
     ],
 )
+@by_position
 def test_objects_are_aligned_by_id(make):
     assert (resolved(make()) == W).all()
 
@@ -76,6 +78,7 @@ def test_objects_are_aligned_by_id(make):
     ],
     ids=lambda text: text[:12],
 )
+@by_position
 def test_tables(tmp_path, text):
     (tmp_path / "w.csv").write_text(text)
     assert (resolved(tmp_path / "w.csv") == W).all()
@@ -92,14 +95,19 @@ def test_gal_and_gwt_keep_a_location_without_links(tmp_path, header):
 
 
 @pytest.mark.parametrize("first", [0, 1])
-def test_row_numbers_are_matched_by_position_and_the_log_says_so(caplog, first):
-    caplog.set_level("INFO")
+def test_row_numbers_are_matched_by_position_with_a_warning_if_the_data_have_names(first):
     numbered = pd.DataFrame(W, np.arange(6) + first, np.arange(6) + first).iloc[::-1, ::-1]
-    assert (resolved(numbered) == W).all()
-    assert "by position" in caplog.text
+    for weights in numbered, W:
+        with pytest.warns(sdpd.SdpdWarning, match="'b', 'a', '10'.* by position"):
+            assert (resolved(weights) == W).all()
+        assert (resolved(weights, None) == W).all()
+        assert (resolved(weights, list("123456")) == W).all()
+    with pytest.warns(sdpd.SdpdWarning, match="the data do not.* by position"):
+        assert (resolved(FRAME, None) == W).all()
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia", "bsr", "pydata", "npy"])
+@by_position
 def test_arrays_as_their_libraries_save_them(tmp_path, form):
     path = tmp_path / ("w.npy" if form == "npy" else "w.npz")
     if form in ("pydata", "npy"):
@@ -111,6 +119,7 @@ def test_arrays_as_their_libraries_save_them(tmp_path, form):
 
 @pytest.mark.parametrize("matrix", [W, W + W.T, W - W.T])
 @pytest.mark.parametrize("storage", [np.array, scipy.sparse.coo_array])
+@by_position
 def test_matrix_market_as_scipy_writes_it(tmp_path, matrix, storage):
     scipy.io.mmwrite(tmp_path / "w.mtx", storage(matrix))
     assert (resolved(tmp_path / "w.mtx") == matrix).all()
@@ -134,7 +143,7 @@ def test_refusals(weights, message):
 
 def test_a_diagonal_is_zeroed_and_extra_ids_are_named():
     with pytest.warns(sdpd.SdpdWarning, match="diagonal"):
-        assert (resolved(W + np.eye(6)) == W).all()
+        assert (resolved(FRAME + np.eye(6)) == W).all()
     with pytest.warns(sdpd.SdpdWarning, match="dropped: 'b'"):
         assert (resolved(FRAME, IDS[1:]) == W[1:, 1:]).all()
 
@@ -174,6 +183,7 @@ names = st.lists(st.text("abé019=-,;", min_size=1, max_size=4), min_size=2, max
 
 @settings(max_examples=150)
 @given(st.sampled_from(list(WRITERS)), names, st.integers(0, 99), st.booleans())
+@by_position
 def test_every_format_round_trips(tmp_path_factory, suffix, ids, seed, labelled):
     rng, size = np.random.default_rng(seed), len(ids)
     links = np.triu(rng.random((size, size)) < 0.4, 1)

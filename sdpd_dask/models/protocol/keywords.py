@@ -13,6 +13,8 @@ from sdpd_dask.base.keywords import ONE_OR_MORE, FileOrObject, ReadKeywords, Scr
 from sdpd_dask.base.options import Option, declared
 from sdpd_dask.models.registry import MODELS
 
+_Cycle = Literal["month", "week", "dayofyear", "weekday", "hourofweek", "hour"]
+
 
 class NormalizeKeyword(TypedDict, total=False):
     normalize: Annotated[
@@ -28,8 +30,14 @@ class BaselineKeywords(TypedDict, total=False):
     """What is removed from each series."""
 
     anomalies: Annotated[
-        Literal["month", "dayofyear", "hour"] | None,
-        Option(None, "Remove each location's seasonal means. Its overall mean is always removed."),
+        _Cycle | int | None,
+        Option(
+            None,
+            "Remove each location's seasonal means: by month, week, dayofyear, weekday, "
+            "hourofweek, hour, or a period in steps. Its overall mean is always removed.",
+            "CYCLE",
+            _Cycle | Annotated[int, Field(gt=1)],
+        ),
     ]
     detrend: Annotated[bool, Option(False, "Remove each location's linear trend.")]
 

@@ -22,7 +22,7 @@ from sdpd_dask.kernels.estimation.moments import Estimates
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
-from sdpd_dask.panel.readers.files import open_zarr
+from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
 from sdpd_dask.panel.readers.tables.ids import as_ids, positions
 from sdpd_dask.panel.space.locations import Space
 

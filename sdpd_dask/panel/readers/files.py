@@ -1,38 +1,46 @@
-"""Zarr stores and NetCDF files: one, a list, or a glob."""
+"""Files and stores of arrays, joined in time: one, a list, or a glob."""
 
 import contextlib
-import math
-import os
-import struct
-import threading
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from zarr.storage import ZipStore
 
-from sdpd_dask.base.errors import InputError, require
+from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.panel.readers.labelled import Cut, Locator, find_array
-from sdpd_dask.panel.sources import Part, StoredSource, StoredVariable, stored_chunks
-from sdpd_dask.panel.time.axis import is_dated, time_index
-
-# The NetCDF library is not thread-safe, not even to open or close a file.
-_NETCDF_LOCK = threading.RLock()
-_RAW: dict[str, Any] = {"chunks": None, "decode_times": False, "decode_timedelta": False}
+from sdpd_dask.panel.readers import arranging
+from sdpd_dask.panel.readers.arrays import grib, netcdf, rasters, zarr_stores
+from sdpd_dask.panel.readers.decoding import Decoder, Decoding
+from sdpd_dask.panel.readers.formats import Format
+from sdpd_dask.panel.readers.labelled import Cut, Locator
+from sdpd_dask.panel.readers.selection import has_label, selected
+from sdpd_dask.panel.readers.stations import Stations
+from sdpd_dask.panel.sources import (
+    LazyVariable,
+    Part,
+    StoredSource,
+    StoredVariable,
+    as_dask,
+    stored_chunks,
+)
+from sdpd_dask.panel.space.locations import same_labels
+from sdpd_dask.panel.time.labels import Stamps
+from sdpd_dask.panel.time.spellings import dates_in_names
 
 
 def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
     """The files that a path, URL, glob or list of them names."""
     if isinstance(target, list | tuple):
         return [place for item in target for place in expand(item, storage_options)]
-    place = Place.of(target, storage_options)
+    place = Place.of(target.path if isinstance(target, ZipStore) else target, storage_options)
     with reading(place, "check the address and the storage options"):
         if place.exists():
             return [place]
@@ -41,211 +49,191 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
     raise InputError(f"there is no file or store at {place}: check the path")
 
 
-def is_zarr(place: Place) -> bool:
-    return any((place / key).is_file() for key in ("zarr.json", ".zgroup", ".zarray", ".zmetadata"))
+@dataclass(frozen=True)
+class _Decoded:
+    stored: StoredVariable
+    decoding: Decoding
+
+    @property
+    def place(self) -> Place:
+        return self.stored.place
+
+    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
+        variable = self.stored.read(indexers)
+        return xr.Variable(variable.dims, self.decoding(variable.to_numpy()))
 
 
-def is_netcdf(place: Place) -> bool:
-    if not place.is_file():
-        return False
-    magic = place.fs.cat_file(place.path, start=0, end=4)
-    return magic in (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5") or place.name.endswith(
-        (".nc", ".nc4")
-    )
+@dataclass(frozen=True)
+class _File:
+    """An open file's labels, and what reads the panel's values from it."""
 
+    place: Place
+    dataset: xr.Dataset
+    array: xr.DataArray
+    variable: StoredVariable
+    dtype: np.dtype
 
-def open_zarr(place: Place) -> xr.Dataset:
-    """A group as it is, or a bare array as a dataset of one variable."""
-    import zarr
+    def lazy(self) -> xr.DataArray:
+        return self.array.copy(data=as_dask(self.variable, self.array.variable, self.dtype))
 
-    store = place.zarr_store(read_only=True)
-    node = zarr.open(store, mode="r")
-    if isinstance(node, zarr.Array):
-        return _bare_array(node)
-    consolidated = node.metadata.consolidated_metadata is not None
-    return xr.open_zarr(store, consolidated=consolidated, **_RAW)
-
-
-def _bare_array(array: Any) -> xr.Dataset:
-    import dask.array
-
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    dims = names or {2: ("time", "location"), 3: ("time", "y", "x")}.get(array.ndim)
-    if not dims:
-        raise ValueError(
-            "an array without dimension names must be (time, location) or (time, y, x)"
-        )
-    encoding = {"preferred_chunks": dict(zip(dims, array.chunks, strict=True))}
-    values = xr.Variable(dims, dask.array.from_zarr(array), dict(array.attrs), encoding)
-    return xr.decode_cf(xr.Dataset({"values": values}), decode_times=False)
+    def holding(self, array: xr.DataArray) -> "_File":
+        """The same file, seen through a rearrangement of its `lazy` array."""
+        array.encoding["preferred_chunks"] = {dim: n[0] for dim, n in array.chunksizes.items()}
+        return replace(self, array=array, variable=LazyVariable(self.place, array.variable))
 
 
 @contextlib.contextmanager
-def open_netcdf(place: Place, **options: Any) -> Iterator[xr.Dataset]:
-    with _NETCDF_LOCK, contextlib.ExitStack() as stack:
-        if place.is_local:
-            yield stack.enter_context(
-                xr.open_dataset(place.path, engine="netcdf4", **_RAW, **options)
+def _open(
+    place: Place, kind: Format, options: Options, decoder: Decoder, is_alone: bool
+) -> Iterator[_File]:
+    if kind is Format.NETCDF:
+        opening = netcdf.opened(place, options)
+    elif kind is Format.GRIB:
+        opening = grib.opened(place, options)
+    elif kind is Format.GEOTIFF:
+        opening = rasters.opened(place, options, is_alone)
+    else:
+        opening = zarr_stores.opened(place, kind, options)
+    with reading(place), opening as opened:
+        dataset = arranging.with_labels_decoded(opened.raw)
+        array = arranging.find_array(dataset, opened.var or options.var, options.time_dim)
+        stored, attrs = opened.reader(str(array.name))
+        raw = opened.raw.variables[array.name].copy(deep=False)
+        raw.attrs |= attrs
+        if cf.is_ours(dataset):  # Earlier releases copied packed limits onto unpacked values.
+            raw.attrs = {key: value for key, value in raw.attrs.items() if key not in cf.LIMITS}
+        decoding = decoder.of(raw, place, is_netcdf=kind in (Format.NETCDF, Format.KERCHUNK))
+        yield _File(place, dataset, array, _Decoded(stored, decoding), decoding.dtype)
+
+
+class _Joining:
+    """Gathers files that differ only in their times."""
+
+    def __init__(self, places: Sequence[Place], options: Options) -> None:
+        self.places, self.options = places, options
+        self.parts: list[Part] = []
+        self.stamps: list[Stamps] = []
+        self.first: _File | None = None
+        self.selected: set[str] = set()
+        self._named_times: pd.Index | None = None
+
+    def add(self, file: _File, number: int) -> bool:
+        """False if `select` leaves the file out, as one of another level."""
+        options, is_alone = self.options, len(self.places) == 1
+        select = {k: v for k, v in options.select.items() if is_alone or cf.has(file.array, k)}
+        self.selected |= set(select)
+        if not is_alone and not all(has_label(file.array, *pair) for pair in select.items()):
+            return False
+        if arranging.needs_rearranging(file.array, options):
+            file = file.holding(arranging.rearranged(file.lazy(), options))
+        if not (is_alone or options.time_dim in file.array.dims or cf.has_time_dim(file.array)):
+            file = file.holding(file.lazy().expand_dims("time"))
+        fixed = selected(file.array, select)
+        dim = cf.find_time_dim(file.array.isel(fixed), options.time_dim)
+        file = replace(file, array=arranging.with_fixed_positions(file.array, dim, file.place))
+        stamps = arranging.stamps_of(file.dataset, file.array.isel(fixed), dim, options)
+        if not stamps.name and not is_alone:
+            stamps = self._from_name(number, file.array.sizes[dim])
+        if self.first is None:
+            self.first, self.dim, self.select = file, dim, select
+            self.space_dims = cf.find_space_dims(file.array.isel(fixed), dim, quiet=True)
+        lone = [str(d) for d, n in file.array.sizes.items() if n == 1]
+        fixed = {d: 0 for d in lone if d not in (self.dim, *self.space_dims)} | fixed
+        if file is self.first:
+            self.model = file.array.isel(fixed)
+        else:
+            names = f"{file.place} and {self.first.place}"
+            _refuse_unlike(file.array.isel(fixed), self.model, self.dim, names)
+        rows, chunks = np.arange(file.array.sizes[dim]), stored_chunks(file.array.variable)
+        self.parts.append(Part(file.variable, file.dtype, chunks, rows, fixed))
+        self.stamps.append(stamps)
+        return True
+
+    def _from_name(self, number: int, count: int) -> Stamps:
+        """The time of a file that holds no labels for it."""
+        if count == 1 and self._named_times is None:
+            names = [place.name for place in self.places]
+            self._named_times = dates_in_names(names, self.options.date_format, "the files' names")
+        if count == 1 and self._named_times is not None:
+            return Stamps(self._named_times[[number]])
+        if not self.options.consecutive:
+            raise InputError(
+                f"{self.places[number]} has no time labels, so the files' order is unknown: add "
+                "labels, name each map by its date, or set consecutive to take them as listed"
             )
-            return
-        file = stack.enter_context(place.fs.open(place.path))
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-        require(engine, "s3", "reading NetCDF from a URL")
-        file.seek(0)
-        yield stack.enter_context(xr.open_dataset(file, engine=engine, **_RAW, **options))
+        return Stamps(pd.Index(np.arange(count) + sum(len(part.rows) for part in self.parts)))
+
+    def panel(self, identity: Identity, coordinates: Locator | None) -> Panel:
+        if self.first is None or set(self.options.select) - self.selected:
+            wanted = ", ".join(f"{key}={value}" for key, value in self.options.select.items())
+            raise InputError(f"no file of {identity.name} has {wanted}: check select")
+        places = [part.variable.place for part in self.parts]
+        ends = np.cumsum([len(part.rows) for part in self.parts])
+        cut = Cut.of(
+            self.first.dataset,
+            self.first.array,
+            self.options.replace(select=self.select),
+            coordinates,
+            Stamps.joined(self.stamps, places),
+            lambda row: places[int(np.searchsorted(ends, row, side="right"))],
+        )
+        return cut.panel(StoredSource(self.parts, cut.dims, cut.positions), identity, self.options)
 
 
-@dataclass(frozen=True)
-class _ZarrVariable:
-    place: Place
-    lazy: xr.Variable
-
-    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        return self.lazy.isel(indexers).compute(scheduler="synchronous")
-
-
-@dataclass(frozen=True)
-class _NetcdfVariable:
-    """Opened for each read, so that no handle outlives a task or hides a change to the file."""
-
-    place: Place
-    name: str
-
-    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        with open_netcdf(self.place, create_default_indexes=False) as dataset:
-            return dataset.variables[self.name].isel(indexers).load()
-
-
-def _decoded_times(labels: xr.DataArray) -> pd.Index:
-    """Dates if the units can be decoded; the stored numbers if not."""
-    if " since " in str(labels.attrs.get("units", "")):
-        for use_cftime in (False, True):
-            with contextlib.suppress(ValueError, OverflowError):
-                coder = xr.coders.CFDatetimeCoder(use_cftime=use_cftime, time_unit="us")
-                decoded = coder.decode(labels.variable.to_base_variable())
-                return time_index(xr.DataArray(decoded.to_numpy()))
-    return time_index(labels)
-
-
-def open_files(identity: Identity, options: Options, coordinates: Locator | None) -> Panel:
+def open_files(
+    identity: Identity, kinds: Sequence[Format], options: Options, coordinates: Locator | None
+) -> Panel:
     """Join the files in time. Each is decoded by its own scale, offset and time units."""
-    places, parts, times = identity.places, [], []
+    places, decoder = identity.places, Decoder(options.missing_values)
+    joining = _Joining(places, options)
     with contextlib.ExitStack() as first_file:
-        for k, place in enumerate(places):
-            with reading(place), contextlib.ExitStack() as this_file:
-                variable: StoredVariable
-                if is_zarr(place):
-                    dataset = open_zarr(place)
-                    array = find_array(dataset, options)
-                    variable = _ZarrVariable(place, array.variable)
-                else:
-                    dataset = (this_file if k else first_file).enter_context(open_netcdf(place))
-                    array = find_array(dataset, options)
-                    variable = _NetcdfVariable(place, str(array.name))
-                    _refuse_truncated(place)
-                if k == 0:
-                    first, model = dataset, array
-                    dim = cf.find_time_dim(array, options.time_dim)
-                else:
-                    _refuse_unlike(array, model, dim, f"{place} and {places[0]}")
-                times.append(_decoded_times(array[dim]))
-                if not is_dated(times[-1]) and _units(array[dim]) != _units(model[dim]):
-                    raise InputError(
-                        f"the time units of {place} ({_units(array[dim])!r}) cannot be decoded "
-                        "and are not those of the other files: give them all the same units"
-                    )
-                rows = np.arange(array.sizes[dim])
-                parts.append(Part(variable, array.dtype, stored_chunks(array.variable), rows))
-        with reading(places[0]):
-            cut = Cut.of(first, options, _joined(times, labelled=dim in model.coords), coordinates)
-    return cut.panel(StoredSource(parts, cut.dims, cut.positions, cut.fixed), identity, options)
-
-
-def _units(array: xr.DataArray) -> str:
-    return str(array.attrs.get("units", ""))
-
-
-def _joined(times: list[pd.Index], labelled: bool) -> pd.Index:
-    if len(times) == 1:
-        return times[0]
-    if not labelled:
-        raise InputError("the files have no time labels, so their order is unknown: add labels")
-    calendars = {getattr(index, "calendar", type(index).__name__) for index in times}
-    if calendars == {"DatetimeIndex", "standard"} or calendars == {
-        "DatetimeIndex",
-        "proleptic_gregorian",
-    }:
-        times = [t.to_datetimeindex(time_unit="us") if hasattr(t, "calendar") else t for t in times]
-    elif len(calendars) > 1:
-        raise InputError(f"the files mix kinds of time ({sorted(calendars)}): convert them to one")
-    joined = times[0].append(times[1:])
-    return xr.CFTimeIndex(joined) if isinstance(times[0], xr.CFTimeIndex) else joined
+        for number, (place, kind) in enumerate(zip(places, kinds, strict=True)):
+            with contextlib.ExitStack() as this_file:
+                file = this_file.enter_context(
+                    _open(place, kind, options, decoder, len(kinds) == 1)
+                )
+                if stations := Stations.of(file.dataset, file.array):
+                    if len(places) > 1:
+                        raise InputError(
+                            f"the stations of {place} have times of their own, and such files are "
+                            "not joined: ingest each, and give the stores"
+                        )
+                    return stations.panel(file.variable.read, identity, options, coordinates)
+                if joining.add(file, number) and len(joining.parts) == 1:
+                    first_file.push(this_file.pop_all())
+        return joining.panel(identity, coordinates)
 
 
 def _refuse_unlike(array: xr.DataArray, model: xr.DataArray, time_dim: str, names: str) -> None:
     """Files may differ only in their times."""
-
-    def same(a: np.ndarray, b: np.ndarray) -> bool:
-        if a.dtype.kind == "f" and b.dtype.kind in "iuf":
-            return a.shape == b.shape and np.allclose(a, b, rtol=2e-7, atol=0, equal_nan=True)
-        return np.array_equal(a, b)
-
-    if array.name != model.name or _units(array) != _units(model):
-        what = f"variable or units ({array.name} {_units(array)}, {model.name} {_units(model)})"
+    units = [str(one.attrs.get("units", "")) for one in (array, model)]
+    remedy = "use files that differ only in time"
+    if array.name != model.name or units[0] != units[1]:
+        what = f"variable or units ({array.name} {units[0]}, {model.name} {units[1]})"
     elif {**array.sizes, time_dim: 0} != {**model.sizes, time_dim: 0}:
         what = f"dimensions ({dict(array.sizes)}, {dict(model.sizes)})"
     else:
-        static = [n for n, v in model.coords.items() if v.ndim and time_dim not in v.dims]
-        unlike = [
-            name
-            for name in static
-            if name not in array.coords or not same(array[name].to_numpy(), model[name].to_numpy())
-        ]
-        if not unlike:
+        for name, ours in model.coords.items():
+            if time_dim in ours.dims or not (ours.ndim or _says_what_is_measured(ours)):
+                continue
+            if name not in array.coords:
+                if not ours.ndim:
+                    continue
+                what = f"coordinate {name!r}, which only one has"
+                break
+            a, b = (np.ravel(v.variable.set_dims(ours.dims).values) for v in (array[name], ours))
+            if not same_labels(a, b):
+                k = int(np.argmax(np.nan_to_num(abs(a - b)) if a.dtype.kind == "f" else a != b))
+                what = f"coordinate {name!r} ({a[k]} and {b[k]})"
+                remedy += "" if ours.ndim else f", or pick some with --select {name}={b[k]}"
+                break
+        else:
             return
-        what = f"coordinate {unlike[0]!r}"
-    raise InputError(f"{names} differ in their {what}: use files that differ only in time")
+    raise InputError(f"{names} differ in their {what}: {remedy}")
 
 
-def _refuse_truncated(place: Place) -> None:
-    """The NetCDF library reads a classic file's missing end as zeros, so check its length."""
-    with place.fs.open(place.path) as file:
-        magic = file.read(4)
-        if magic[:3] == b"CDF" and (size := place.stamp().size) < _classic_length(file, magic[3]):
-            raise InputError(f"{place} is truncated at {size:,} bytes: fetch or write it again")
-
-
-def _classic_length(file: Any, version: int) -> int:
-    """Where the data of a classic NetCDF file end, by its header."""
-    item_bytes = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
-
-    def number(wide: bool = version == 5) -> int:
-        return struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0]
-
-    def skip(count: int) -> None:
-        file.seek(count + -count % 4, os.SEEK_CUR)
-
-    def entries() -> Iterator[None]:
-        number(False)  # The list's tag.
-        for _ in range(number()):
-            skip(number())  # The entry's name.
-            yield
-
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip(item_bytes[number(False)] * number())
-
-    records = number()
-    lengths = [number() for _ in entries()]
-    skip_attributes()
-    fixed: list[tuple[int, int]] = []
-    recorded: list[tuple[int, int]] = []
-    for _ in entries():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = item_bytes[number(False)] * math.prod(n for n in shape if n)
-        number()
-        (recorded if 0 in shape else fixed).append((number(version > 1), size))
-    record = sum(size + (-size % 4 if len(recorded) > 1 else 0) for _, size in recorded)
-    ends = [begin + (records - 1) * record + size for begin, size in recorded if records > 0]
-    return max([0, *ends, *(begin + size for begin, size in fixed)])
+def _says_what_is_measured(scalar: xr.DataArray) -> bool:
+    """Whether a lone label is a level, a member or the like, and not a date or a version."""
+    name = str(scalar.name)
+    is_time = cf.may_be_time(scalar) or cf.is_lead(name) or scalar.dtype.kind in "mM"
+    return not is_time and name not in ("expver", "spatial_ref", "crs")

@@ -1,34 +1,49 @@
 """Which stored positions the options `select` and `region` keep."""
 
+import contextlib
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError, some, suggest
 from sdpd_dask.panel import cf
-from sdpd_dask.panel.space.locations import repeated_meridians
+from sdpd_dask.panel.space.angles import degrees, repeated_meridians
+from sdpd_dask.panel.time.labels import decoded
 
 
 def selected(array: xr.DataArray, select: Mapping[str, str]) -> dict[str, int]:
-    """The position of each chosen label."""
+    """The position of each chosen label. One that the array has alone is only checked."""
     positions = {}
-    for dim, label in select.items():
-        if dim not in array.dims:
-            raise InputError(f"cannot select on {dim!r}: {suggest(dim, array.dims)}")
-        labels = array[dim].to_numpy()
-        matches = labels.astype(str) == label
-        if labels.dtype.kind in "iuf":
-            try:
-                matches = np.isclose(labels, float(label), rtol=1e-7, atol=0)
-            except ValueError:
-                matches[:] = False
-        if matches.sum() != 1:
+    for name, label in select.items():
+        if not cf.has(array, name) or array[name].ndim > 1:
+            raise InputError(f"cannot select on {name!r}: {suggest(name, array.dims)}")
+        if (matches := _matches(array[name], label)).sum() != 1:
+            choices = some(pd.Index(np.ravel(array[name])), 12)
             raise InputError(
-                f"{dim!r} has {matches.sum()} labels {label!r}: choose from {some(labels, 12)}"
+                f"{name!r} has {matches.sum()} labels {label!r}: choose from {choices}"
             )
-        positions[dim] = int(matches.argmax())
+        if array[name].ndim:
+            positions[str(array[name].dims[0])] = int(matches.argmax())
     return positions
+
+
+def has_label(array: xr.DataArray, name: str, label: str) -> bool:
+    return bool(_matches(array[name], label).any())
+
+
+def _matches(coordinate: xr.DataArray, label: str) -> np.ndarray:
+    labels = np.ravel(coordinate)
+    with contextlib.suppress(ValueError, TypeError):
+        if cf.holds_dates(coordinate):
+            return np.asarray(decoded(coordinate) == pd.Timestamp(label))
+    with contextlib.suppress(ValueError):
+        if labels.dtype.kind == "m":  # A bare number means hours, as in GRIB.
+            return labels == pd.Timedelta(f"{label}h" if label.isdigit() else label)
+        if labels.dtype.kind in "iuf":
+            return np.isclose(labels, float(label), rtol=1e-7, atol=0)
+    return labels.astype(str) == label
 
 
 def in_region(
@@ -45,7 +60,7 @@ def in_region(
             numeric = [v.name for v in usable if v.dtype.kind in "iuf"]
             remedy = suggest(name, numeric) if numeric else "the locations have no coordinates"
             raise InputError(f"cannot take a region of {name!r}: {remedy}")
-        values = coordinate.to_numpy().astype(float)
+        values = degrees(coordinate).to_numpy().astype(float)
         slack = 2e-7 * max(abs(v) for v in (low, high, 1) if np.isfinite(v))  # For float32 labels.
         if cf.is_periodic_angle(coordinate):  # Eastwards from low to high, in either convention.
             width = 360 if high - low >= 360 else (high - low) % 360

@@ -11,11 +11,14 @@ import xarray as xr
 
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.panel import cf
+from sdpd_dask.panel.space.angles import degrees, repeated_meridians
+from sdpd_dask.panel.space.mesh import Mesh
 
 #: Location numbers are stored in 32 bits; the driver's memory gives out before they do.
 MOST_LOCATIONS = 500_000_000
 
-_STALE_ATTRS = {"actual_range", "scale_factor", "add_offset", "missing_value", "coordinates"}
+_STALE_ATTRS = {"actual_range", "scale_factor", "add_offset", "coordinates", "mesh", *cf.LIMITS}
+_OUTLINES = ("outline_xy", "outline_size", "outline_location")
 _METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "metres": 1.0, "meters": 1.0, "km": 1e3}
 
 
@@ -39,6 +42,10 @@ class Space:
     grid_mapping: str | None = None
     #: The two coordinates that were stacked into a single dimension, if any.
     stacked: tuple[str, ...] = ()
+    #: For contiguity among a list of locations, and not stored: the mesh that they belong to, or
+    #: their shapely geometries and how those were matched to them.
+    mesh: Mesh | None = None
+    shapes: tuple[np.ndarray, str] | None = None
 
     @classmethod
     def of(cls, dataset: xr.Dataset, array: xr.DataArray, dims: tuple[str, ...]) -> "Space":
@@ -56,7 +63,13 @@ class Space:
             and (coordinate.ndim or coordinate.dtype.kind in "iuf")
         }
         mapping = _reference(array.variable, "grid_mapping")
-        for name in [mapping, *(_reference(v, "bounds") for v in kept.values())]:
+        if mapping is None and "healpix_nside" in getattr(dataset.get("crs"), "attrs", {}):
+            mapping = "crs"
+        # Outlines know their locations by number, which holds only while none was dropped.
+        rings = dataset.variables.get("outline_location")
+        is_whole = rings is not None and rings.attrs.get("location_count") == math.prod(shape)
+        outlines = _OUTLINES if is_whole else ()
+        for name in [mapping, *outlines, *(_reference(v, "bounds") for v in kept.values())]:
             if name is not None and name in dataset.variables:
                 kept[name] = dataset.variables[name]
         coords = xr.Dataset(coords={name: _plain(v, kept) for name, v in kept.items()})
@@ -99,15 +112,23 @@ class Space:
     def points(self) -> Points | None:
         lat, lon = cf.find_coordinate("lat", self.located), cf.find_coordinate("lon", self.located)
         if lat is not None and lon is not None:
-            x, y = _decimal(self.flat(lon)), _decimal(self.flat(lat))
-            if str(lat.attrs.get("units", "")).startswith("rad"):
-                x, y = np.degrees(x), np.degrees(y)
+            x, y = (_decimal(self.flat(degrees(v))) for v in (lon, lat))
             return Points(x, y, spherical=True)
         east, north = (cf.find_projected(axis, self.located) for axis in "xy")
         if east is None or north is None:
             return None
         metres = _METRES.get(str(east.attrs.get("units", "")).lower())
         return Points(_decimal(self.flat(east)), _decimal(self.flat(north)), False, metres)
+
+    def outlines(self) -> list[tuple[int, np.ndarray]]:
+        """For maps: the number of each ring's location, and the ring's x and y as (n, 2).
+
+        Outer rings run anticlockwise and holes clockwise. Without polygons there are none.
+        """
+        if "outline_xy" not in self.coords:
+            return []
+        points, sizes, owners = (self.coords[name].to_numpy() for name in _OUTLINES)
+        return list(zip(owners.tolist(), np.split(points, np.cumsum(sizes)[:-1]), strict=True))
 
     def variable(self, values: Any, attrs: Mapping[str, Any], *leading: str) -> xr.Variable:
         """Values whose last axis is the location number, back on the grid."""
@@ -116,19 +137,26 @@ class Space:
         return xr.Variable((*leading, *self.dims), shaped, {**attrs, **crs})
 
     def _refuse_repeated_meridian(self) -> None:
-        for dim in self.dims if len(self.dims) == 2 else ():
-            if dim in self.coords and cf.is_periodic_angle(self.coords[dim]):
-                values = self.coords[dim].to_numpy()
+        for axis in self.located if len(self.dims) == 2 else ():
+            if axis.ndim == 1 and cf.is_periodic_angle(axis):
+                values = degrees(axis).to_numpy()
                 if (repeats := repeated_meridians(values)).any():
                     raise InputError(
-                        f"the meridian {some(values[repeats])} of {dim!r} repeats another: drop "
-                        f"it, or use --region {dim}={values.min():g}:{values.min() + 360:g}, "
-                        "which keeps each meridian once"
+                        f"the meridian {some(values[repeats])} of {axis.name!r} repeats another: "
+                        f"drop it, or use --region {axis.name}={values.min():g}:"
+                        f"{values.min() + 360:g}, which keeps each meridian once"
                     )
 
 
-def repeated_meridians(longitudes: np.ndarray) -> np.ndarray:
-    return pd.Index(np.round(longitudes.astype(float) % 360, 4) % 360).duplicated()
+def same_labels(a: np.ndarray, b: np.ndarray) -> bool:
+    """Equal, but for the rounding of a float32 or of the sum that made a coordinate."""
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
+        return bool((a.astype(str) == b.astype(str)).all())
+    size = np.abs(b[np.isfinite(b)].astype(float)).max(initial=0)
+    slack = 2e-7 * size * ("f" in a.dtype.kind + b.dtype.kind)
+    return np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)
 
 
 def _decimal(values: np.ndarray) -> np.ndarray:
@@ -148,7 +176,7 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The attributes that both NetCDF and Zarr can hold, less those about the old encoding."""
     plain = {}
     for key, value in attrs.items():
-        if str(key).startswith("_") or key in _STALE_ATTRS:
+        if str(key).startswith("_") or key in _STALE_ATTRS or cf.MISSING_ATTRS.fullmatch(str(key)):
             continue
         if isinstance(value, str):
             plain[str(key)] = value

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.panel.cf import is_periodic_angle
+from sdpd_dask.panel.space.angles import degrees
 from sdpd_dask.panel.space.locations import Space
 
 
@@ -45,7 +46,7 @@ def _nearest(space: Space, where: Mapping[str, Any]) -> int:
     for name, value in where.items() or [("", 0)]:
         if name not in known:
             raise InputError(f"there is no coordinate {name!r}: choose from {some(known)}")
-        values = space.flat(known[name])
+        values = space.flat(degrees(known[name]))
         if values.dtype.kind not in "iuf":
             distance[values.astype(str) != str(value)] = np.inf
             continue

@@ -1,10 +1,9 @@
 """Putting time labels on a regular axis, on which a skipped time is a gap."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,57 +11,18 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.options import Options
 from sdpd_dask.kernels.series import Seasons
+from sdpd_dask.panel.time.calendars import Restarting
+from sdpd_dask.panel.time.labels import DAY, JITTER, ZONE, is_dated, label_text, ticks_of
+from sdpd_dask.panel.time.span import between
+from sdpd_dask.panel.time.zones import in_zone, zone_name
 
 FEWEST_STEPS = 4
 #: The length of each kind of cycle.
-PERIODS = {"month": 12, "dayofyear": 366, "hour": 24}
-_DAY = 86400.0
-_JITTER = 0.4  #: The share of a step by which a stamp may be early or late.
+PERIODS = {"month": 12, "week": 53, "dayofyear": 366, "weekday": 7, "hourofweek": 168, "hour": 24}
 _MOST_SKIPPED = 20  #: The regular axis may be this many times longer than the data.
 
-
-def time_index(labels: xr.DataArray) -> pd.Index:
-    """Labels as dates or numbers where they are such, and as they come otherwise."""
-    index = labels.to_index()
-    if isinstance(index, pd.MultiIndex):
-        return pd.RangeIndex(len(index))
-    if index.hasnans:
-        raise InputError(f"{index.isna().sum()} time labels are missing: label or drop those steps")
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_convert(None) if index.tz else index
-    units = re.match(r"(month|year)s? since (\d{1,4})-(\d\d?)", str(labels.attrs.get("units", "")))
-    if units and index.dtype.kind in "iuf":  # Valid CF, which xarray does not decode.
-        elapsed = np.floor(index.to_numpy(float) * (12 if units[1] == "year" else 1) + 1e-3)
-        months = (int(units[2]) - 1970) * 12 + int(units[3]) - 1 + elapsed.astype(np.int64)
-        if len(np.unique(months)) == index.nunique():
-            return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
-    if index.inferred_type in ("string", "date", "datetime") and not is_dated(index):
-        try:
-            return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
-        except (ValueError, TypeError):
-            warn(f"the time labels ({some(index, 3)}) are not ISO dates: taken in the order given")
-    return index
-
-
-def is_dated(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
-
-
-def label_text(label: Any) -> str:
-    return str(label.isoformat() if hasattr(label, "isoformat") else label)
-
-
-def ticks_of(index: pd.Index) -> np.ndarray:
-    """Labels as numbers: seconds for dates, and positions for text."""
-    if isinstance(index, xr.CFTimeIndex):
-        return np.asarray(cftime.date2num(index.to_numpy(), "seconds since 1970-01-01"), float)
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return index.as_unit("us").asi8 / 1e6
-    return (
-        index.to_numpy(float) if index.dtype.kind in "iuf" else np.arange(len(index), dtype=float)
-    )
+#: Names the file that holds a stored time, given its position.
+Origin = Callable[[int], object]
 
 
 @dataclass(frozen=True)
@@ -74,37 +34,44 @@ class TimeAxis:
     slots: np.ndarray
     step: float  #: In seconds for dates, else in the labels' unit.
     business_days: bool = False
+    restarting: Restarting | None = None
 
     @classmethod
-    def build(cls, dim: str, index: pd.Index, options: Options) -> tuple["TimeAxis", np.ndarray]:
+    def build(
+        cls, dim: str, index: pd.Index, options: Options, origin: Origin = lambda _: "the data"
+    ) -> tuple["TimeAxis", np.ndarray]:
         """The axis of the span that `options` select, and that span's stored positions."""
         ticks = ticks_of(index)
-        rows = np.argsort(ticks, kind="stable")
-        if options.start is not None or options.end is not None:
-            rows = rows[_between(index[rows], options.start, options.end)]
-        rows = rows[-(options.last or 0) :] if not index[rows].has_duplicates else rows
-        if index[rows].has_duplicates:
-            repeated = [label_text(t) for t in index[rows][index[rows].duplicated()].unique()]
-            raise InputError(
-                f"{len(repeated):,} time(s) occur more than once ({some(repeated, 3)}): "
-                "drop the repeats, or leave out files that overlap"
-            )
+        rows = _rows_in_order(index, ticks, options, origin)
         if len(rows) < FEWEST_STEPS:
             raise InputError(
                 f"there are {len(rows)} time steps to use, and a panel needs at least "
                 f"{FEWEST_STEPS}: check time_dim, start, end and last"
             )
-        slots, step, business_days = _regular(index[rows], ticks[rows])
+        business_days, restarting = _are_business_days(index[rows]), Restarting.of(index[rows])
+        if options.consecutive:
+            spacing = np.diff(ticks[rows])
+            slots, step = np.arange(len(rows)), np.median(spacing[spacing > 0].tolist() or 1)
+        elif business_days:
+            days = index[rows].to_numpy().astype("M8[D]")
+            slots, step = np.busday_count(days[0], days).astype(np.int64), DAY
+        elif restarting is not None:
+            slots = restarting.slots(index[rows])
+            step = np.ptp(ticks[rows]) / slots[-1]
+        else:
+            slots, step = _regular(index, ticks, rows, origin)
         if options.last is not None:
             recent = slots > slots[-1] - options.last
             rows, slots = rows[recent], slots[recent] - slots[recent][0]
-        if len(after := np.flatnonzero(np.diff(slots) > 1)):
+        if len(after := rows[np.flatnonzero(np.diff(slots) > 1)]):
             warn(
                 f"{slots[-1] + 1 - len(slots):,} time step(s) are skipped, after "
-                f"{some([label_text(t) for t in index[rows[after]]], 3)}: they count as gaps"
+                f"{some([label_text(t) for t in index[after]], 3)} (first in {origin(after[0])}): "
+                "they count as gaps. If no step is missing, set consecutive"
             )
         stored = np.argsort(rows)
-        return cls(dim, index[rows[stored]], slots[stored], step, business_days), rows[stored]
+        labels = index[rows[stored]]
+        return cls(dim, labels, slots[stored], float(step), business_days, restarting), rows[stored]
 
     @property
     def steps(self) -> int:
@@ -121,14 +88,16 @@ class TimeAxis:
 
     def coordinate(self, labels: pd.Index) -> xr.Variable:
         """Some labels of this axis, ready to be written."""
-        return xr.Variable(self.dim, labels, {"axis": "T"})
+        zone = zone_name(labels)
+        attrs = {"axis": "T"} | ({ZONE: zone} if zone else {})
+        return xr.Variable(self.dim, in_zone(labels, None), attrs)
 
-    def seasons(self, anomalies: str | None, detrend: bool) -> tuple[Seasons, np.ndarray]:
+    def seasons(self, anomalies: str | int | None, detrend: bool) -> tuple[Seasons, np.ndarray]:
         """What to remove from each series, and the seasons' labels."""
         of_step, names = np.zeros(self.steps, np.int64), np.zeros(1, np.int64)
         if anomalies is not None:
             names, of_step[self.slots] = np.unique(
-                season_of(self.labels, anomalies), return_inverse=True
+                season_of(self.labels, anomalies, self.slots), return_inverse=True
             )
             if len(self.slots) < 2 * len(names):
                 raise InputError(
@@ -149,51 +118,91 @@ class TimeAxis:
             "step": self.step,
             "calendar": getattr(first, "calendar", "proleptic_gregorian") if dated else None,
             "business_days": self.business_days,
+            "zone": zone_name(self.labels),
         }
 
 
-def season_of(labels: pd.Index, anomalies: str) -> np.ndarray:
+def cycle_name(anomalies: str | int | None) -> str | None:
+    """The dimension along which a result holds the seasons' means."""
+    return "season" if isinstance(anomalies, int) else anomalies
+
+
+def season_of(labels: pd.Index, anomalies: str | int, steps: Any = 0) -> np.ndarray:
+    """Each label's season. A period in steps goes by the labels' `steps` from the panel's first."""
+    if isinstance(anomalies, int):
+        return np.broadcast_to(steps, len(labels)) % anomalies
     if not is_dated(labels):
         raise InputError(
             f"anomalies={anomalies!r} needs dates, but the times are {some(labels, 3)}: "
-            "label them with dates, or leave anomalies out"
+            "label them with dates, or give the cycle's length in steps, as in anomalies=12"
         )
+    is_standard = isinstance(labels, pd.DatetimeIndex)
     # Times stored as floats can fall a moment short of the hour, and so of the day.
-    by_day = anomalies == "dayofyear" and isinstance(labels, pd.DatetimeIndex)
-    return np.asarray(
-        getattr(labels.round("min"), "day_of_year" if by_day else anomalies), np.int64
-    )
+    clock = (labels.tz_localize(None) if is_standard else labels).round("min")
 
+    def field(name: str) -> np.ndarray:
+        return np.asarray(getattr(clock, name.replace("of", "_of_") if is_standard else name))
 
-def _between(index: pd.Index, start: str | None, end: str | None) -> slice:
-    try:
-        if index.dtype.kind in "iuf":
-            return index.slice_indexer(*(None if t is None else float(t) for t in (start, end)))
-        return index.slice_indexer(start, end)
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"cannot select the times from {start or 'the first'} to {end or 'the last'}: "
-            f"write them like the data's, such as {label_text(index[0])}"
-        ) from None
-
-
-def _regular(index: pd.Index, ticks: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """Each sorted label's step number, the step's length, and whether weekends are no steps."""
-    spacing = np.diff(ticks)
-    for step in (np.quantile(spacing, 0.5, method="lower"), spacing.min()):
-        step = spacing[np.abs(spacing / step - 1) <= _JITTER].mean()  # Months differ in length.
-        counts = np.round(spacing / step)
-        on_grid = (counts >= 1) & (np.abs(spacing / step - counts) <= _JITTER)
-        if on_grid.all() and counts.sum() < _MOST_SKIPPED * len(ticks):
-            break
+    if anomalies == "week":
+        found = clock.isocalendar().week if is_standard else (field("dayofyear") - 1) // 7 + 1
+    elif anomalies == "hourofweek":
+        found = 24 * field("dayofweek") + field("hour")
     else:
-        k = int(np.argmax(np.abs(np.log(spacing / np.median(spacing)))))
-        raise InputError(
-            f"the times are not evenly spaced (see {label_text(index[k])} and "
-            f"{label_text(index[k + 1])}): resample the data to a regular step"
+        found = field("dayofweek" if anomalies == "weekday" else anomalies)
+    return np.asarray(found, np.int64)
+
+
+def _rows_in_order(
+    index: pd.Index, ticks: np.ndarray, options: Options, origin: Origin
+) -> np.ndarray:
+    """The stored positions of the span, in time order, with each time once."""
+    keeps_repeats = options.consecutive and options.duplicates == "refuse"
+    rows = np.argsort(ticks, kind="stable")
+    if options.start is not None or options.end is not None:
+        rows = rows[between(index[rows], options)]
+    if options.duplicates != "refuse":
+        rows = rows[~index[rows].duplicated(options.duplicates)]
+    repeated = rows[index[rows].duplicated()]
+    if options.consecutive and (len(repeated) or not is_dated(index)):
+        rows = np.sort(rows)
+    if len(repeated):
+        twins = np.flatnonzero(index == index[repeated[0]])[:2]
+        fault = (
+            f"{index[repeated].nunique():,} time(s) occur more than once "
+            f"({some([label_text(t) for t in index[repeated].unique()], 3)}), the first in "
+            + " and ".join(dict.fromkeys(str(origin(row)) for row in twins))
         )
-    if isinstance(index, pd.DatetimeIndex) and abs(step / _DAY - 1) < 0.1:
-        days = index.to_numpy().astype("M8[D]")
-        if np.is_busday(days).all() and days[-1] - days[0] >= 7 and len(set(days)) == len(days):
-            return np.busday_count(days[0], days).astype(np.int64), _DAY, True
-    return np.r_[0, np.cumsum(counts)].astype(np.int64), float(step), False
+        if not keeps_repeats:
+            raise InputError(f"{fault}: set duplicates to first or last, or drop the repeats")
+        if is_dated(index):
+            warn(f"{fault}: each is a step, since consecutive is set")
+    return rows[-(options.last or 0) :]
+
+
+def _are_business_days(index: pd.Index) -> bool:
+    if not isinstance(index, pd.DatetimeIndex) or index.tz is not None:
+        return False
+    days = index.to_numpy().astype("M8[D]")
+    spacing = np.diff(days).astype(int)
+    is_daily = spacing.min() == 1 == np.quantile(spacing, 0.5, method="lower")
+    is_compact = 7 <= spacing.sum() < _MOST_SKIPPED * len(days)
+    return bool(is_daily and is_compact and np.is_busday(days).all())
+
+
+def _regular(
+    index: pd.Index, ticks: np.ndarray, rows: np.ndarray, origin: Origin
+) -> tuple[np.ndarray, float]:
+    """The step number of each of some rows that are in time order, and the step's length."""
+    spacing = np.diff(ticks[rows])
+    for step in (np.quantile(spacing, 0.5, method="lower"), spacing.min()):
+        step = spacing[np.abs(spacing / step - 1) <= JITTER].mean()  # Months differ in length.
+        counts = np.round(spacing / step)
+        on_grid = (counts >= 1) & (np.abs(spacing / step - counts) <= JITTER)
+        if on_grid.all() and counts.sum() < _MOST_SKIPPED * len(rows):
+            return np.r_[0, np.cumsum(counts)].astype(np.int64), float(step)
+    k = int(np.argmax(np.abs(np.log(spacing / np.median(spacing)))))
+    raise InputError(
+        f"the times are not evenly spaced (see {label_text(index[rows[k]])} and "
+        f"{label_text(index[rows[k + 1]])} in {origin(rows[k + 1])}): resample the data to a "
+        "regular step, or set consecutive to take each time as the next step"
+    )

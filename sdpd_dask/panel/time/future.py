@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.panel.time.axis import TimeAxis, is_dated, label_text, ticks_of
+from sdpd_dask.panel.time.axis import TimeAxis
+from sdpd_dask.panel.time.labels import is_dated, label_text, ticks_of
 
 _MONTH = 30.4 * 86400
 
@@ -22,6 +23,8 @@ def future_labels(time: TimeAxis, count: int) -> pd.Index:
         return pd.Index(future.astype(np.int64) if whole else future)
     if not (is_dated(labels) or isinstance(labels, pd.TimedeltaIndex)):
         return pd.Index(ahead)
+    if time.restarting is not None:
+        return time.restarting.after(labels[-1], count)
     if time.business_days:
         return pd.DatetimeIndex([labels[-1] + pd.offsets.BDay(k) for k in ahead])
     if is_dated(labels) and (months := _whole_months(time)):
@@ -67,9 +70,11 @@ def steps_after(time: TimeAxis, text: str) -> int:
             then, _ = pd.Index([float(text)]), float(labels[-1])
     except (TypeError, ValueError):
         raise InputError(
-            f"cannot place the data's times after the fit's last, {text}, which its trend needs: "
-            "give data that include that time"
+            f"cannot place the data's times after the fit's last, {text}, which its trend or "
+            "cycle needs: give data that include that time"
         ) from None
+    if time.restarting is not None:
+        return int(time.restarting.slots(then.append(labels[-1:]))[-1])
     if time.business_days:
         return int(np.busday_count(then[0].date(), labels[-1].date()))
     return round((ticks_of(labels[-1:])[0] - ticks_of(then)[0]) / time.step)

@@ -10,7 +10,11 @@ import pandas as pd
 
 from sdpd_dask.base.errors import InputError
 
-_NOTHING = re.compile(r"|n[./]?[ad]\.?|nan|null|none|missing|#n/a|<na>|\\n|[-–—.:?*…]+", re.I)
+_NOTHING = re.compile(
+    r"|n[./]?[ad]\.?|nan|null|none|missing|#n/a|<na>|\\n|[-–—.:?*…]+"
+    r"|\((n[am]|[dlnstx])\)",  # How US agencies mark what is withheld or not available.
+    re.I,
+)
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", " ": "'"})
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

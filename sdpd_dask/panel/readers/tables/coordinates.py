@@ -1,7 +1,7 @@
 """A separate table of the locations' coordinates."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,10 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
-from sdpd_dask.base.storage import reading
-from sdpd_dask.panel.readers.files import expand
+from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel.readers.tables import sheet as sheets
 from sdpd_dask.panel.readers.tables.cells import numbers
-from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.readers.tables.ids import are_names, as_ids, positions
 from sdpd_dask.panel.readers.tables.layout import coordinate_columns
 
 log = logging.getLogger(__name__)
@@ -44,10 +43,9 @@ class Coordinates:
     labels: list[pd.Index]
 
     @classmethod
-    def read(cls, options: Options, storage_options: Mapping[str, Any]) -> "Coordinates | None":
-        if (source := options.coordinates) is None:
-            return None
-        places = [] if isinstance(source, pd.DataFrame) else expand(source, storage_options)
+    def read(cls, places: Sequence[Place], options: Options) -> "Coordinates":
+        """From the files that the option `coordinates` names, or without any from its DataFrame."""
+        source = options.coordinates
         plain = options.replace(sheet=None, header="yes")
         with reading(places[0] if places else "the coordinates"):
             sheet = sheets.of_files(places, plain) if places else sheets.of_frame(source)
@@ -78,6 +76,8 @@ class Coordinates:
                     f"{name} has {len(self):,} rows for {size:,} locations, and there are no ids "
                     "to match them by: give both sides ids"
                 )
+            if ids is not None and are_names(ids):
+                warn(f"{name} has no ids, so its rows are matched to {some(ids, 3)} by position")
             log.info("coordinates are matched by position, since one side has no ids")
             return coordinate_variables(self.values, dim)
         wanted = as_ids(ids)

@@ -17,6 +17,15 @@ def as_ids(labels: Iterable[Any]) -> pd.Index:
     return pd.Index([label(name) for name in labels], dtype=object)
 
 
+def are_names(ids: np.ndarray) -> bool:
+    """Whether ids say more than a count from 0 or 1 does."""
+    if len(ids) and label(ids[0]) in ("0", "1"):
+        first = int(label(ids[0]))
+        counts = np.arange(first, first + len(ids))
+        return not np.array_equal(ids, counts) and not as_ids(ids).equals(as_ids(counts))
+    return True
+
+
 def positions(wanted: pd.Index, among: pd.Index) -> np.ndarray:
     """Where each wanted id stands among distinct others, or -1.
 

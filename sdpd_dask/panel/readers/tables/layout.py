@@ -14,11 +14,26 @@ from sdpd_dask.panel.readers.tables.sheet import Sheet
 
 _TIME = re.compile(
     r"t|(\w+_)?(time|date)(_?(stamp|time))?(_utc)?|year|yr|month|quarter|week|day|period|step"
-    r"|datum|fecha|jahr|anno"
+    r"|datum|fecha|jahr|anno|time_period|ref_date|(fiscal|financial|school)_year|fy"
+    r"|year_?(month|quarter|week)|epi_?week"
 )
+#: The columns that spell a date together.
+_DATE_PARTS = {
+    "year": r"((iso|epi|mmwr|calendar|fiscal)_?)?(year|yr)|yyyy|jahr|anno|ann[ée]e|a[ñn]o",
+    "month": r"month|mon?|mm|monat|mese?|mois",
+    "day": r"day|dy|dd|tag|d[ií]a",
+    "hour": r"hour|hr|hh",
+    "minute": r"minute",
+    "quarter": r"(fiscal_?)?(quarter|qtr)|q|quartal|trimestre",
+    "week": r"((iso|epi|mmwr|calendar)_?)?(week|wk)(_?(no|num|number|of_year))?|woche|kw|semaine",
+    "half": r"half(_?year)?|semester",
+    "dayofyear": r"doy|day_?of_?(the_)?year|yday|julian_?day",
+    "period": r"period",
+}
 _LOCATION = re.compile(
     r"(station|site|location|sensor|cell|node|region|state|county|country|city|province|district"
     r"|area|unit|place|entity)(_?(id|code|name))?|id|loc|code|name|(\w+_)?(fips|geoid|id)"
+    r"|geo|ref_area|iso_?(code|[23])"
 )
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|average|mean")
 _INDEX = re.compile(r"|index|unnamed:_\d+|#")
@@ -36,6 +51,28 @@ class Layout:
 def _key(name: str) -> str:
     """A column's name without case or a unit in brackets."""
     return re.sub(r"[\s-]+", "_", re.sub(r"[(\[].*", "", name).strip().lower())
+
+
+def date_part(name: str) -> str | None:
+    return next(
+        (part for part, names in _DATE_PARTS.items() if re.fullmatch(names, _key(name))), None
+    )
+
+
+def select_remedy(sheet: Sheet, layout: Layout) -> str:
+    """If a further column tells apart the rows of one location and time: how to pick by it."""
+    key = [*layout.time, *layout.location]
+    rows = sheet.first[sheet.first.duplicated(key, keep=False)] if key else sheet.first[:0]
+    for k in [k for k in sheet.first.columns if k not in (*key, *layout.values)][:30]:
+        labels = rows[k].map(label).unique()
+        if 1 < len(labels) <= len(rows) / 2 and len(rows.drop_duplicates([*key, k])) > len(
+            rows.drop_duplicates(key)
+        ):
+            return (
+                f"its column {sheet.names[k]!r} tells them apart ({some(labels)}), so pick one "
+                f"with select, as in --select '{sheet.names[k]}={labels[0]}'"
+            )
+    return ""
 
 
 def is_total(name: str) -> bool:
@@ -92,6 +129,7 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
                     f"{some(names, 12)}. If it is not long, set layout to wide or time-columns"
                 )
         numeric = [k for k in free if k not in location and sheet.filled(k) and sheet.is_numeric(k)]
+        numeric = [k for k in numeric if _key(names[k]) == "obs_value"] or numeric  # SDMX
         if len(values := chosen or numeric) != 1:
             raise InputError(
                 f"cannot tell which column of {sheet.name} holds the values: choose var from "
@@ -110,12 +148,14 @@ def _time_columns(sheet: Sheet, options: Options, location: list[int]) -> list[i
     keys = [_key(name) for name in sheet.names]
     near = [k for k in (*range(min(len(keys), 30)), len(keys) - 1) if k not in location]
     dated = sorted({k for k in near if _mostly(map(looks_like_time, sheet.filled(k)))})
+    if "time_period" in keys:  # SDMX, whose other dates say when the table was updated.
+        return [keys.index("time_period")]
     named = [k for k, key in enumerate(keys) if _TIME.fullmatch(key) and k not in location]
     if len(dated) == 1 and (dated[0] in named or dated == [0] or not sheet.is_numeric(dated[0])):
         clocks = [k for k in named if _mostly(_is_clock(cell) for cell in sheet.filled(k))]
         return dated + clocks[:1]
-    if "year" in keys and "month" in keys:
-        return [keys.index(key) for key in ("year", "month", "day", "hour") if key in keys]
+    if parts := _date_parts(sheet, near):
+        return parts
     found = [k for k in named if k in dated] or named
     found = found or [k for k in dated if not sheet.is_numeric(k)]
     if len(found) > 1:
@@ -124,6 +164,31 @@ def _time_columns(sheet: Sheet, options: Options, location: list[int]) -> list[i
     is_index = sheet.header is not None and _INDEX.fullmatch(keys[0]) and sheet.is_numeric(0)
     across = sum(looks_like_year(name) or looks_like_time(name) for name in sheet.names)
     return found or ([0] if is_index and across <= len(keys) / 2 and not location else [])
+
+
+def _date_parts(sheet: Sheet, columns: list[int]) -> list[int]:
+    """A year's column, and those that divide it most finely."""
+    of = {date_part(sheet.names[k]): k for k in reversed(columns)}
+    if "year" not in of:
+        return []
+
+    def holds(part: str, pattern: str) -> bool:
+        cells = sheet.filled(of[part]) if part in of else []
+        return bool(cells) and all(re.fullmatch(pattern, label(c), re.I) for c in cells)
+
+    if "month" in of and "day" in of:
+        return [of[part] for part in ("year", "month", "day", "hour", "minute") if part in of]
+    for part, pattern in {
+        "dayofyear": r"\d{1,3}",
+        "week": r"\D*\d\d?",
+        "month": r".+",
+        "quarter": r"\D*0?[1-4]\D*|i{1,3}|iv",
+        "half": r"\D*[12]",
+        "period": r"[mqs]\d\d?",
+    }.items():
+        if holds(part, pattern):
+            return [of["year"], of[part]]
+    return []
 
 
 def _is_clock(cell: object) -> bool:
@@ -144,8 +209,11 @@ def _location_column(sheet: Sheet, free: list[int], time: list[int], has_value: 
     if not repeats and not named and len(free) - len(text) > 1 and not has_value:
         return []  # A wide table with a column of notes.
     found = sorted({*named, *text})
+    found = [k for k in found if sheet.first[k].nunique() > 1] or found  # Not units or sources.
     if several := len(found) > 1 and bool(time):
-        found = [k for k in found if not sheet.first.duplicated([*time, k]).any()]
+        found = [k for k in found if not sheet.first.duplicated([*time, k]).any()] or [
+            k for k in found if k in named and _key(sheet.names[k]) != "unit"
+        ][:1]  # The rows repeat for another reason, which the reading will name.
         found = [k for k in found if k in named] or found
         if all(sheet.first.groupby(a)[b].nunique().max() == 1 for a in found for b in found):
             found = found[:1] if repeats else found  # Names and codes of the same places.
@@ -168,8 +236,13 @@ def _times_across(
         dated = [k for k in others if sheet.is_numeric(k) and (k or location)]
     labels = [k for k in others if k not in set(dated)]
     labels.sort(key=lambda k: sheet.is_numeric(k) and not sheet.names[k])  # Row numbers last.
+    labels.sort(key=lambda k: any(isinstance(c, float) and c % 1 > 0 for c in sheet.filled(k)))
+    named = [
+        k for k in labels if _LOCATION.fullmatch(key := _key(sheet.names[k])) and key != "unit"
+    ]
+    named = [k for k in named if sheet.first[k].nunique() > 1]
     distinct = [k for k in labels if not sheet.first[k].duplicated().any()]
-    location = location or (distinct or labels)[:1]
+    location = location or (distinct or named or labels)[:1]
     if kind == "auto" and not location and not coordinates and looks_like_year(sheet.names[0]):
         raise InputError(
             f"the columns of {sheet.name} ({some(sheet.names, 3)}) may be years or locations: "

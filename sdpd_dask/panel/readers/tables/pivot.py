@@ -4,23 +4,20 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.options import Options
+from sdpd_dask.panel.readers.scatter import ENTRY, Entries, listed_order, scatter
 from sdpd_dask.panel.readers.tables.cells import label, numbers
-from sdpd_dask.panel.readers.tables.dates import parse_times
-from sdpd_dask.panel.readers.tables.layout import Layout, is_total
+from sdpd_dask.panel.readers.tables.dates import joined_date, parse_times
+from sdpd_dask.panel.readers.tables.layout import Layout, date_part, is_total, select_remedy
 from sdpd_dask.panel.readers.tables.sheet import Sheet
 from sdpd_dask.panel.spill import Spill
-from sdpd_dask.panel.time.axis import label_text
 
-#: A long table may fill as little as one part in so many of its times × locations.
-SPARSEST = 1000
-_ENTRY = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
 _SAME_PLACE = 1e-3  # In degrees: about 100 m.
 
 
@@ -31,6 +28,7 @@ class Pivoted:
     times: pd.Index
     ids: list[Any] | None
     coordinates: dict[str, np.ndarray]
+    order: np.ndarray  #: The locations' numbers, in the order in which the table lists them.
 
 
 class _Codes:
@@ -38,6 +36,7 @@ class _Codes:
 
     def __init__(self, sheet: Sheet, columns: Sequence[int], what: str) -> None:
         self.sheet, self.columns, self.what = sheet, list(columns), what
+        self._parts = [date_part(sheet.names[k]) for k in columns]
         self.labels: list[Any] = []
         self._known: dict[str, int] = {}
 
@@ -65,9 +64,7 @@ class _Codes:
             return ""
         if self.what != "time" or ":" in parts[1]:
             return " ".join([parts[0].removesuffix(" 00:00:00"), *parts[1:]])
-        year, month, day, hour = parts + ["1", "0"][len(parts) - 2 :]
-        date = f"{year}-{month}-{day}" if month.isdigit() else f"{day} {month} {year}"
-        return f"{date} {hour}:00"
+        return joined_date(self._parts, parts)
 
 
 class _Places:
@@ -113,7 +110,7 @@ def pivot(sheet: Sheet, layout: Layout, options: Options, folder: str | None) ->
             codes = ids.of(block) if layout.location else np.arange(start, start + len(block))
             places.add(block, codes, ids.labels)
             if layout.kind == "long":
-                values = np.rec.fromarrays([times.of(block), codes, values[:, 0]], _ENTRY)
+                values = np.rec.fromarrays([times.of(block), codes, values[:, 0]], ENTRY)
             else:
                 rows.append(times.of(block) if layout.time else codes)
             file.write(np.ascontiguousarray(values).data)
@@ -121,8 +118,11 @@ def pivot(sheet: Sheet, layout: Layout, options: Options, folder: str | None) ->
         _warn_of_near_twins(ids.labels, sheet.name)
         if layout.kind == "long":
             with file:
-                spill, labels = _scatter(file, labels, ids.labels, sheet.name, folder)
-            return Pivoted(spill, False, labels, ids.labels, places.by_name())
+                entries = Entries(file, labels, ids.labels, sheet.name)
+                remedy = select_remedy(sheet, layout)
+                spill, labels = scatter(entries, options.duplicates, folder, remedy)
+                order = listed_order(entries)
+            return Pivoted(spill, False, labels, ids.labels, places.by_name(), order)
     except BaseException:
         file.close()
         raise
@@ -131,16 +131,26 @@ def pivot(sheet: Sheet, layout: Layout, options: Options, folder: str | None) ->
     header = None if sheet.header is None else [sheet.header[k] for k in layout.values]
     if layout.kind == "wide":
         header = header and [label(name) if isinstance(name, str) else name for name in header]
-        return Pivoted(
-            spill, False, pd.Index(order) if labels is None else labels[order], header, {}
-        )
-    labels = parse_times(header or range(len(layout.values)), options.date_format, sheet.name)
+        labels = pd.Index(order) if labels is None else labels[order]
+        return Pivoted(spill, False, labels, header, {}, np.arange(len(layout.values)))
+    labels = _labels(header or range(len(layout.values)), options, sheet.name)
     named = [ids.labels[k] for k in order] if layout.location else None
-    return Pivoted(spill, True, labels, named, {k: v[order] for k, v in places.by_name().items()})
+    found = {axis: values[order] for axis, values in places.by_name().items()}
+    return Pivoted(spill, True, labels, named, found, np.arange(len(order)))
+
+
+def _labels(cells: Sequence[Any], options: Options, where: str, name: str = "") -> pd.Index:
+    """With `consecutive`, labels that are no times will do, in the order in which they appear."""
+    try:
+        return parse_times(cells, options.date_format, where, name)
+    except InputError:
+        if not options.consecutive:
+            raise
+        return pd.Index([label(cell) for cell in cells], dtype=object)
 
 
 def _times(sheet: Sheet, layout: Layout, cells: list[Any], options: Options) -> pd.Index:
-    times = parse_times(cells, options.date_format, sheet.name)
+    times = _labels(cells, options, sheet.name, sheet.names[layout.time[0]])
     is_date = re.search("date|datum", sheet.names[layout.time[0]], re.I)
     if is_date and times.dtype.kind in "if" and 10_000 < times.min() <= times.max() < 80_000:
         times = pd.to_datetime(times, unit="D", origin="1899-12-30").round("s")
@@ -162,55 +172,3 @@ def _without_totals(sheet: Sheet, columns: list[int]) -> Iterator[pd.DataFrame]:
         block = block.iloc[:-1] if is_total(last or label(block.iloc[-1, 0])) else block
         if len(block):
             yield block
-
-
-def _entries(file: IO[bytes]) -> Iterator[np.ndarray]:
-    file.seek(0)
-    while content := file.read(_ENTRY.itemsize << 20):
-        yield np.frombuffer(content, _ENTRY)
-
-
-def _scatter(
-    file: IO[bytes], labels: pd.Index, ids: list[Any], name: str, folder: str | None
-) -> tuple[Spill, pd.Index]:
-    count = file.tell() // _ENTRY.itemsize
-    first = np.concatenate(
-        [entries["time"][entries["location"] == 0] for entries in _entries(file)]
-    )
-    step_of, times = _steps(labels, first)
-    shape = (len(times), len(ids))
-    if shape[0] * shape[1] > SPARSEST * max(count, 1000):
-        raise InputError(
-            f"the {count:,} rows of {name} have {shape[0]:,} times and {shape[1]:,} locations, "
-            "too few for a panel of that size: check time_dim and location_dim"
-        )
-    spill, rows = Spill(shape, np.dtype(float), folder), max(1, (1 << 22) // shape[1])
-    for start in range(0, shape[0], rows):
-        spill[start : start + rows] = np.nan
-    with Spill(shape, np.dtype(bool), folder) as seen:
-        for entries in _entries(file):
-            where = step_of[entries["time"]], entries["location"]
-            again = seen[where] | pd.Index(np.ravel_multi_index(where, shape)).duplicated()
-            if again.any():
-                pairs = zip(where[0][again][:3], where[1][again][:3], strict=True)
-                repeats = [f"{label(ids[i])} at {label_text(times[t])}" for t, i in pairs]
-                raise InputError(
-                    f"{name} has a time more than once for a location ({some(repeats)}): "
-                    "drop the repeats, or check location_dim"
-                )
-            seen[where], spill[where] = True, entries["value"]
-    return spill, times
-
-
-def _steps(labels: pd.Index, of_one_location: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """Each label's time step. Locations that report a little apart share one."""
-    codes, times = labels.factorize(sort=True)
-    own = np.unique(codes[of_one_location])
-    if isinstance(times, pd.DatetimeIndex) and len(own) > 3:
-        ticks = times.asi8
-        slack = np.median(np.diff(ticks[own])) / 5
-        starts = np.r_[True, np.diff(ticks) > slack]
-        group = np.cumsum(starts) - 1
-        if (ticks - ticks[starts][group]).max() <= slack:
-            return group[codes], times[starts]
-    return codes, times

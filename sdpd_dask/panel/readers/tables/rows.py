@@ -31,7 +31,14 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 400_000
 @contextlib.contextmanager
 def _binary(place: Place) -> Iterator[IO[bytes]]:
     with place.fs.open(place.path, "rb") as file:
-        yield compr[infer_compression(place.name)](file, mode="rb")
+        if (compression := infer_compression(place.name)) != "zip":
+            yield compr[compression](file, mode="rb")
+            return
+        archive = zipfile.ZipFile(file)
+        aside = re.compile(r"/$|(^|/)(metadata|readme|__macosx|\.)|_metadata\.", re.I)
+        if len(names := [name for name in archive.namelist() if not aside.search(name)]) != 1:
+            raise InputError(f"{place} holds {len(names)} tables ({some(names)}): unzip it")
+        yield archive.open(names[0])
 
 
 def lines(place: Place, encoding: str | None) -> Generator[str, None, None]:

@@ -2,19 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdpd_dask.base.errors import InputError, require, suggest
+from sdpd_dask.base.errors import InputError, require, some, suggest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
+from sdpd_dask.panel.readers.formats import Format, recognise
 from sdpd_dask.panel.readers.tables import cells
 from sdpd_dask.panel.readers.tables.cells import is_number, label
 from sdpd_dask.panel.readers.tables.dates import looks_like_time, looks_like_year
+from sdpd_dask.panel.readers.tables.eurostat import unpacked
 from sdpd_dask.panel.readers.tables.rows import Row, Rows, extent
 
 _BLOCK_CELLS = 1 << 19
@@ -44,6 +47,31 @@ class Sheet:
         """The whole table, once."""
         return itertools.chain([self.first], self.rest)
 
+    def selecting(self, select: Mapping[str, str]) -> "Sheet":
+        """The rows that have some labels in some columns, without those columns."""
+        if not select:
+            return self
+        wanted = {self.column(name): text for name, text in select.items()}
+        others = [k for k in range(len(self.names)) if k not in wanted]
+
+        def matching(block: pd.DataFrame) -> pd.DataFrame:
+            for k, text in wanted.items():
+                codes, distinct = pd.factorize(block[k], use_na_sentinel=False)
+                block = block[np.array([label(cell) == text for cell in distinct], bool)[codes]]
+            return block[others].set_axis(range(len(others)), axis=1)
+
+        blocks = (block for block in map(matching, self.blocks()) if len(block))
+        start: list[pd.DataFrame] = []
+        while sum(map(len, start)) < len(self.first) and (more := next(blocks, None)) is not None:
+            start.append(more)  # The layout is judged by the first block, so it must not be thin.
+        if not start:
+            seen = (
+                f"{self.names[k]} has {some(self.first[k].map(label).unique())}" for k in wanted
+            )
+            raise InputError(f"no row of {self.name} matches select: {'; '.join(seen)}")
+        header = self.header and [self.header[k] for k in others]
+        return Sheet(self.name, header, pd.concat(start), blocks, self.commas)
+
     def column(self, name: str) -> int:
         """The column that an option names."""
         for names, wanted in (self.names, name), ([n.lower() for n in self.names], name.lower()):
@@ -67,7 +95,7 @@ class Sheet:
         return cells.decimal_mark(pd.unique(sample), options.decimal, self.commas, self.name)
 
 
-def of_frame(frame: pd.DataFrame) -> Sheet:
+def of_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Sheet:
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("the DataFrame's columns have several levels: select one variable first")
     levels = [] if _is_row_count(frame.index) else range(frame.index.nlevels)
@@ -81,7 +109,7 @@ def of_frame(frame: pd.DataFrame) -> Sheet:
             block = pd.concat([*index, part.reset_index(drop=True)], axis=1, ignore_index=True)
             yield block.set_axis(np.arange(len(block)) + start)
 
-    return Sheet.of("the DataFrame", header, blocks())
+    return Sheet.of(name, header, blocks())
 
 
 def _is_row_count(index: pd.Index) -> bool:
@@ -99,26 +127,28 @@ def of_files(places: Sequence[Place], options: Options) -> Sheet:
             other = _of_file(place, options)
             if other.names != names:
                 raise InputError(f"{place} and {places[0]} differ in their columns: match them")
+            sheet.name = other.name  # So that a message about a row names the row's file.
             yield from other.blocks()
+        if len(places) > 1:
+            sheet.name = f"{places[0]} and the {len(places) - 1:,} other file(s)"
 
     sheet.rest = rest()
     return sheet
 
 
 def _of_file(place: Place, options: Options) -> Sheet:
-    if place.fs.cat_file(place.path, start=0, end=4) == b"PAR1":
-        blocks = _parquet_blocks(place)
+    if (kind := recognise(place)) is not Format.TABLE:
+        blocks = _parquet_blocks(place) if kind is Format.PARQUET else _stata_blocks(place)
         return Sheet.of(str(place), next(blocks), blocks)
     source = Rows(place, options)
-    rows = iter(source)
+    rows = unpacked(iter(source))
     start = list(itertools.islice(rows, len(source.sample)))
     width = max(extent(row) for _, row in start[:1] + start[1:] * (options.header != "yes"))
     header = None
     if _has_header([row for _, row in start], options.header, place):
         header = start.pop(0)[1]
         header = header[: (width := extent(header))]
-        if len(start) > 1 and _is_units(start[0][1]) and not _is_units(start[1][1]):
-            start.pop(0)
+        start = start[_rows_of_units([row for _, row in start[:3]]) :]
     body = _data_rows(itertools.chain(start, rows), header)
     blocks = as_blocks(body, width, place, padded=source.separator != " ")
     return Sheet.of(str(place), header, blocks, commas=source.separator == ",")
@@ -137,6 +167,21 @@ def _parquet_blocks(place: Place) -> Iterator[Any]:
             )
             yield block.set_axis(range(len(names)), axis=1).set_axis(block.index + start)
             start += len(block)
+
+
+def _stata_blocks(place: Place) -> Iterator[Any]:
+    """The header, and then the blocks. Values that have labels are given as those."""
+    with place.fs.open(place.path, "rb") as file, pd.read_stata(file, iterator=True) as table:
+        yield (names := list(table.variable_labels()))
+        while True:
+            # pandas warns that a block may lack some labels, which does not matter here.
+            with warnings.catch_warnings(action="ignore"):
+                try:
+                    block = table.read(max(1, 4 * _BLOCK_CELLS // len(names)))
+                except StopIteration:
+                    return
+            block = block.astype(dict.fromkeys(block.select_dtypes("category"), object))
+            yield block.set_axis(range(len(names)), axis=1).set_axis(block.index + 1)
 
 
 def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
@@ -163,9 +208,22 @@ def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
     )
 
 
-def _is_units(row: list[Any]) -> bool:
-    """Whether a row under the header has no number, date or mark for missing in it."""
-    return not any(label(cell) and (is_number(cell) or looks_like_time(cell)) for cell in row)
+def _rows_of_units(rows: list[list[Any]]) -> int:
+    """How many rows under the header give units or descriptions, where later rows have numbers."""
+
+    def is_value(cell: Any) -> bool:
+        found = (
+            cells.number(cell, ".") if cells.number(cell, ",") is None else cells.number(cell, ",")
+        )
+        return looks_like_time(cell) or (found is not None and not np.isnan(found))
+
+    for count, row in enumerate(rows):
+        values = [label(cell) for cell in row if is_value(cell)]
+        words = [k for k, cell in enumerate(row) if not (is_number(cell) or is_value(cell))]
+        over_numbers = any(k < len(rows[-1]) and is_value(rows[-1][k]) for k in words)
+        if set(values) - {"1"} or not over_numbers:  # 1 is the unit of a pure number.
+            return count
+    return 0
 
 
 def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
@@ -175,7 +233,8 @@ def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
         if header and found[0] == header[0] and found[: len(header)] == header:
             continue
         is_note = (len(found) < 2 or found[1] == "") and extent(found) == 1
-        if not (is_note and re.search(r"[^\W\d]{3}.* ", label(found[0]))):
+        is_link = len(found) > 1 and str(found[1]).startswith("http") and extent(found) == 2
+        if not (is_link or (is_note and re.search(r"[^\W\d]{3}.* ", label(found[0])))):
             yield row
 
 

@@ -1,0 +1,225 @@
+"""From stored values to numbers: unpacking them, and every way of saying that one is missing."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import warn
+from sdpd_dask.panel.cf import LIMITS, MISSING_ATTRS
+from sdpd_dask.panel.sources import dense, working_dtype
+
+#: What the NetCDF library leaves where nothing was written. Bytes have no such value.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_SAMPLE_VALUES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """Codes and limits are in the units in which the values are stored."""
+
+    stored: np.dtype
+    dtype: np.dtype
+    scale: Any = 1
+    offset: Any = 0
+    #: Whether the values come unpacked already, as from `xarray.open_dataset`.
+    is_unpacked: bool = False
+    codes: tuple[Any, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def is_packed(self) -> bool:
+        return bool(self.scale != 1 or self.offset != 0)
+
+    @property
+    def has_limits(self) -> bool:
+        return (self.low, self.high) != (-math.inf, math.inf)
+
+    @property
+    def changes_nothing(self) -> bool:
+        return not (self.codes or self.has_limits or (self.is_packed and not self.is_unpacked))
+
+    def as_stored(self, values: np.ndarray) -> np.ndarray:
+        if self.is_unpacked and self.is_packed:
+            values = (values.astype(float) - self.offset) / self.scale
+            return np.round(values) if self.stored.kind in "iu" else values.astype(self.stored)
+        changes_sign = {values.dtype.kind, self.stored.kind} == {"i", "u"}
+        return values.astype(self.stored) if changes_sign else values
+
+    def __call__(self, values: Any) -> np.ndarray:
+        """The numbers, with NaN for the missing ones."""
+        if self.changes_nothing:
+            return values
+        values = dense(values, self.dtype)
+        stored = self.as_stored(values)
+        marks = [stored == code for code in self.codes]
+        marks += [(stored < self.low) | (stored > self.high)] if self.has_limits else []
+        marks = [mark for mark in marks if mark.any()]
+        unpacks = self.is_packed and not self.is_unpacked
+        numbers = (values if self.is_unpacked else stored).astype(
+            self.dtype, copy=unpacks or bool(marks)
+        )
+        if unpacks:
+            numbers *= self.scale
+            numbers += self.offset
+        for mark in marks:
+            numbers[mark] = np.nan
+        return numbers
+
+
+class Decoder:
+    """Gives the `Decoding` of each file. A sample of the first settles what is in doubt."""
+
+    def __init__(self, missing_values: Sequence[float]) -> None:
+        self._missing = missing_values
+        self._trusts_limits: bool | None = None
+        self._stored_codes: list[float] | None = None
+
+    def of(self, variable: xr.Variable, where: object, is_netcdf: bool) -> Decoding:
+        decoding = _declared(variable, is_netcdf)
+        if decoding.is_packed and self._missing:
+            if self._stored_codes is None:
+                self._stored_codes = _meant_as_stored(self._missing, decoding, variable)
+            packed = (np.array(self._missing) - decoding.offset) / decoding.scale
+            codes = [*self._stored_codes, *np.round(packed[np.abs(packed - packed.round()) < 0.02])]
+            decoding = replace(decoding, codes=_codes([*decoding.codes, *codes], decoding.stored))
+        if decoding.has_limits and self._trusts_limits is None:
+            self._trusts_limits = _limits_fit(decoding, variable, where)
+        return decoding if self._trusts_limits else replace(decoding, low=-math.inf, high=math.inf)
+
+
+def _declared(variable: xr.Variable, is_netcdf: bool) -> Decoding:
+    attrs, encoding = variable.attrs, variable.encoding
+    packing_keys = {"scale_factor", "add_offset"}
+    is_unpacked = not packing_keys & set(attrs) and bool(packing_keys & set(encoding))
+    packing = encoding if is_unpacked else attrs
+    factors = {key: np.ravel(packing[key])[0] for key in packing_keys & set(packing)}
+    factors = {k: np.float64(v) if isinstance(v, str) else v for k, v in factors.items()}
+    stored = np.dtype(encoding.get("dtype", variable.dtype)).newbyteorder("=")
+    if not factors and variable.dtype.kind in "iu":
+        stored = variable.dtype.newbyteorder("=")
+    codes = [n for key in attrs if MISSING_ATTRS.fullmatch(str(key)) for n in _numbers(attrs[key])]
+    if is_netcdf and "_FillValue" not in attrs | encoding:
+        codes.append(_DEFAULT_FILLS.get(stored.str[1:], math.nan))
+    sign = str((attrs | encoding).get("_Unsigned", "")).lower()
+    if stored.kind in "iu" and sign in ("true", "false"):
+        stored = np.dtype(f"{'u' if sign == 'true' else 'i'}{stored.itemsize}")
+    wrap = 1 << 8 * stored.itemsize if sign == "true" else 0
+    decoding = Decoding(
+        stored,
+        working_dtype(variable.dtype),
+        factors.get("scale_factor", 1),
+        factors.get("add_offset", 0),
+        is_unpacked,
+        _codes([code + wrap * (code < 0) for code in codes], stored),
+    )
+    if decoding.is_packed and not is_unpacked:
+        dtype = np.result_type(working_dtype(stored), *(v.dtype for v in factors.values()))
+        decoding = replace(decoding, dtype=dtype)
+    low, high = _limits(attrs, decoding, wrap)
+    return replace(decoding, low=low, high=high)
+
+
+def _numbers(attribute: Any) -> Iterator[Any]:
+    for item in np.ravel(attribute).tolist():
+        if isinstance(item, int | float):
+            yield item
+        elif isinstance(item, str):  # Such as "-9999.f" or "0, 100".
+            for word in re.split(r"[\s,]+", item.strip("[]() ")):
+                with contextlib.suppress(ValueError):
+                    yield float(word.rstrip("fsbd"))
+
+
+def _codes(numbers: Sequence[float], stored: np.dtype) -> tuple[Any, ...]:
+    """Those that the stored type can hold. 1e20 is another number once it has been a float32."""
+    finite = [number for number in numbers if math.isfinite(number)]
+    if stored.kind == "f":
+        with np.errstate(over="ignore"):
+            rounded = np.r_[finite, np.array(finite, np.float32)].astype(stored)
+        return tuple(np.unique(rounded[np.isfinite(rounded)]).tolist())
+    return tuple(sorted({int(number) for number in finite if number == int(number)}))
+
+
+def _limits(attrs: Mapping[Any, Any], decoding: Decoding, wrap: int) -> tuple[float, float]:
+    pair, least, most = ([*_numbers(attrs.get(key, []))] for key in LIMITS)
+    low, high = pair if len(pair) == 2 else [(least or [-math.inf])[0], (most or [math.inf])[0]]
+    given, stored = [limit for limit in (low, high) if math.isfinite(limit)], decoding.stored
+    if wrap:
+        low, high = (limit + wrap if -math.inf < limit < 0 else limit for limit in (low, high))
+    if decoding.is_packed and stored.kind in "iu" and any(isinstance(v, float) for v in given):
+        # CF wants them in the stored type. Fractional ones are unpacked, unless that is absurd.
+        packed = [(limit - float(decoding.offset)) / float(decoding.scale) for limit in (low, high)]
+        reach = 4 * np.iinfo(stored).max
+        is_absurd = any(reach < abs(limit) < math.inf for limit in packed)
+        if not is_absurd or any(limit != int(limit) for limit in given):
+            return min(packed) - 0.01, max(packed) + 0.01
+    if stored == np.float32:
+        with np.errstate(over="ignore"):
+            return float(np.float32(low)), float(np.float32(high))
+    return low, high
+
+
+def sample_of(variable: xr.Variable) -> np.ndarray:
+    """Some values from the middle of a variable, which lie in few of its chunks."""
+    window, room = {}, _SAMPLE_VALUES
+    chunks = variable.encoding.get("preferred_chunks", {})
+    for dim, size in reversed(list(variable.sizes.items())):
+        length = min(size, max(1, room), 16 * chunks.get(dim, size))
+        window[dim], room = (
+            slice((size - length) // 2, (size + length) // 2),
+            room // max(1, length),
+        )
+    values = variable.isel(window).compute(scheduler="synchronous").data
+    return dense(values, working_dtype(variable.dtype)).ravel()
+
+
+def _known_values(decoding: Decoding, variable: xr.Variable) -> np.ndarray:
+    stored = decoding.as_stored(sample_of(variable))
+    return stored[np.isfinite(stored) & ~np.isin(stored, decoding.codes)]
+
+
+def _meant_as_stored(
+    codes: Sequence[float], decoding: Decoding, variable: xr.Variable
+) -> list[float]:
+    """A user's code may be the stored one, unless ordinary values are stored as that number."""
+    known = _known_values(decoding, variable)
+    known = known[~np.isin(known, codes)]
+    low, high = np.quantile(known, [0.02, 0.98]) if len(known) else (0, 0)
+    reach = np.iinfo(decoding.stored) if decoding.stored.kind in "iu" else np.finfo(float)
+    return [
+        code
+        for code in codes
+        if not low < code < high
+        or not reach.min <= (code - decoding.offset) / decoding.scale <= reach.max
+    ]
+
+
+def _limits_fit(decoding: Decoding, variable: xr.Variable, where: object) -> bool:
+    """Limits are often left over from before a change of units. Codes are few, and values many."""
+    known = _known_values(decoding, variable)
+    outside = known[(known < decoding.low) | (known > decoding.high)]
+    share = len(outside) / max(1, len(known))
+    if share < 0.05 or len(np.unique(outside)) <= 16:
+        return True
+    limits = ", ".join(f"{key} {variable.attrs[key]}" for key in LIMITS if key in variable.attrs)
+    fits = share < 1 / 3
+    warn(
+        f"about {share:.0%} of the values in {where} lie outside its {limits}, "
+        + ("and are missing: if the limits are out of date, delete them" if fits else
+           "so the limits seem to be in other units, and are ignored: correct or delete them")
+    )  # fmt: skip
+    return fits

@@ -1,0 +1,136 @@
+"""Values that arrive one by one, each with its time and location, as an array in a file."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdpd_dask.base.errors import InputError, some
+from sdpd_dask.panel.sources import Window, as_indexer
+from sdpd_dask.panel.spill import Spill
+from sdpd_dask.panel.time.labels import label_text
+
+#: The values may fill as little as one part in so many of their times × locations.
+SPARSEST = 1000
+ENTRY = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
+
+
+@dataclass(frozen=True)
+class KeptPart:
+    """Some times and locations of an array, sliced like an array themselves."""
+
+    values: Any  #: (time, location), or (location, time) if `transposed`.
+    rows: np.ndarray
+    columns: np.ndarray
+    transposed: bool = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        key: Any = as_indexer(self.rows[window[0]]), as_indexer(self.columns[window[1]])
+        key = key[::-1] if self.transposed else key
+        if not any(isinstance(part, slice) for part in key):
+            key = np.ix_(*key)
+        return self.values[key].T if self.transposed else self.values[key]
+
+
+class Entries(NamedTuple):
+    """A file of `ENTRY` records, and the labels that their numbers stand for."""
+
+    file: IO[bytes]
+    times: pd.Index
+    ids: Sequence[Any] | np.ndarray
+    name: str
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        self.file.seek(0)
+        while content := self.file.read(ENTRY.itemsize << 20):
+            yield np.frombuffer(content, ENTRY)
+
+
+def scatter(
+    entries: Entries, duplicates: str, folder: str | None, remedy: str = ""
+) -> tuple[Spill, pd.Index]:
+    """The (time, location) array, and its times. `remedy` may say why a value would repeat."""
+    count, ids = entries.file.seek(0, 2) // ENTRY.itemsize, entries.ids
+    if not count:
+        raise InputError(f"{entries.name} holds no value that has a time: check the file")
+    first = next(entries.blocks())["location"][0]
+    own = np.concatenate([block["time"][block["location"] == first] for block in entries.blocks()])
+    step_of, times = _steps(entries.times, own)
+    shape = (len(times), len(ids))
+    if shape[0] * shape[1] > SPARSEST * max(count, 1000):
+        raise InputError(
+            f"the {count:,} rows of {entries.name} have {shape[0]:,} times and {shape[1]:,} "
+            "locations, too few for a panel of that size: check time_dim and location_dim"
+        )
+    spill, rows = Spill(shape, np.dtype(float), folder), max(1, (1 << 22) // shape[1])
+    for start in range(0, shape[0], rows):
+        spill[start : start + rows] = np.nan
+    with Spill(shape, np.dtype(bool), folder) as seen:
+        for block in entries.blocks():
+            where = step_of[block["time"]], block["location"]
+            cells = pd.Index(np.ravel_multi_index(where, shape))
+            again = cells.duplicated("last") if duplicates == "last" else cells.duplicated()
+            if duplicates != "last":
+                again |= seen[where]
+            if duplicates == "refuse" and again.any():
+                pairs = zip(where[0][again][:3], where[1][again][:3], strict=True)
+                repeats = [f"{ids[i]} at {label_text(times[t])}" for t, i in pairs]
+                raise InputError(
+                    f"{entries.name} has a time more than once for a location ({some(repeats)}): "
+                    + (remedy or "set duplicates to first or last, or check location_dim")
+                )
+            where = where[0][~again], where[1][~again]
+            seen[where], spill[where] = True, block["value"][~again]
+    return spill, times
+
+
+def listed_order(entries: Entries) -> np.ndarray:
+    """The locations in the order in which the rows list them, if numbered as they first appear.
+
+    In a table that goes time by time, one that starts late belongs after the row above its first.
+    """
+    size, changes, last = len(entries.ids), 0, np.array([(-1, -1, 0)], ENTRY)
+    above = np.full(size, -2)
+    for block in entries.blocks():
+        before, last = np.r_[last, block[:-1]], block[-1:]
+        starts_time = before["time"] != block["time"]
+        changes += int(starts_time.sum())
+        new = np.flatnonzero(above[block["location"]] == -2)[::-1]
+        above[block["location"][new]] = np.where(starts_time, -1, before["location"])[new]
+    if changes > len(entries.times) or (above == np.arange(size) - 1).all():
+        return np.arange(size)
+    if changes > entries.file.tell() / ENTRY.itemsize / 1.5:  # Each row has a time of its own.
+        return np.arange(size)
+    following = [-1] * (size + 1)  # The last entry stands for the top of the list.
+    for location, upper in enumerate(above.tolist()):
+        following[location], following[upper] = following[upper], location
+    order, location = [], -1
+    while (location := following[location]) >= 0:
+        order.append(location)
+    return np.array(order)
+
+
+def _steps(labels: pd.Index, of_one_location: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Each label's time step. Locations that report a little apart share one."""
+    codes, times = labels.factorize(sort=labels.inferred_type != "string")
+    own = np.unique(codes[of_one_location])
+    if isinstance(times, pd.DatetimeIndex) and len(own) > 3:
+        ticks = times.asi8
+        slack = np.median(np.diff(ticks[own])) / 5
+        starts = np.r_[True, np.diff(ticks) > slack]
+        group = np.cumsum(starts) - 1
+        if (ticks - ticks[starts][group]).max() <= slack:
+            # The middle stamp, since the earliest may fall on the day before.
+            middles = (np.flatnonzero(starts) + np.flatnonzero(np.r_[starts[1:], True])) // 2
+            return group[codes], times[middles]
+    return codes, times

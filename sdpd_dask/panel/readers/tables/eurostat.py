@@ -1,0 +1,24 @@
+"""Eurostat's TSV, which packs several labels into the first cell and a flag into each value."""
+
+import re
+from collections.abc import Iterator
+
+from sdpd_dask.panel.readers.tables.rows import Row
+
+_CORNER = re.compile(r"(\w+(?:,\w+)*)\\\w+")
+_FLAG = re.compile(r"(?<=[\d:]) ?(?:[a-z@|][A-Za-z@|]*| [A-Z]+)$")
+
+
+def unpacked(rows: Iterator[Row]) -> Iterator[Row]:
+    """The rows with a cell for each label, and without flags. Other tables stay as they are."""
+    number, header = next(rows)
+    if not (corner := _CORNER.fullmatch(str(header[0]).strip())):
+        yield number, header
+        yield from rows
+        return
+    yield number, [*corner[1].split(","), *header[1:]]
+    for number, cells in rows:
+        values = (
+            _FLAG.sub("", cell.strip()) if isinstance(cell, str) else cell for cell in cells[1:]
+        )
+        yield number, [*str(cells[0]).split(","), *values]

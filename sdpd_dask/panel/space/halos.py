@@ -1,0 +1,54 @@
+"""The rows and columns that an ocean model's grid holds twice, to close itself round the globe."""
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import warn
+from sdpd_dask.panel import cf
+from sdpd_dask.panel.space.angles import degrees
+
+_WIDEST = 8
+_SAME = 1e-3  # In degrees.
+
+
+def without_halos(
+    array: xr.DataArray, dims: tuple[str, ...], kept: dict[str, np.ndarray], where: object
+) -> dict[str, np.ndarray]:
+    """The `kept` positions, less those of a curvilinear grid that repeat others."""
+    planes = [v for v in array.coords.values() if v.ndim == 2 and set(v.dims) == set(dims)]
+    lat, lon = (cf.find_coordinate(axis, planes) for axis in cf.AXES)
+    if lat is None or lon is None:
+        return kept
+    kept = dict(kept)
+    for dim in dims:
+        y, x = (degrees(v).transpose(dim, ...).to_numpy() for v in (lat, lon))
+        copies = np.intersect1d(_overlap(x, y) or _fold(x, y), kept[dim])
+        if len(copies):
+            warn(
+                f"the cells of {where} at {dim} = {copies.tolist()} (counted from 0) lie where "
+                "others do, as a halo or a repeated meridian, and are left out"
+            )
+            kept[dim] = np.setdiff1d(kept[dim], copies)
+    return kept
+
+
+def _overlap(x: np.ndarray, y: np.ndarray) -> list[int]:
+    """If the last rows repeat the first: the outer ones, which are those that models mask."""
+    count = len(x)
+    for width in range(min(_WIDEST, count // 3), 0, -1):
+        apart = np.abs((x[:width] - x[-width:] + 180) % 360 - 180) + np.abs(y[:width] - y[-width:])
+        is_moving = (x[0] != x[1]) | (y[0] != y[1])  # Some models give all land one position.
+        if np.mean(apart < _SAME) > 0.9 and is_moving.any():
+            return [*range(width // 2), *range(count - width + width // 2, count)]
+    return []
+
+
+def _fold(x: np.ndarray, y: np.ndarray) -> list[int]:
+    """The last row of a tripolar grid, if it mirrors one of the two before it."""
+
+    def places(rows: slice) -> np.ndarray:
+        return np.unique(np.round(x[rows] % 360, 3) + 1j * np.round(y[rows], 3))
+
+    last = places(slice(-1, None))
+    is_mirror = len(x) > 3 and len(last) > x.shape[1] / 2
+    return [len(x) - 1] if is_mirror and np.isin(last, places(slice(-3, -1))).mean() > 0.9 else []
