@@ -23,7 +23,7 @@ from sdpd_dask.panel.panel import Panel, Term
 from sdpd_dask.panel.readers.arrays.netcdf import open_netcdf
 from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
 from sdpd_dask.panel.readers.formats import Format, recognise
-from sdpd_dask.panel.sources import ArraySource, Edges, Source, windows
+from sdpd_dask.panel.sources import Edges, Source, windows
 
 
 def parse_term(label: str, known: Sequence[str] = ()) -> tuple[str, bool, int]:
@@ -101,15 +101,19 @@ def _over_time_alone(panel: Panel, data: Any, name: str) -> xr.DataArray | None:
 
 
 def _shared(panel: Panel, series: xr.DataArray, options: Options) -> Panel:
-    """It is opened as a panel of two locations, so that its times are chosen as the data's were."""
-    pair = series.reset_coords(drop=True).load().expand_dims(location=2, axis=1).copy()
-    span = options.given_among(OPENING.keys() - {"var", "select", "region", "coordinates"})
-    small = open_panel(pair, Options(OPENING, span | {"time_dim": panel.time.dim}))
-    assert isinstance(small.source, ArraySource)
-    if not np.array_equal(small.time.slots, panel.time.slots):
+    """It is opened as a panel of two locations, so that its values are decoded as the data's are.
+
+    Its own labels may lack the bounds or the dates that chose the data's times, so it takes those.
+    """
+    if panel.time.used is None or len(panel.time.used) != len(series):
         raise InputError(f"the covariate {series.name!r} has other times than the data: match them")
-    source = _Repeated(np.asarray(small.source.array)[:, 0].astype(small.source.dtype), panel)
-    return replace(small, source=source, space=panel.space)
+    kept = series.variable.load()[panel.time.used].to_base_variable()
+    pair = xr.DataArray(np.c_[kept, kept], dims=("time", "location"), name=series.name)
+    pair.attrs, pair.encoding = series.attrs, series.encoding
+    small = open_panel(pair, Options(OPENING, options.given_among(["missing_values"])))
+    (read,) = small.source.blocks([np.array([0, len(kept)]), np.array([0, 1])])
+    source = _Repeated(read()[:, 0].astype(small.source.dtype), panel)
+    return replace(small, source=source, time=panel.time, space=panel.space)
 
 
 class _Repeated(Source):

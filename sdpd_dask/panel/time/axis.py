@@ -35,6 +35,8 @@ class TimeAxis:
     step: float  #: In seconds for dates, else in the labels' unit.
     business_days: bool = False
     restarting: Restarting | None = None
+    #: Whether each of the input's stored times is used.
+    used: np.ndarray | None = None
 
     @classmethod
     def build(
@@ -70,8 +72,9 @@ class TimeAxis:
                 "they count as gaps. If no step is missing, set consecutive"
             )
         stored = np.argsort(rows)
-        labels = index[rows[stored]]
-        return cls(dim, labels, slots[stored], float(step), business_days, restarting), rows[stored]
+        used = np.isin(np.arange(len(index)), rows)
+        axis = cls(dim, index[used], slots[stored], float(step), business_days, restarting, used)
+        return axis, rows[stored]
 
     @property
     def steps(self) -> int:
