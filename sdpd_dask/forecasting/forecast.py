@@ -45,11 +45,11 @@ class Forecast:
                 "cycles: give the whole span up to now, or turn the guard off"
             )
         time, then, self.offset = self.panel.time, fit.provenance["input"]["time"], 0
-        if fit.options["detrend"]:
+        if fit.options["detrend"] or isinstance(fit.options["anomalies"], int):
             if not time.labelled and time.steps < then["steps"]:
                 raise InputError(
-                    "the data have no time labels and fewer steps than the fit, so its trend "
-                    "cannot be placed: label the times, or give all from the fit's first"
+                    "the data have no time labels and fewer steps than the fit, so its trend or "
+                    "cycle cannot be placed: label the times, or give all from the fit's first"
                 )
             self.offset = steps_after(time, then["last"])
 

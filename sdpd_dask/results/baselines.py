@@ -5,11 +5,12 @@ import xarray as xr
 
 from sdpd_dask.engine import KeptMaps, Run, as_arrays
 from sdpd_dask.engine.passes.baselines import Baselines, Levels
+from sdpd_dask.panel.time.axis import cycle_name
 from sdpd_dask.results.variables import BASELINES, attributes, labels, on_grid
 
 
 def baseline_variables(
-    run: Run, baselines: Baselines, levels: Levels, anomalies: str
+    run: Run, baselines: Baselines, levels: Levels, anomalies: str | int
 ) -> dict[str, xr.Variable]:
     panel, removed = run.panel, as_arrays(levels)
     del removed["status"]
@@ -17,7 +18,7 @@ def baseline_variables(
     variables |= labels("covariate", [covariate.name for covariate in panel.covariates])
     if baselines.cycle is None:
         return variables
-    seasons = panel.time.seasons(anomalies, False)[1]
+    seasons, dim = panel.time.seasons(anomalies, False)[1], str(cycle_name(anomalies))
 
     def lazy(name: str, maps: KeptMaps[np.ndarray], sizes: dict[str, int]) -> xr.Variable:
         """Up to 366 maps are too much for the driver, so each is read only as it is written."""
@@ -30,10 +31,10 @@ def baseline_variables(
         attrs = attributes(name, panel.units, BASELINES)
         return run.space.variable(run.lazy(one, chunks, shape), attrs, *sizes)
 
-    along = {anomalies: len(seasons)}
+    along = {dim: len(seasons)}
     variables |= {
         "y_cycle": lazy("y_cycle", baselines.cycle, along),
-        anomalies: xr.Variable(anomalies, seasons),
+        dim: xr.Variable(dim, seasons),
     }
     if baselines.x_cycle is not None:
         sizes = {"covariate": len(panel.covariates)} | along

@@ -16,7 +16,7 @@ from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.panel.time.axis import PERIODS, season_of
+from sdpd_dask.panel.time.axis import PERIODS, cycle_name, season_of
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.weights.carried import location_dims, weights_operator
@@ -101,17 +101,21 @@ class Result:
         )
         level = self.space.flat(removed[f"{of}_mean"])
         if f"{of}_cycle" in removed:
-            level = level + self._cycle(removed[f"{of}_cycle"], label, np.isfinite(level))
+            level = level + self._cycle(removed[f"{of}_cycle"], label, step, np.isfinite(level))
         if f"{of}_trend" in removed:
             middle = (self.provenance["input"]["time"]["steps"] - 1) / 2
             level = level + self.space.flat(removed[f"{of}_trend"]) * (middle + step)
         return level
 
-    def _cycle(self, cycle: xr.DataArray, label: pd.Index, wanted: np.ndarray) -> np.ndarray:
+    def _cycle(
+        self, cycle: xr.DataArray, label: pd.Index, step: int, wanted: np.ndarray
+    ) -> np.ndarray:
         """The season's mean; or where it was never observed, that of the nearest which were."""
-        dim, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
-        apart = (self.dataset[dim].to_numpy() - season_of(label, dim)) % PERIODS[dim]
-        apart = np.minimum(apart, PERIODS[dim] - apart)
+        anomalies, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
+        dim, period = cycle_name(anomalies), PERIODS.get(anomalies, anomalies)
+        season = season_of(label, anomalies, self.provenance["input"]["time"]["steps"] - 1 + step)
+        apart = (self.dataset[dim].to_numpy() - season) % period
+        apart = np.minimum(apart, period - apart)
         for distance in np.unique(apart):
             maps = cycle.transpose(dim, ...)[np.flatnonzero(apart == distance)]
             near = np.array([self.space.flat(one) for one in maps])[:, lacking := np.isnan(found)]

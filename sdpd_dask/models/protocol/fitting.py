@@ -23,6 +23,7 @@ from sdpd_dask.models.registry import MODELS
 from sdpd_dask.panel.covariates import with_covariates
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.time.axis import cycle_name
 from sdpd_dask.results.baselines import baseline_variables
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import load_small
@@ -56,7 +57,9 @@ class Fit:
             self.seasons = panel.time.seasons(options.anomalies, options.detrend)[0]
             warn_of_odd_cycle(self.seasons, options.anomalies, self.model.is_local)
             self.estimator = self.model.estimator(panel, options, self.is_latent)
-        self._refuse_clashes([*self.model.variables, *BASELINES, *NAMES, "link", options.anomalies])
+        self._refuse_clashes(
+            [*self.model.variables, *BASELINES, *NAMES, "link", cycle_name(options.anomalies)]
+        )
 
         #: None if the model has no W, if W is latent, or if `correlations` have yet to give it.
         self.weights: Weights | None = None
