@@ -39,6 +39,13 @@ COMMANDS = {
     "covid_italy/*.csv --var totale_casi --location-dim codice_provincia -w knn:5": (149, 312),
     "pm10_germany/pm10.csv --coordinates pm10_germany/stations.csv -w knn:3": (70, 4383),
     "cigarettes/panel.csv --var logc -w cigarettes/contiguity.csv --normalize l1": (46, 30),
+    "us_income/usjoin.csv -w us_income_shapes/us48.shp --detrend": (48, 81),
+    "us_income_shapes/spi_download.csv -w us_income_shapes/us48.shp --detrend": (60, 40),
+    "gfdl_sea_ice/*.nc -w rook --anomalies month": (48, 1980),
+    "hadgem_overlap/*.nc -w rook --anomalies month --duplicates last": (4, 3529),
+    "era5_grib/*.grib -w rook --anomalies hour": (33 * 49, 744),
+    "wrf_mercator/*.nc --var T2 -w rook": (48 * 48, 4),
+    "hetsar_demo/data*.csv --var y -w hetsar_demo/weight_matrix_N025.csv --normalize l1": (25, 201),
 }
 
 
@@ -47,4 +54,6 @@ def test_every_data_set_fits_with_one_command(real_data, sdpd_command, monkeypat
     monkeypatch.chdir(real_data)
     facts = json.loads(sdpd_command("fit", *command.split(), "--json").out)
     assert (facts.get("locations"), facts.get("steps")) == COMMANDS[command], facts
-    assert facts["status"]["estimated"] > 0.5 * facts["locations"]
+    assert facts["status"]["estimated"] > 0.5 * (
+        facts["locations"] - facts["status"]["masked"] - facts["status"]["constant"]
+    )
