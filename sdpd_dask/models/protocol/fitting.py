@@ -15,6 +15,7 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine, Kept, Plan, as_arrays
 from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
+from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
 from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
@@ -29,7 +30,7 @@ from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import load_small
 from sdpd_dask.results.variables import BASELINES, labels, on_grid
 from sdpd_dask.weights.carried import NAMES, weights_variables
-from sdpd_dask.weights.matrix import Weights, matrix_digest, normalized, restricted
+from sdpd_dask.weights.matrix import Weights, matrix_digest, normalized, out_of_scale, restricted
 from sdpd_dask.weights.resolve import resolve_weights
 
 log = logging.getLogger(__name__)
@@ -108,9 +109,12 @@ class Fit:
         run = engine.start(self.panel, plan, self.seasons)
         joins_in = type(estimator).first_pass is not Estimator.first_pass
         baselines, first = find_baselines(run, estimator.first_pass if joins_in else nothing_more)
+        levels = run.collect(baselines.levels)
+        if weights and (nearest := weights.among(levels.status == 0)):
+            self.weights = nearest  # Its tiles have other halos, so the run starts again.
+            return self.estimate(engine := engine.within("usable"), self.plan(engine))
         warn_of_odd_values(run, baselines)
         cycle = warn_of_cycle_left(baselines.sample.value, self.panel.time, self.options.anomalies)
-        levels = run.collect(baselines.levels)
         matrix, about_weights = self._final_weights(weights, levels.status == 0)
         if matrix is not None:
             run.use_weights(matrix)
@@ -118,6 +122,9 @@ class Fit:
 
         local = estimated.local
         arrays = run.collect_arrays(local) if isinstance(local, Kept) else as_arrays(local)
+        if matrix is not None and {"lambda0", "sigma2", "status"} <= set(arrays):
+            residue = out_of_scale(matrix, arrays["lambda0"], arrays["sigma2"])
+            arrays["status"] |= Status.WEAK.where(residue)
         variables = self._on_grid(arrays, levels.status) | dict(estimated.other)
         variables |= baseline_variables(run, baselines, levels, self.options.anomalies)
         variables |= labels("exog", self.options.exog)
