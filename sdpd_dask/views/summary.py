@@ -35,6 +35,8 @@ def facts_of(fit: Model) -> dict[str, Any]:
     }
     facts |= {"status": status_counts(status), "quantiles": {}, "warnings": fit.warnings}
     facts["trusted"] = int(is_trusted(status).sum())
+    if fit.has_weights:
+        facts["weights"] = weights_in_words(fit.provenance["weights"])
     for name in (name for name in fit.mapped if name in result):
         if len(finite := (values := result[name].to_numpy())[np.isfinite(values)]):
             found = zip(_QUANTILES, np.percentile(finite, _QUANTILES), strict=True)
@@ -42,11 +44,20 @@ def facts_of(fit: Model) -> dict[str, Any]:
     return facts | fit.facts()
 
 
+def weights_in_words(about: Mapping[str, Any]) -> str:
+    """Which W was used, and how it was scaled and matched to the data."""
+    scaling = {"l1": "rows scaled to sum to one", "l2": "rows scaled to unit length"}
+    words = [about["source"], *([f"{about['links']:,} links"] if "links" in about else [])]
+    words.append(scaling.get(about["normalize"], "not scaled"))
+    words += [f"matched {about['matched']}"] if "matched" in about else []
+    return one_line(", ".join(words))
+
+
 def as_text(facts: Mapping[str, Any]) -> str:
     counts, size = facts["status"], facts["locations"]
     width = max(map(len, ["lambda0 ", *facts["quantiles"]]))
     parts = [
-        [facts["title"]],
+        [facts["title"], *([f"W: {facts['weights']}"] if "weights" in facts else [])],
         [f"{word:<16}{n:>10,}{n / size:>8.1%}" for word, n in counts.items() if n],
     ]
     if facts["quantiles"]:

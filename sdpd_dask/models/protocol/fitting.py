@@ -71,6 +71,7 @@ class Fit:
             self.correlations = StrongestCorrelations.parse(source, self.space.size)
         elif self.model.has_weights and not self.is_latent:
             self.weights = resolve_weights(source, self.space, options)
+            self.weights.warn_if_unscaled(options.normalize)
         self.source = self.weights.identity if self.weights else Identity(source, source)
 
     @property
@@ -152,6 +153,7 @@ class Fit:
         }
         if weights is None:
             return None, about
+        about |= {"matched": weights.matched} if weights.matched else {}
         about["normalize"] = scaling = weights.scaling(self.options.normalize)
         matrix = normalized(restricted(weights.matrix, usable), scaling)
         if matrix.nnz == 0:
@@ -197,7 +199,8 @@ class Fit:
         action = (
             f"fit the {options.model} model to {panel.identity.name if panel else 'covariances'}"
         )
-        return Product(xr.Dataset(variables, self.space.coords.coords), action, facts)
+        coords = self.space.coords.assign_coords(self.weights.outlines if self.weights else {})
+        return Product(xr.Dataset(variables, coords.coords), action, facts)
 
     def _refuse_mismatch(self, weights: object) -> None:
         options, given = self.options, list(self.options.recorded(PARTICULAR, defaults=False))
