@@ -21,7 +21,7 @@ from sdpd_dask.panel.covariates import open_dataset, parse_term
 from sdpd_dask.panel.opening import names_files, open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.panel.time.axis import is_dated, label_text, ticks_of, time_index
+from sdpd_dask.panel.time.labels import Stamps, is_dated, label_text, ticks_of
 from sdpd_dask.results.matching_data import reading_options, refuse_other_locations
 
 #: From a step, counted from the origin, to x'β then: zero, or (locations, origins).
@@ -101,7 +101,8 @@ class Future:
                     f"{some([dim, *space.dims])}, or over time alone"
                 )
             if dim in array.coords:
-                array = array.isel({dim: _rows_at(time_index(array[dim]), times, name)})
+                labels = Stamps.of(array[dim]).meant(None)
+                array = array.isel({dim: _rows_at(labels, times, name)})
             if array.ndim > 1:
                 array = array.transpose(dim, *space.dims)
                 refuse_other_locations(
