@@ -19,7 +19,9 @@ MISSING_ATTRS = re.compile(
     r"_?(no_?data(_?val(ue)?s?)?|(fill|f?missing|codemissing)_?values?)", re.I
 )
 
-_TIME_NAMES = re.compile(r"t|(valid_?)?times?|time_\w+|xtime|dates?|datetime|years?|months?|days?")
+_TIME_NAMES = re.compile(
+    r"t|(valid_?)?times?|time_\w+|xtime|dates?|datetime|years?|months?|days?|tstep"
+)
 _LEAD_NAMES = re.compile(r"steps?|lead(_?time)?|forecast_period|prediction_timedelta")
 _NAMES = {
     "lat": re.compile(r"(nav_|geo|x|t|c|grid_|g\d_)?lat(itude)?(_\w+|cell|s)?"),
@@ -91,7 +93,9 @@ def may_be_time(variable: xr.DataArray) -> bool:
     name = str(variable.name).lower()
     if name.endswith(("_bnds", "_bounds")) or variable.dtype.kind == "m":
         return False
-    if _is_marked_time(variable) or (holds_dates(variable) and ("time" in name or name == "t")):
+    if _is_marked_time(variable) or (
+        holds_dates(variable) and re.search("time|date|stamp|^t$", name)
+    ):
         return True
     return bool(_TIME_NAMES.fullmatch(name)) and name != "t" and not name.startswith("time_")
 
@@ -113,6 +117,11 @@ def time_variables(array: xr.DataArray) -> list[xr.DataArray]:
 def is_lead(name: object) -> bool:
     """Whether a dimension counts the steps of a forecast."""
     return bool(_LEAD_NAMES.fullmatch(str(name).lower()))
+
+
+def is_further_name(name: object) -> bool:
+    """Whether a name is that of a level, a member or the like."""
+    return bool(_FURTHER_NAMES.fullmatch(str(name).lower()))
 
 
 def is_list_dim(dim: str) -> bool:
@@ -249,7 +258,7 @@ def find_space_dims(array: xr.DataArray, time_dim: str, quiet: bool = False) -> 
 
 def _is_further(array: xr.DataArray, dim: str) -> bool:
     marked = _attr(array[dim], "axis") in ("z", "e") or "positive" in array[dim].attrs
-    return marked or bool(_FURTHER_NAMES.fullmatch(dim.lower()))
+    return marked or is_further_name(dim)
 
 
 def _is_grid_dim(array: xr.DataArray, dim: str) -> bool:

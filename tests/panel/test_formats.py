@@ -3,6 +3,7 @@
 import shutil
 import sys
 
+import icechunk
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +37,14 @@ def test_forecasts_that_overlap_need_a_step(tmp_path):
     with pytest.raises(sdpd.SdpdError, match="more than once"):
         opened(path := write_grib(tmp_path / "a.grib", messages))
     assert_reads(path, VALUES + 2, HOURS + pd.Timedelta("2h"), select={"step": 2})
+
+
+def test_a_grib_map_that_is_there_twice(tmp_path):
+    messages = [(t, 0, v, {}) for t, v in zip(HOURS, VALUES, strict=True)]
+    path = write_grib(tmp_path / "a.grib", [*messages, (HOURS[1], 0, -VALUES[1], {})])
+    with pytest.raises(sdpd.SdpdError, match="20200101 0800, step 0, more than once"):
+        opened(path)
+    assert_reads(path, times=HOURS, duplicates="first")
 
 
 def test_runs_and_steps_in_netcdf_and_in_memory(tmp_path):
@@ -152,6 +161,13 @@ def test_other_stores_of_zarr(tmp_path, store, on_cluster):
         source.unlink()
         with pytest.raises(sdpd.SdpdError, match="cannot read"):
             sdpd.fit(data, "rook")
+
+
+def test_a_store_object(tmp_path):
+    storage = icechunk.local_filesystem_storage(str(write_icechunk(tmp_path / "repo", grid())))
+    assert_reads(icechunk.Repository.open(storage).readonly_session("main").store)
+    grid().to_zarr(store := zarr.storage.MemoryStore(), consolidated=False)
+    assert_same(sdpd.fit(store, "rook"), sdpd.fit(grid(), "rook"))
 
 
 def test_a_dataset_whose_source_is_no_file(tmp_path):

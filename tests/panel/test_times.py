@@ -29,6 +29,7 @@ def as_text(frame, path):
     [
         ("XTIME", DAYS),
         ("ocean_time", DAYS),
+        ("stamp", DAYS),
         ("Times", np.array(DAYS.strftime("%Y-%m-%d_%H:%M:%S"), "S19")),
         ("date", DAYS.strftime("%Y%m%d").astype(int)),
         ("date", DAYS.strftime("%Y%j").astype(int)),
@@ -179,3 +180,41 @@ def test_a_period_in_steps_keeps_its_phase_in_a_forecast():
     result = sdpd.fit(data[:91], "rook", anomalies=5)
     ahead = sdpd.forecast(result, data[8:], steps=5, guard=False).forecast
     assert (ahead.mean(["lat", "lon"]) > 50).values.tolist() == [False] * 4 + [True]
+
+
+def test_a_covariate_over_time_alone_goes_by_the_data_s_bounds():
+    edges = pd.date_range("2000", periods=61, freq="MS")
+    clean = field(3, 4).to_dataset().assign(index=("time", np.sin(np.arange(60.0) ** 2)))
+    late = clean.assign_coords(time=edges[1:])
+    late = late.assign(time_bnds=(("time", "nb"), np.c_[edges[:-1], edges[1:]]))
+    span = {"var": "t", "exog": "index", "start": "2001", "end": "2003"}
+    assert_same(sdpd.fit(late, "rook", **span), sdpd.fit(clean, "rook", **span), ("beta",))
+
+
+@pytest.mark.parametrize(
+    ("spelt", "step"),
+    [
+        (lambda t: t.year + t.month / 100, "MS"),
+        (lambda t: t.year + t.quarter / 10, "QS"),
+        (lambda t: 10 * t.year + t.quarter, "QS"),
+    ],
+)
+def test_numbers_that_spell_months_and_quarters(spelt, step):
+    times = pd.date_range("2000-04", periods=24, freq=step)
+    assert_reads(grid(time=spelt(times)), times=times)
+
+
+def test_dates_in_parts_and_text_in_a_model_s_calendar():
+    bare = grid().drop_vars("time")
+    assert_reads(bare.assign(year=("time", MONTHS.year), month=("time", MONTHS.month)))
+    flags = np.c_[DAYS.strftime("%Y%j").astype(int), [63000] * 24][:, None]
+    cmaq = bare.assign(TFLAG=(("time", "VAR", "DATE-TIME"), flags))
+    assert_reads(cmaq, times=DAYS + pd.Timedelta("6h30min"), var="v")
+    days = xr.date_range("0004-02-20", periods=24, calendar="noleap")
+    mpas = bare.assign(xtime=("time", np.array(days.strftime("%Y-%m-%d_%H:%M:%S"), "S64")))
+    assert_reads(mpas.assign_attrs(config_calendar_type="gregorian_noleap"), times=days)
+
+
+def test_evening_stamps_keep_their_day():
+    times = DAYS + pd.to_timedelta([24] + [18] * 23, "h")
+    assert_reads(grid(time=times), times=times)

@@ -1,5 +1,6 @@
 """From a dataset to one array over time and space, however its file lays time out."""
 
+import contextlib
 import warnings
 from collections.abc import Hashable
 
@@ -38,6 +39,7 @@ def find_array(dataset: xr.Dataset, var: str | None, time_dim: str | None) -> xr
     beside = [v for v in others if v.ndim < array.ndim or cf.is_label(v)]
     extra = [cf.find_coordinate("lat", beside), cf.find_coordinate("lon", beside)]
     extra += [v for v in beside if v.attrs.get("cf_role") == "timeseries_id" or cf.may_be_time(v)]
+    extra += [v for v in beside if not v.ndim and cf.is_further_name(v.name)]
     return with_angle_units(
         array.assign_coords({v.name: v.variable for v in extra if v is not None})
     )
@@ -92,6 +94,8 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
     """The dimension's labels, or the dates that another variable holds for it."""
 
     def of(variable: xr.DataArray) -> Stamps:
+        if calendar := dataset.attrs.get("config_calendar_type"):  # MPAS's, for its text.
+            variable = variable.assign_attrs({"calendar": calendar} | variable.attrs)
         keys = variable.attrs | variable.encoding
         name = keys.get("bounds", f"{variable.name}_bnds")
         bounds = dataset[name] if name in dataset.variables else None
@@ -101,6 +105,8 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
 
     candidates = [v for v in cf.time_variables(array) if v.dims == (dim,)]
     candidates.sort(key=lambda v: v.name != options.time_dim)
+    if not any(map(cf.holds_dates, candidates)):
+        candidates += _further_dates(dataset, dim)
     if [v.name for v in candidates] not in ([], [dim]):
         for variable in candidates:
             if variable.name != dim and variable.isnull().any():
@@ -115,6 +121,29 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
         counts = [v for v in candidates if v.dtype.kind in "iuf" and pd.Index(v.values).is_unique]
         return of(counts[0]) if counts else Stamps(pd.RangeIndex(array.sizes[dim]), "")
     return of(array[dim])
+
+
+def _further_dates(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
+    """Dates along a dimension under any name, or in parts: a year and a month, or CMAQ's TFLAG."""
+    along = {
+        str(name).lower(): dataset[name]
+        for name, v in dataset.variables.items()
+        if v.dims == (dim,)
+    }
+    found = [v for v in along.values() if cf.holds_dates(v)]
+    parts = {part: along[part].values for part in ("year", "month", "day", "hour") if part in along}
+    with contextlib.suppress(ValueError, TypeError):
+        if {"year", "month"} <= set(parts):
+            dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts))
+            found.append(xr.DataArray(dates.to_numpy(), dims=dim, name="date"))
+        elif "TFLAG" in dataset.variables and dataset["TFLAG"].dims[0] == dim:
+            texts = [
+                f"{day:07}{clock:06}" for day, clock in dataset["TFLAG"].values[:, 0].astype(int)
+            ]
+            found.append(
+                xr.DataArray(pd.to_datetime(texts, format="%Y%j%H%M%S"), dims=dim, name="date")
+            )
+    return found
 
 
 def with_fixed_positions(array: xr.DataArray, dim: str, where: object) -> xr.DataArray:

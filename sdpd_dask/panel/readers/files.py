@@ -42,7 +42,7 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
         return [place for item in target for place in expand(item, storage_options)]
     place = Place.of(target.path if isinstance(target, ZipStore) else target, storage_options)
     with reading(place, "check the address and the storage options"):
-        if place.exists():
+        if place.exists() or (place.is_private and place.children()):
             return [place]
         if places := place.matches():
             return places

@@ -78,6 +78,8 @@ class Cut:
         stamps = stamps or stamps_of(dataset, array, time_dim, options)
         labels = stamps.meant(options.date_format, quiet=options.consecutive)
         time, rows = TimeAxis.build(time_dim, labels, options, origin)
+        dates = [v.name for v in cf.time_variables(array) if v.name in dataset.data_vars]
+        array = array.drop_vars(dates)  # They say nothing about the locations.
         positions = without_halos(array, dims, in_region(array, dims, options.region), origin(0))
         where = {dim: as_indexer(kept) for dim, kept in positions.items()}
         space = Space.of(dataset.isel(where, missing_dims="ignore"), array.isel(where), dims)

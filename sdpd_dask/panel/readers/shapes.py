@@ -66,6 +66,11 @@ class Shapes:
         places: tuple[Place, ...] = (),
     ) -> "Shapes":
         geometry = frame.geometry
+        if (absent := geometry.isna() | geometry.is_empty).any():
+            warn(
+                f"{absent.sum():,} row(s) of {name} have no readable shape, and so no neighbours: "
+                f"rows {some(np.flatnonzero(absent) + 1)}"
+            )
         table = pd.DataFrame(index=frame.index)
         if isinstance(frame, pd.DataFrame):
             table = pd.DataFrame(frame.drop(columns=geometry.name))

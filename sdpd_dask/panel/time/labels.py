@@ -98,8 +98,10 @@ class Stamps:
         whole = np.floor(values)
         is_cdo = "%Y%m" in self.units
         may_spell = not self.units or re.search("y{4}|%y|date|^1$", self.units.lower())
-        if not may_spell or not len(values) or values.min() < 1e5 or values.max() > 1e14:
+        if not may_spell or not len(values) or not 1500 <= values.min() <= values.max() < 1e14:
             return self.labels
+        if values.max() < 1e5:
+            return _years_with_parts(values, self.labels)
         if is_cdo or (whole == values).all():
             with contextlib.suppress(InputError):  # Then they are just numbers.
                 texts = [str(int(value)) for value in whole]
@@ -124,6 +126,18 @@ class Stamps:
         return self.labels if dates is None else dates
 
 
+def _years_with_parts(values: np.ndarray, otherwise: pd.Index) -> pd.Index:
+    """Quarters as 20201 or 2020.1, and months as 2020.01, if they pass the end of a year."""
+    for factor, base, parts in (1, 10, 4), (10, 10, 4), (100, 100, 12):
+        years, part = np.divmod(np.round(values * factor).astype(np.int64), base)
+        is_whole = np.allclose(values * factor, years * base + part, rtol=1e-7, atol=0)
+        are_years = 1500 <= years.min() < years.max() < 2200
+        if is_whole and are_years and (part.min(), part.max()) == (1, parts):
+            months = 12 * (years - 1970) + (part - 1) * (12 // parts)
+            return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
+    return otherwise
+
+
 def decoded(variable: xr.DataArray) -> pd.Index:
     """Dates if the variable holds them, or has units that can be decoded; else what it holds."""
     units = str(variable.attrs.get("units", ""))
@@ -139,7 +153,12 @@ def decoded(variable: xr.DataArray) -> pd.Index:
             f"position {index.isna().argmax()}: label or drop those steps"
         )
     if index.inferred_type == "bytes":
-        return pd.Index([label.decode(errors="replace").strip("\0 ") for label in index])
+        index = pd.Index([label.decode(errors="replace").strip("\0 ") for label in index])
+    calendar = re.search("noleap|365_day|360_day", str(variable.attrs.get("calendar")))
+    if calendar and index.inferred_type == "string":
+        with contextlib.suppress(ValueError, TypeError):
+            fields: Any = [map(int, re.findall(r"\d+", text)) for text in index]
+            return xr.CFTimeIndex([cftime.datetime(*one, calendar=calendar[0]) for one in fields])
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "iuf" and " since " in units:
@@ -216,7 +235,9 @@ def _steadied(index: pd.Index) -> pd.Index:
     late = (clock + unit / 2) % unit - unit / 2
     furthest = np.abs(late).max()
     is_slight = furthest < unit / 100 and np.ptp(late) > 0
-    if late.min() < 0 and ((late.max() >= 0 and furthest < JITTER * unit) or is_slight):
+    is_scattered = late.max() >= 0 and furthest < JITTER * unit and np.median(abs(late)) < unit / 6
+    stay_apart = len(np.unique(np.round((clock - late) / unit))) == len(np.unique(clock))
+    if late.min() < 0 and (is_scattered or is_slight) and stay_apart:
         index = _earlier(index, late)
     if step > 25 * DAY and isinstance(index, pd.DatetimeIndex):
         early, days = index.days_in_month - index.day < 5, index.day

@@ -18,6 +18,16 @@ from sdpd_dask.panel.sources import LazyVariable
 
 #: One variable's messages may differ in these, and still be on no common grid of labels.
 _KINDS = ("typeOfLevel", "stepType")
+#: The keys that tell one variable's maps apart.
+_WHICH_MAP = (
+    "dataDate",
+    "dataTime",
+    "endStep",
+    "level:float",
+    "number",
+    "directionNumber",
+    "frequencyNumber",
+)
 
 
 @contextlib.contextmanager
@@ -61,7 +71,7 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
 def _one_kind_of_message(cfgrib: Any, place: Place, options: Options) -> dict[str, Any]:
     """The keys that pick one variable on one type of level, since a file may hold any mixture."""
     stream = cfgrib.FileStream(place.path, errors="raise")
-    names = ["cfVarName", "shortName", *_KINDS]
+    names = ["cfVarName", "shortName", *_KINDS, *_WHICH_MAP]
     index = cfgrib.messages.FileIndex.from_indexpath_or_filestream(stream, names, indexpath="")
     variables, keys = index["cfVarName"], {}
     if options.var is not None and "unknown" not in variables:
@@ -84,4 +94,11 @@ def _one_kind_of_message(cfgrib: Any, place: Place, options: Options) -> dict[st
                 f"select, as in --select {key}={kinds[0]}"
             )
         keys[key] = (named or kinds)[0]
+    for header, messages in index.subindex(keys).field_ids_index:
+        if len(messages) > 1 and options.duplicates != "first":  # cfgrib would take the first.
+            day, clock, step = header[names.index("dataDate") :][:3]
+            raise InputError(
+                f"{place} holds the map of {day} {clock:04}, step {step}, more than once: set "
+                "duplicates to first, or split the file with grib_copy"
+            )
     return keys

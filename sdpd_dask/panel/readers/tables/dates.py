@@ -33,7 +33,7 @@ def _text(cell: Any) -> str:
 
 def joined_date(parts: Sequence[str | None], cells: Sequence[str]) -> str:
     """One label from the cells of a date's parts, such as a year and a quarter."""
-    of = dict(zip(parts, cells, strict=True))
+    of = dict(zip(parts, (cell.removesuffix(".0") for cell in cells), strict=True))
     year = of["year"]
     for part, letter in ("quarter", "Q"), ("week", "W"), ("half", "S"):
         if part in of:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterator
 
+from sdpd_dask.base.errors import InputError
 from sdpd_dask.panel.readers.tables.rows import Row
 
 _CORNER = re.compile(r"(\w+(?:,\w+)*)\\\w+")
 _FLAG = re.compile(r"(?<=[\d:]) ?(?:[a-z@|][A-Za-z@|]*| [A-Z]+)$")
 
 
-def unpacked(rows: Iterator[Row]) -> Iterator[Row]:
+def unpacked(rows: Iterator[Row], where: object) -> Iterator[Row]:
     """The rows with a cell for each label, and without flags. Other tables stay as they are."""
     number, header = next(rows)
     if not (corner := _CORNER.fullmatch(str(header[0]).strip())):
@@ -18,7 +19,12 @@ def unpacked(rows: Iterator[Row]) -> Iterator[Row]:
         return
     yield number, [*corner[1].split(","), *header[1:]]
     for number, cells in rows:
+        if len(labels := str(cells[0]).split(",")) != corner[1].count(",") + 1:
+            raise InputError(
+                f"{where}, row {number}: {str(cells[0])[:40]!r} is not a label for each of "
+                f"{corner[1]}: mend the row, or delete it"
+            )
         values = (
             _FLAG.sub("", cell.strip()) if isinstance(cell, str) else cell for cell in cells[1:]
         )
-        yield number, [*str(cells[0]).split(","), *values]
+        yield number, [*labels, *values]

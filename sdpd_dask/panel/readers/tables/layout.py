@@ -174,7 +174,8 @@ def _date_parts(sheet: Sheet, columns: list[int]) -> list[int]:
 
     def holds(part: str, pattern: str) -> bool:
         cells = sheet.filled(of[part]) if part in of else []
-        return bool(cells) and all(re.fullmatch(pattern, label(c), re.I) for c in cells)
+        texts = (label(cell).removesuffix(".0") for cell in cells)
+        return _mostly(bool(re.fullmatch(pattern, text, re.I)) for text in texts)
 
     if "month" in of and "day" in of:
         return [of[part] for part in ("year", "month", "day", "hour", "minute") if part in of]

@@ -141,7 +141,7 @@ def _of_file(place: Place, options: Options) -> Sheet:
         blocks = _parquet_blocks(place) if kind is Format.PARQUET else _stata_blocks(place)
         return Sheet.of(str(place), next(blocks), blocks)
     source = Rows(place, options)
-    rows = unpacked(iter(source))
+    rows = unpacked(iter(source), place)
     start = list(itertools.islice(rows, len(source.sample)))
     width = max(extent(row) for _, row in start[:1] + start[1:] * (options.header != "yes"))
     header = None
@@ -221,7 +221,10 @@ def _rows_of_units(rows: list[list[Any]]) -> int:
         values = [label(cell) for cell in row if is_value(cell)]
         words = [k for k, cell in enumerate(row) if not (is_number(cell) or is_value(cell))]
         over_numbers = any(k < len(rows[-1]) and is_value(rows[-1][k]) for k in words)
-        if set(values) - {"1"} or not over_numbers:  # 1 is the unit of a pure number.
+        is_dashes = not label(row[0]) and {label(cell) for cell in row} == {"", "-"}
+        if set(values) - {"1"} or not (
+            over_numbers or is_dashes
+        ):  # 1 is the unit of a pure number.
             return count
     return 0
 
@@ -234,7 +237,7 @@ def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
             continue
         is_note = (len(found) < 2 or found[1] == "") and extent(found) == 1
         is_link = len(found) > 1 and str(found[1]).startswith("http") and extent(found) == 2
-        if not (is_link or (is_note and re.search(r"[^\W\d]{3}.* ", label(found[0])))):
+        if not (is_link or (is_note and re.search(r"[^\W\d]{3}.* |^`+$", label(found[0])))):
             yield row
 
 
