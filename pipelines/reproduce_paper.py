@@ -8,6 +8,7 @@ cell has 10 draws of 50 replications, so that the spread between draws shows.
 
 import contextlib
 import itertools
+import warnings
 from pathlib import Path
 
 import click
@@ -44,7 +45,9 @@ def transition_errors(
     y: np.ndarray, weights: np.ndarray, known: Estimates, truth: np.ndarray
 ) -> dict[str, float]:
     """The ASE of A*'s first row by each estimator. Two of them go through `sdpd.fit`."""
-    with dask.config.set(scheduler="sync"):
+    # With W1, estimates often put the spectral radius of D(λ0)W past one. The study keeps those.
+    quietly = warnings.catch_warnings(action="ignore", category=sdpd.SdpdWarning)
+    with dask.config.set(scheduler="sync"), quietly:
         rows = {
             "known W": first_row(weights, known.lambda0, known.lambda1),
             "estimated W": sdpd.transition_matrix(sdpd.fit(y.T, "correlation"), 0)[0],

@@ -3,7 +3,7 @@
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
-from sdpd_dask.cli import summary
+from sdpd_dask.cli import forecast_summary, summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
@@ -53,12 +53,12 @@ def diagnose(options: Options) -> Summary:
 
 def forecast(options: Options) -> Summary:
     outcome = _on_cluster(ForecastJob(options.result, options.data, options))
-    return summary.of_outcome(outcome, summary.of_forecast(outcome.dataset))
+    return summary.of_outcome(outcome, forecast_summary.of_forecast(outcome.dataset))
 
 
 def backtest(options: Options) -> Summary:
     outcome = _on_cluster(BacktestJob(options.data, options.weights, options))
-    return summary.of_outcome(outcome, summary.of_backtest(outcome.dataset))
+    return summary.of_outcome(outcome, forecast_summary.of_backtest(outcome.dataset))
 
 
 def fill(options: Options) -> Summary:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sdpd_dask.base.keywords import OPENING, Count, StorageKeywords, Text
 from sdpd_dask.base.options import REQUIRED, Option, Table, declared
 from sdpd_dask.models.protocol.keywords import NormalizeKeyword
-from sdpd_dask.verbs import keywords
+from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords
 
 
 class Command(NamedTuple):
@@ -63,19 +63,19 @@ COMMANDS = {
     ),
     "forecast": Command(
         "Forecast from the end of DATA with the fit in RESULT.",
-        _RESULT | _DATA | keywords.FORECAST | _output() | _CLUSTER,
+        _RESULT | _DATA | forecast_keywords.FORECAST | _output() | _CLUSTER,
         ("result", "data"),
         "fit.zarr 'sst/*.nc' --steps 6 -o forecast.zarr",
     ),
     "backtest": Command(
         "Fit on the early part of DATA, and score forecasts of the rest.",
-        _DATA | _WEIGHTS | keywords.BACKTEST | _CLUSTER,
+        _DATA | _WEIGHTS | forecast_keywords.BACKTEST | _CLUSTER,
         ("data",),
         "'sst/*.nc' --weights rook --anomalies month --steps 6",
     ),
     "fill": Command(
         "Fill the gaps in DATA, with the W of the fit in RESULT.",
-        _RESULT | _DATA | keywords.DATA | _output() | _CLUSTER,
+        _RESULT | _DATA | fill_keywords.FILL | _output() | _CLUSTER,
         ("result", "data"),
     ),
     "report": Command(

@@ -8,12 +8,10 @@ from dask.utils import format_bytes
 
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.base.storage import Place
-from sdpd_dask.base.text import plain_numbers
 from sdpd_dask.models.protocol.model import model_of
-from sdpd_dask.panel.time.axis import label_text
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.verbs.skeleton import Outcome
-from sdpd_dask.views.summary import as_text, facts_of, guard_in_words
+from sdpd_dask.views.summary import as_text, facts_of
 
 
 class Summary(NamedTuple):
@@ -56,24 +54,6 @@ def of_sizes(dataset: xr.Dataset) -> Summary:
 def of_result(result: xr.Dataset) -> Summary:
     facts = facts_of(model_of(result))
     return Summary(facts | {"provenance": read_provenance(result)}, as_text(facts))
-
-
-def of_forecast(forecast: xr.Dataset) -> Summary:
-    provenance = read_provenance(forecast)
-    times = [label_text(t) for t in forecast.indexes[provenance["input"]["time"]["dim"]]]
-    rows = {"times": f"{len(times)}, from {times[0]} to {times[-1]}"}
-    rows["guard"] = guard_in_words(provenance["guard"])
-    return Summary({"times": times, "guard": provenance["guard"]}, table(rows))
-
-
-def of_backtest(backtest: xr.Dataset) -> Summary:
-    rmse, guard = backtest["rmse"].to_pandas(), read_provenance(backtest)["guard"]
-    lines = [f"{'RMSE at step':<14}" + "".join(f"{h:>10}" for h in rmse.columns)]
-    lines += [f"{name:<14}" + "".join(f"{x:>10.4g}" for x in row) for name, row in rmse.iterrows()]
-    lines += [f"{'in interval':<14}" + "".join(f"{x:>10.1%}" for x in backtest["coverage"].values)]
-    facts = {"rmse": {name: plain_numbers(row) for name, row in rmse.iterrows()}, "guard": guard}
-    facts["coverage"] = plain_numbers(backtest["coverage"])
-    return Summary(facts, "\n".join([*lines, "", f"Guard: {guard_in_words(guard)}"]))
 
 
 def of_provenance(provenance: Mapping[str, Any]) -> str:

@@ -67,7 +67,7 @@ def _supported_model(fit: Model, found: Mapping[str, Check]) -> tuple[str | None
         return None, ""
     if not restriction.facts["fails"]:
         return "stationary", (
-            "Use the stationary model: the coefficients differ, and its restriction is not rejected."
+            "Use the stationary model: coefficients differ, and its restriction is not rejected."
         )
     rejected = np.count_nonzero(fit.flagged(Status.REJECTED)) > 0.1 * fit.estimated.sum()
     if rejected and not fit.is_restricted:

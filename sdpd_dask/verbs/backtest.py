@@ -13,7 +13,7 @@ from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data, reading_options
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import is_fit
-from sdpd_dask.verbs.keywords import BACKTEST, BacktestKeywords
+from sdpd_dask.verbs.forecast_keywords import BACKTEST, BacktestKeywords
 from sdpd_dask.verbs.skeleton import Job
 
 

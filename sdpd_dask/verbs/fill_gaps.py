@@ -14,12 +14,12 @@ from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.matching_data import open_data
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.verbs.keywords import DATA, DataKeywords
+from sdpd_dask.verbs.fill_keywords import FILL, FillKeywords
 from sdpd_dask.verbs.skeleton import JobOnFit
 
 
 @listing_keywords
-def fill_gaps(result: Any, data: Any, **options: Unpack[DataKeywords]) -> xr.Dataset:
+def fill_gaps(result: Any, data: Any, **options: Unpack[FillKeywords]) -> xr.Dataset:
     """Fill missing values from the neighbours' current values and the adjacent times.
 
     Observed values are untouched. A series with under 8 consecutive pairs keeps its gaps. The
@@ -38,7 +38,7 @@ def fill_gaps(result: Any, data: Any, **options: Unpack[DataKeywords]) -> xr.Dat
         The panel under its own name (``y`` if it has none), in time order; and ``filled``, which
         is true where a value was missing and has been filled.
     """
-    return FillJob(result, data, Options(DATA, options)).run().dataset
+    return FillJob(result, data, Options(FILL, options)).run().dataset
 
 
 class FillJob(JobOnFit):

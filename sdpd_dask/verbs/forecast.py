@@ -12,7 +12,7 @@ from sdpd_dask.forecasting.forecast import Forecast
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.verbs.keywords import FORECAST, ForecastKeywords
+from sdpd_dask.verbs.forecast_keywords import FORECAST, ForecastKeywords
 from sdpd_dask.verbs.skeleton import JobOnFit
 
 

@@ -3,7 +3,7 @@
 A table adds the options that the function takes by position.
 """
 
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -12,7 +12,6 @@ from sdpd_dask.base.keywords import (
     Count,
     OutputKeyword,
     OverwriteKeyword,
-    Positive,
     ReadKeywords,
     RunKeywords,
     Share,
@@ -38,38 +37,6 @@ class FitKeywords(ModelKeywords, DataKeywords, total=False):
 
 class CovarianceKeywords(BaselineKeywords, DataKeywords, total=False):
     pass
-
-
-class _ForecasterKeywords(TypedDict, total=False):
-    level: Annotated[
-        float, Option(0.9, "The share of outcomes that intervals should hold.", "SHARE", Share)
-    ]
-    guard: Annotated[
-        bool, Option(True, "Hold the model near a simple base. Off: the plain formula.")
-    ]
-
-
-class ForecastKeywords(_ForecasterKeywords, DataKeywords, total=False):
-    future: Annotated[
-        Any,
-        Option(
-            None,
-            "The covariates at the times to forecast: a file, a Dataset, or a dict of arrays.",
-            "PATH",
-            path=True,
-            decides=False,  # Its values do, as an input.
-        ),
-    ]
-
-
-class BacktestKeywords(_ForecasterKeywords, FitKeywords, total=False):
-    holdout: Annotated[
-        float,
-        Option(0.2, "The share of the times to hold out, or their number.", "SHARE|N", Positive),
-    ]
-    origins: Annotated[
-        int | None, Option(None, "Forecast from at most N of those times.", "N", Count)
-    ]
 
 
 class DiagnoseKeywords(DataKeywords, total=False):
@@ -122,8 +89,6 @@ DIAGNOSE = declared(DiagnoseKeywords)
 INGEST = declared(IngestKeywords, OutputKeyword)
 REPORT = declared(ReportKeywords, OutputKeyword)
 EXPORT = declared(ExportKeywords, OutputKeyword)
-FORECAST = declared(ForecastKeywords, steps=Option(1, "How many steps ahead.", "N", Count))
-BACKTEST = declared(BacktestKeywords, steps=Option(3, "The longest horizon.", "N", Count))
 COVARIANCE = declared(
     CovarianceKeywords,
     lag=Option(0, "0 for Σ0, 1 for Σ1.", "0|1", Annotated[int, Field(ge=0, le=1)]),

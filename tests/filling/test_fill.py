@@ -51,6 +51,7 @@ def test_it_needs_a_sparse_w():
         sdpd.fill_gaps(sdpd.fit(field(), "correlation"), field())
 
 
+@pytest.mark.filterwarnings("ignore:a cycle of about")
 def test_it_beats_both_simple_ways_on_real_data(real_data):
     for case in real.cases(Bench(real_data, data=real_data)):
         if case.name != "global SST":

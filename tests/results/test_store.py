@@ -41,6 +41,8 @@ def test_status_is_a_cf_bit_field(stored):
         "complex_roots": 64,
         "weak": 128,
         "nonstationary": 256,
+        "rejected": 512,
+        "outside_interval": 1024,
     }
 
 

@@ -157,15 +157,14 @@ def from_columns(
 def with_interval(
     estimates: Estimates,
     local: Instrumented,
-    strong: np.ndarray | None = None,
     overid_p: np.ndarray | None = None,
 ) -> Estimates:
     """With the interval and the flags that the local instruments give.
 
-    By default λ0 is `strong` by the first-stage F, and the test is that of over-identification.
+    `overid_p` stands in for their test of over-identification.
     """
     linked = estimates.status & (Status.ESTIMATED | Status.ISLAND) == Status.ESTIMATED
-    strong = local.first_stage_f >= WEAK_F if strong is None else strong
+    strong = local.first_stage_f >= WEAK_F
     overid_p = local.overidentification() if overid_p is None else overid_p
     lower, upper, overid_p = np.where(linked, [*local.interval(), overid_p], np.nan)
     status = estimates.status & ~Status.WEAK.where(strong & np.isfinite(estimates.lambda0))

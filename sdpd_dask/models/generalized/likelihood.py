@@ -5,7 +5,8 @@ in this process, since log|I − D(λ0)W| is no sum over tiles. A second pass gi
 
 The likelihood learns λ0 from how the errors move together, so it takes them to be independent but
 for a few shared shocks. Where they are not, it is wrong with small standard errors. So the local
-instruments, which need no such assumption, check every λ0.
+instruments, which need no such assumption, check every λ0. Where they are too weak to do so,
+λ0 is flagged as weak, however small its standard error.
 """
 
 from collections.abc import Iterator
@@ -121,11 +122,7 @@ class Likelihood(Estimator[Listed[Picked]]):
             found = generalized.from_columns(
                 local, values, known, sigma2, self.terms, batch.island, tile.usable_steps
             )
-            parts.append(
-                generalized.with_interval(
-                    found, local, local.regular, local.anderson_rubin(lambda0)
-                )
-            )
+            parts.append(generalized.with_interval(found, local, local.anderson_rubin(lambda0)))
             score_variance = variances(score[:, None], squares)[:, 0] * scale / local.pairs
             spreads.append(Spread(score_variance, local.slopes[:, 2 : 4 + self.terms, 1]))
         return Kept(joined(parts)), Kept(joined(spreads))

@@ -32,7 +32,9 @@ def warn_of_cycle_left(
         return None
     remedy, days = None, period * time.step / _DAY if is_dated(time.labels) else np.nan
     if abs(days / 365.25 - 1) < 0.15:
-        remedy = "month" if time.step > 5 * _DAY else "dayofyear"
+        remedy = "month" if time.step > 8 * _DAY else "week" if time.step > _DAY else "dayofyear"
+    elif abs(days / 7 - 1) < 0.1:
+        remedy = "weekday" if time.step >= _DAY else "hourofweek"
     elif abs(days - 1) < 0.15:
         remedy = "hour"
     remedy = None if removed else remedy

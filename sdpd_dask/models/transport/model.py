@@ -26,9 +26,6 @@ from sdpd_dask.panel.time.axis import is_dated
 from sdpd_dask.results.variables import ANY_FIT, LOCAL_BETA, Variable
 from sdpd_dask.weights.sides import Sides, positions_of
 
-#: The rounds of pooling on a grid: a kernel with a standard deviation of two cells.
-GRID_ROUNDS = 16
-
 _MAPS = {
     "memory": Variable("share of a broad anomaly that outlasts a time step"),
     "exchange": Variable("share of an anomaly that passes to the neighbours in a time step"),
@@ -37,6 +34,11 @@ _MAPS = {
     "drift_east": Variable("eastward velocity of anomalies", "m s-1"),
     "drift_north": Variable("northward velocity of anomalies", "m s-1"),
 }
+
+
+def _usual_rounds(dimensions: int) -> int:
+    """On a grid, 16 rounds of pooling are a kernel with a standard deviation of two cells."""
+    return 16 if dimensions == 2 else 0
 
 
 def _with_errors(maps: Mapping[str, Variable]) -> dict[str, Variable]:
@@ -63,7 +65,7 @@ class Transport(Model):
 
     @classmethod
     def estimator(cls, panel: Panel, options: Options, latent: bool) -> PooledLeastSquares:
-        usual = GRID_ROUNDS if len(panel.space.dims) == 2 else 0
+        usual = _usual_rounds(len(panel.space.dims))
         rounds = usual if options.smoothing is None else options.smoothing
         return PooledLeastSquares(rounds, len(panel.terms))
 
@@ -106,11 +108,12 @@ class Transport(Model):
         return Residuals(Geometry.of(run, self.space), kept)
 
     def facts(self) -> dict[str, Any]:
+        caution = "Drift is how anomalies move, which need not be how the water or air does."
         if not {"drift_x", "drift_east"} & set(self.dataset):
-            return {"caution": "The locations have no positions, so there is no drift."}
-        return {
-            "caution": "Drift is how anomalies move, which need not be how the water or air does."
-        }
+            caution = "The locations have no positions, so there is no drift."
+        if self.options["smoothing"] > _usual_rounds(self.dataset["status"].ndim):
+            caution += " The standard errors leave out the blur that so much smoothing causes."
+        return {"caution": caution}
 
 
 class Residuals(NamedTuple):
