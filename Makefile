@@ -18,7 +18,9 @@ lint: .venv/dev
 benchmark: .venv/dev
 	$(BIN)/python -m benchmarks
 
+# uv installs in seconds what takes pip minutes to resolve.
 .venv/demo .venv/dev: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[$(@F)]'
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$(@F)]'
 	touch $@

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from functools import partial
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -157,8 +158,8 @@ def decoded(variable: xr.DataArray) -> pd.Index:
     calendar = re.search("noleap|365_day|360_day", str(variable.attrs.get("calendar")))
     if calendar and index.inferred_type == "string":
         with contextlib.suppress(ValueError, TypeError):
-            fields: Any = [map(int, re.findall(r"\d+", text)) for text in index]
-            return xr.CFTimeIndex([cftime.datetime(*one, calendar=calendar[0]) for one in fields])
+            date: Any = partial(cftime.datetime, calendar=calendar[0])
+            return xr.CFTimeIndex([date(*map(int, re.findall(r"\d+", text))) for text in index])
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "iuf" and " since " in units:
