@@ -1,21 +1,19 @@
 import contextlib
 import os
-import uuid
 from pathlib import Path
 from typing import NamedTuple
 
-import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
 
 from sdpd_dask.cli import main
-from tests.processes import free_port, listens, running, wait_until
+from tests import servers
 
 # No test may look for real credentials, or ask a cloud's metadata service for some.
 os.environ |= {
     "AWS_EC2_METADATA_DISABLED": "true",
-    "AWS_ACCESS_KEY_ID": "dummy-key",
-    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
+    "AWS_ACCESS_KEY_ID": servers.KEY,
+    "AWS_SECRET_ACCESS_KEY": servers.SECRET,
     "AWS_DEFAULT_REGION": "us-east-1",
 }
 
@@ -85,20 +83,22 @@ def on_cluster(_two_workers):
 
 
 @pytest.fixture(scope="session")
-def _moto():
-    port = free_port()
-    with running("-m", "moto.server", "-H", "127.0.0.1", "-p", port):
-        wait_until(lambda: listens(port))
-        yield {
-            "key": "dummy-key",
-            "secret": "dummy-secret",
-            "endpoint_url": f"http://127.0.0.1:{port}",
-        }
+def _minio(tmp_path_factory):
+    if servers.find_minio() is None:
+        pytest.skip(servers.NO_MINIO)
+    with servers.minio(tmp_path_factory.mktemp("minio")) as options:
+        yield options
 
 
 @pytest.fixture
-def s3(_moto):
-    """A new bucket's URL on a mock S3 server, and the storage options that reach it."""
-    bucket = uuid.uuid4().hex
-    fsspec.filesystem("s3", **_moto).mkdir(bucket)
-    return f"s3://{bucket}", _moto
+def s3(_minio):
+    """A new bucket's URL on a real S3 server, and the storage options that reach it."""
+    return servers.new_bucket(_minio), _minio
+
+
+@pytest.fixture
+def watched_s3(s3):
+    """As `s3`, and the `servers.Proxy` that all requests go through, to count or to fail them."""
+    bucket, options = s3
+    with servers.proxy(options["endpoint_url"]) as proxy:
+        yield bucket, options | {"endpoint_url": proxy.url}, proxy
