@@ -29,6 +29,13 @@ def test_atlantic_sst_equals_the_dense_transcription(real_data):
     np.testing.assert_allclose(result.lambda0.values.ravel()[keep], lambda0, rtol=1e-6)
 
 
+def test_us_incomes_with_their_polygons(real_data):
+    """The polygons stand in another order than the table, so matching by position gives −0.07."""
+    data, shapes = real_data / "us_income/usjoin.csv", real_data / "us_income_shapes/us48.shp"
+    result = sdpd.fit(data, shapes, model="classic", transform="logdiff", effects="twoways")
+    assert float(result.lambda0.mean()) == pytest.approx(0.565, abs=5e-4)
+
+
 #: One command for each data set, and the locations and time steps that it must find.
 COMMANDS = {
     "sst_north_atlantic/sst.mon.mean.nc -w rook --anomalies month": (3000, 360),

@@ -36,7 +36,7 @@ _GRID_NAMES = re.compile(
 _LIST_NAMES = re.compile(r"n?(location|station|site|cell|point|node|sensor)s?(_id)?|values|loc")
 _FURTHER_NAMES = re.compile(
     r"expver|\w*lev(el)?s?|members?(_id)?|number|realization|ens(emble)?|depth\w?|height|altitude"
-    r"|z|band|step|lead(_?time)?|model|scenario|run|variable|quantile|pressure|isobaric\w*"
+    r"|z|band|step|lead(_?time)?|model|scenario|run|variable|quantile|pres(sure)?|isobaric\w*"
 )
 
 

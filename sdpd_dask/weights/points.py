@@ -50,6 +50,11 @@ def neighbours(
         warn(f"{lost:,} location(s) have no coordinates, so no neighbours: "
              f"{some(np.delete(ids, located))}")  # fmt: skip
     x, y = points.x[located], points.y[located]
+    if points.spherical and np.abs(y).max(initial=0) > 90.001:
+        raise InputError(
+            f"the latitudes run from {y.min():g} to {y.max():g}, which is past a pole: check "
+            "that they are not the longitudes, and name plane coordinates x and y"
+        )
     tree = cKDTree(sphere.unit_vectors(x, y) if points.spherical else np.c_[x, y])
     if kind == "knn":
         rows, columns = _nearest(tree, size)

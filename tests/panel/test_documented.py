@@ -72,6 +72,7 @@ def test_it_fits(inputs, sdpd_command, monkeypatch, command):
     monkeypatch.chdir(inputs)
     ran = sdpd_command(*shlex.split(command), "--json")
     assert ran.code == 0, ran.err
+    assert "warning" not in ran.err
     facts = json.loads(ran.out)
     assert facts["status"]["estimated"] > 0.8 * facts["locations"]
     assert facts["status"]["island"] == 0

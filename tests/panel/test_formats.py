@@ -195,3 +195,12 @@ def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     with pytest.raises(sdpd.SdpdError, match=r"\[raster\]"):
         opened(write_tiff(tmp_path / "a.tif", VALUES))
+
+
+def test_files_whose_attributes_name_other_levels_or_members(tmp_path):
+    for k, level in enumerate([500, 850]):
+        part = grid(level=level).isel(time=slice(12 * k, 12 * k + 12))
+        saved(part.assign_attrs(variant_label=f"r{k}"), tmp_path / f"{k}.nc")
+    with pytest.warns(sdpd.SdpdWarning, match=r"level \(850 and 500|variant_label \(r1") as heard:
+        assert_reads(str(tmp_path / "*.nc"))
+    assert len(heard) == 2

@@ -7,7 +7,7 @@ import xarray as xr
 import zarr
 
 import sdpd_dask as sdpd
-from tests.panel.reading import VALUES, assert_reads, grid, saved
+from tests.panel.reading import VALUES, assert_reads, grid, opened, saved
 
 BAD = np.random.default_rng(1).random(VALUES.shape) < 0.03
 COUNTS = np.round(50 + 10 * VALUES)
@@ -125,3 +125,27 @@ def test_a_chunk_that_a_shard_lacks(tmp_path):
     array[:8], array[12:] = values[:8], values[12:]
     values[8:12] = np.nan
     assert_reads(tmp_path, values, None)
+
+
+@pytest.mark.parametrize("way", ["global", "flags", "reversed range", "Zarr's fill"])
+def test_further_ways_to_mark_a_code(tmp_path, way):
+    expected = np.where(VALUES > 1.5, np.nan, VALUES)
+    data = grid(np.nan_to_num(expected, nan=77))
+    if way == "global":
+        data = saved(data.assign_attrs(missing_value=77.0), tmp_path / "in.nc")
+    elif way == "flags":
+        data.v.attrs = {"units": "1", "flag_values": [77, 78], "flag_meanings": "land coast"}
+    elif way == "reversed range":
+        data.v.attrs = {"valid_range": [50, -50]}
+    else:
+        data.to_zarr(tmp_path / "in.zarr", encoding={"v": {"fill_value": 77}}, consolidated=False)
+        data = xr.open_zarr(tmp_path / "in.zarr", consolidated=False)
+    assert_reads(data, expected)
+
+
+def test_a_chunk_that_was_never_written_behind_a_dataset(tmp_path):
+    encoding = {"v": {"chunks": (6, 4, 5), "fill_value": 0}}
+    grid().to_zarr(store := tmp_path / "in.zarr", encoding=encoding, consolidated=False)
+    (store / "v/c/1/0/0").unlink()
+    with pytest.warns(sdpd.SdpdWarning, match="1 chunk.* never written"):
+        opened(xr.open_zarr(store, consolidated=False))

@@ -218,3 +218,55 @@ def test_dates_in_parts_and_text_in_a_model_s_calendar():
 def test_evening_stamps_keep_their_day():
     times = DAYS + pd.to_timedelta([24] + [18] * 23, "h")
     assert_reads(grid(time=times), times=times)
+
+
+def _spelt(dates, form):
+    return np.array([int(date.strftime(form)) for date in dates])
+
+
+@pytest.mark.parametrize(
+    ("calendar", "start", "form", "attrs"),
+    [
+        ("standard", "2021-01-20", "%y%m%d", {}),
+        ("standard", "2021-12-20", "%y%m%d", {}),
+        ("standard", "2021-12-20", "%Y%m%d", {"units": "day"}),
+        ("noleap", "2004-02-20", "%Y%m%d", {"calendar": "noleap"}),
+        ("360_day", "2004-02-20", "%Y%m%d", {}),
+        ("noleap", "0104-02-20", "%Y%m%d", {}),
+    ],
+)
+def test_numbers_that_spell_days_in_any_calendar(calendar, start, form, attrs):
+    days = xr.date_range(start, periods=24, calendar=calendar)
+    assert_reads(grid(time=("time", _spelt(days, form), attrs)), times=days)
+
+
+def test_a_count_of_steps_is_no_date():
+    assert_reads(grid(time=10101 + np.arange(24)), times=10101 + np.arange(24))
+
+
+@pytest.mark.parametrize(("parts", "last_of_2003"), [(36, "2003-12-21"), (73, "2003-12-27")])
+def test_numbered_dekads_and_pentads(parts, last_of_2003):
+    year, part = np.divmod(np.arange(parts - 6, parts + 18), parts)
+    time = opened(grid(time=100 * (2003 + year) + part + 1)).time
+    assert time.steps == 24
+    assert list(time.labels[5:7]) == [pd.Timestamp(last_of_2003), pd.Timestamp("2004-01-01")]
+
+
+def test_years_of_52_weeks():
+    weeks = np.concatenate([pd.date_range(f"{y}", periods=52, freq="7D") for y in (2003, 2004)])
+    assert opened(grid(time=weeks[40:64])).time.steps == 24
+
+
+@pytest.mark.parametrize("model", ["CAM", "ARM"])
+def test_a_day_in_one_variable_and_seconds_in_another(tmp_path, model):
+    times = pd.date_range("2020-01-30", periods=24, freq="6h")
+    seconds = (times - times[0]).total_seconds().to_numpy()
+    parts = {
+        "CAM": {"date": ("time", _spelt(times, "%Y%m%d")), "datesec": ("time", seconds % 86400)},
+        "ARM": {
+            "base_time": ((), 0, {"units": "seconds since 2020-01-30"}),
+            "time_offset": ("time", seconds),
+        },
+    }
+    data = grid().drop_vars("time").assign(parts[model])
+    assert_reads(saved(data, tmp_path / "in.nc"), times=times)

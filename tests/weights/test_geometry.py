@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 
 import sdpd_dask as sdpd
+from sdpd_dask.base.errors import InputError
 from sdpd_dask.results.result import Result
 from sdpd_dask.weights.sphere import unit_vectors
 from tests import oracle
@@ -195,3 +196,15 @@ def test_a_w_of_zeros_and_ones_is_kept_but_named():
         result = sdpd.fit(field(3, 4), lattice("rook"))
     assert (dense_weights(result) == lattice("rook")).all()
     assert "34 links, not scaled, matched by position" in sdpd.summary(result)
+
+
+def test_positions_that_cannot_be_on_the_globe():
+    values, (lat, lon) = np.random.default_rng(0).random((30, 9)), np.divmod(np.arange(9.0), 3)
+    data = xr.DataArray(values, dims=("time", "station"))
+    coded = data.assign_coords(lat=("station", np.r_[-999, 40 + lat[1:]]), lon=("station", lon))
+    with pytest.warns(sdpd.SdpdWarning, match=r"1 location\(s\) have no coordinates"):
+        weights = sdpd.weights_matrix(sdpd.fit(coded, "knn:2")).toarray()
+    assert not weights[0].any()
+    swapped = data.assign_coords(lat=("station", 120 + lon), lon=("station", lat))
+    with pytest.raises(InputError, match="past a pole"):
+        sdpd.fit(swapped, "knn:2")

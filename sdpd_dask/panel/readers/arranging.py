@@ -26,6 +26,19 @@ def with_labels_decoded(raw: xr.Dataset) -> xr.Dataset:
         return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 
 
+def described(dataset: xr.Dataset, variable: xr.Variable) -> xr.Variable:
+    """A variable with the attributes that say which of its values are missing."""
+    variable = variable.copy(deep=False)
+    shared = {k: v for k, v in dataset.attrs.items() if cf.MISSING_ATTRS.fullmatch(str(k))}
+    own = [v for k, v in (variable.encoding | variable.attrs).items()
+           if cf.MISSING_ATTRS.fullmatch(str(k))]  # fmt: skip
+    if all(np.all(pd.isna(code)) for code in own):  # Then the file's own code applies.
+        variable.attrs |= shared
+    if cf.is_ours(dataset):  # Earlier releases copied packed limits onto unpacked values.
+        variable.attrs = {k: v for k, v in variable.attrs.items() if k not in cf.LIMITS}
+    return variable
+
+
 def find_array(dataset: xr.Dataset, var: str | None, time_dim: str | None) -> xr.DataArray:
     """The panel's variable, with the positions, ids and dates that the dataset holds as data."""
     name = cf.find_variable(dataset, var, time_dim)
@@ -97,8 +110,8 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
         if calendar := dataset.attrs.get("config_calendar_type"):  # MPAS's, for its text.
             variable = variable.assign_attrs({"calendar": calendar} | variable.attrs)
         keys = variable.attrs | variable.encoding
-        name = keys.get("bounds", f"{variable.name}_bnds")
-        bounds = dataset[name] if name in dataset.variables else None
+        names = [keys.get("bounds"), f"{variable.name}_bnds", f"{variable.name}_bounds"]
+        bounds = next((dataset[name] for name in names if name in dataset.variables), None)
         if bounds is not None and bounds.ndim == 1:
             bounds = bounds.expand_dims(dim)
         return Stamps.of(variable, bounds if bounds is not None and dim in bounds.dims else None)
@@ -106,7 +119,8 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
     candidates = [v for v in cf.time_variables(array) if v.dims == (dim,)]
     candidates.sort(key=lambda v: v.name != options.time_dim)
     if not any(map(cf.holds_dates, candidates)):
-        candidates += _further_dates(dataset, dim)
+        candidates = _dates_in_parts(dataset, dim) + candidates + _other_dates(dataset, dim)
+        candidates.sort(key=lambda v: v.name != options.time_dim)
     if [v.name for v in candidates] not in ([], [dim]):
         for variable in candidates:
             if variable.name != dim and variable.isnull().any():
@@ -123,27 +137,30 @@ def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Optio
     return of(array[dim])
 
 
-def _further_dates(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
-    """Dates along a dimension under any name, or in parts: a year and a month, or CMAQ's TFLAG."""
-    along = {
-        str(name).lower(): dataset[name]
-        for name, v in dataset.variables.items()
-        if v.dims == (dim,)
-    }
-    found = [v for v in along.values() if cf.holds_dates(v)]
-    parts = {part: along[part].values for part in ("year", "month", "day", "hour") if part in along}
+def _other_dates(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
+    """Dates along a dimension, under any name."""
+    along = [dataset[name] for name, v in dataset.variables.items() if v.dims == (dim,)]
+    return [v for v in along if cf.holds_dates(v)]
+
+
+def _dates_in_parts(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
+    """Dates that several variables give together."""
+    along = {str(name).lower(): v for name, v in dataset.variables.items() if v.dims == (dim,)}
+    parts = {p: along[p].values for p in ("year", "month", "day", "hour", "minute") if p in along}
+    dates = None
     with contextlib.suppress(ValueError, TypeError):
         if {"year", "month"} <= set(parts):
-            dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts))
-            found.append(xr.DataArray(dates.to_numpy(), dims=dim, name="date"))
-        elif "TFLAG" in dataset.variables and dataset["TFLAG"].dims[0] == dim:
-            texts = [
-                f"{day:07}{clock:06}" for day, clock in dataset["TFLAG"].values[:, 0].astype(int)
-            ]
-            found.append(
-                xr.DataArray(pd.to_datetime(texts, format="%Y%j%H%M%S"), dims=dim, name="date")
-            )
-    return found
+            dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts)).to_numpy()
+        elif "TFLAG" in dataset.variables and dataset["TFLAG"].dims[0] == dim:  # CMAQ
+            flags = dataset["TFLAG"].values[:, 0].astype(int)
+            dates = pd.to_datetime([f"{d:07}{t:06}" for d, t in flags], format="%Y%j%H%M%S")
+        elif {"date", "datesec"} <= set(along):  # CAM
+            days = Stamps.of(xr.DataArray(along["date"], name="date")).meant(None, quiet=True)
+            dates = days + pd.to_timedelta(along["datesec"].values, "s")
+        elif "time_offset" in along and "base_time" in dataset.variables:  # ARM
+            start = Stamps.of(dataset["base_time"]).labels[0]
+            dates = start + pd.to_timedelta(along["time_offset"].values, "s")
+    return [] if dates is None else [xr.DataArray(np.asarray(dates), dims=dim, name="date")]
 
 
 def with_fixed_positions(array: xr.DataArray, dim: str, where: object) -> xr.DataArray:

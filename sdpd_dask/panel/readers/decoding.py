@@ -113,6 +113,8 @@ def _declared(variable: xr.Variable, is_netcdf: bool) -> Decoding:
     if not factors and variable.dtype.kind in "iu":
         stored = variable.dtype.newbyteorder("=")
     codes = [n for key in attrs if MISSING_ATTRS.fullmatch(str(key)) for n in _numbers(attrs[key])]
+    if factors or attrs.get("units"):  # A measurement, among whose values flags mark land or cloud.
+        codes += _numbers(attrs.get("flag_values", []))
     if is_netcdf and "_FillValue" not in attrs | encoding:
         codes.append(_DEFAULT_FILLS.get(stored.str[1:], math.nan))
     sign = str((attrs | encoding).get("_Unsigned", "")).lower()
@@ -160,6 +162,8 @@ def _limits(attrs: Mapping[Any, Any], decoding: Decoding, wrap: int) -> tuple[fl
     given, stored = [limit for limit in (low, high) if math.isfinite(limit)], decoding.stored
     if wrap:
         low, high = (limit + wrap if -math.inf < limit < 0 else limit for limit in (low, high))
+    if len(pair) == 2:
+        low, high = sorted((low, high))
     if decoding.is_packed and stored.kind in "iu" and any(isinstance(v, float) for v in given):
         # CF wants them in the stored type. Fractional ones are unpacked, unless that is absurd.
         packed = [(limit - float(decoding.offset)) / float(decoding.scale) for limit in (low, high)]

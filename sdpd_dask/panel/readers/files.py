@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from zarr.storage import ZipStore
 
-from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
@@ -21,6 +21,7 @@ from sdpd_dask.panel.readers.arrays import grib, netcdf, rasters, zarr_stores
 from sdpd_dask.panel.readers.decoding import Decoder, Decoding
 from sdpd_dask.panel.readers.formats import Format
 from sdpd_dask.panel.readers.labelled import Cut, Locator
+from sdpd_dask.panel.readers.likeness import refuse_unlike, what_is_held
 from sdpd_dask.panel.readers.selection import has_label, selected
 from sdpd_dask.panel.readers.stations import Stations
 from sdpd_dask.panel.sources import (
@@ -31,7 +32,6 @@ from sdpd_dask.panel.sources import (
     as_dask,
     stored_chunks,
 )
-from sdpd_dask.panel.space.locations import same_labels
 from sdpd_dask.panel.time.labels import Stamps
 from sdpd_dask.panel.time.spellings import dates_in_names
 
@@ -98,10 +98,8 @@ def _open(
         dataset = arranging.with_labels_decoded(opened.raw)
         array = arranging.find_array(dataset, opened.var or options.var, options.time_dim)
         stored, attrs = opened.reader(str(array.name))
-        raw = opened.raw.variables[array.name].copy(deep=False)
+        raw = arranging.described(dataset, opened.raw.variables[array.name])
         raw.attrs |= attrs
-        if cf.is_ours(dataset):  # Earlier releases copied packed limits onto unpacked values.
-            raw.attrs = {key: value for key, value in raw.attrs.items() if key not in cf.LIMITS}
         decoding = decoder.of(raw, place, is_netcdf=kind in (Format.NETCDF, Format.KERCHUNK))
         yield _File(place, dataset, array, _Decoded(stored, decoding), decoding.dtype)
 
@@ -141,9 +139,16 @@ class _Joining:
         fixed = {d: 0 for d in lone if d not in (self.dim, *self.space_dims)} | fixed
         if file is self.first:
             self.model = file.array.isel(fixed)
+            self.held = what_is_held(file.dataset, self.model)
         else:
             names = f"{file.place} and {self.first.place}"
-            _refuse_unlike(file.array.isel(fixed), self.model, self.dim, names)
+            refuse_unlike(array := file.array.isel(fixed), self.model, self.dim, names)
+            for key, value in what_is_held(file.dataset, array).items():
+                if self.held.get(key, value) != value:
+                    warn(
+                        f"{names} differ in their {key} ({value} and {self.held.pop(key)}), and "
+                        "are joined all the same: check that they hold one series"
+                    )
         rows, chunks = np.arange(file.array.sizes[dim]), stored_chunks(file.array.variable)
         self.parts.append(Part(file.variable, file.dtype, chunks, rows, fixed))
         self.stamps.append(stamps)
@@ -202,38 +207,3 @@ def open_files(
                 if joining.add(file, number) and len(joining.parts) == 1:
                     first_file.push(this_file.pop_all())
         return joining.panel(identity, coordinates)
-
-
-def _refuse_unlike(array: xr.DataArray, model: xr.DataArray, time_dim: str, names: str) -> None:
-    """Files may differ only in their times."""
-    units = [str(one.attrs.get("units", "")) for one in (array, model)]
-    remedy = "use files that differ only in time"
-    if array.name != model.name or units[0] != units[1]:
-        what = f"variable or units ({array.name} {units[0]}, {model.name} {units[1]})"
-    elif {**array.sizes, time_dim: 0} != {**model.sizes, time_dim: 0}:
-        what = f"dimensions ({dict(array.sizes)}, {dict(model.sizes)})"
-    else:
-        for name, ours in model.coords.items():
-            if time_dim in ours.dims or not (ours.ndim or _says_what_is_measured(ours)):
-                continue
-            if name not in array.coords:
-                if not ours.ndim:
-                    continue
-                what = f"coordinate {name!r}, which only one has"
-                break
-            a, b = (np.ravel(v.variable.set_dims(ours.dims).values) for v in (array[name], ours))
-            if not same_labels(a, b):
-                k = int(np.argmax(np.nan_to_num(abs(a - b)) if a.dtype.kind == "f" else a != b))
-                what = f"coordinate {name!r} ({a[k]} and {b[k]})"
-                remedy += "" if ours.ndim else f", or pick some with --select {name}={b[k]}"
-                break
-        else:
-            return
-    raise InputError(f"{names} differ in their {what}: {remedy}")
-
-
-def _says_what_is_measured(scalar: xr.DataArray) -> bool:
-    """Whether a lone label is a level, a member or the like, and not a date or a version."""
-    name = str(scalar.name)
-    is_time = cf.may_be_time(scalar) or cf.is_lead(name) or scalar.dtype.kind in "mM"
-    return not is_time and name not in ("expver", "spatial_ref", "crs")

@@ -12,9 +12,9 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
-from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers import arranging
+from sdpd_dask.panel.readers.arrays.zarr_stores import warn_of_unwritten_chunks
 from sdpd_dask.panel.readers.decoding import Decoder
 from sdpd_dask.panel.readers.formats import is_zarr
 from sdpd_dask.panel.readers.labelled import UNNAMED, Cut, Locator
@@ -28,11 +28,17 @@ def open_object(data: Any, options: Options, coordinates: Locator | None) -> Pan
     places = _files_behind(array, dataset)
     kind = "a dask array" if array.chunks is not None else "an array in memory"
     name = f"{kind} from {places[0]}" if places else kind
-    if cf.is_ours(dataset):  # Earlier releases copied packed limits onto unpacked values.
-        array.attrs = {key: value for key, value in array.attrs.items() if key not in cf.LIMITS}
     with reading("the data"):
+        described = arranging.described(dataset, array.variable)
         is_netcdf = bool({"zlib", "contiguous", "original_shape"} & set(array.encoding))
-        decoding = Decoder(options.missing_values).of(array.variable, "the data", is_netcdf)
+        is_netcdf |= any(place.name.endswith(".nc") for place in places)
+        fill = array.encoding.get("fill_value")  # Zarr's own, which xarray may leave in place.
+        if fill and fill != array.encoding.get("_FillValue"):
+            described.attrs["fill_value"] = fill
+        elif fill == 0 != array.encoding.get("_FillValue"):
+            for place in filter(is_zarr, places):
+                warn_of_unwritten_chunks(place, str(array.name))
+        decoding = Decoder(options.missing_values).of(described, "the data", is_netcdf)
     decode = None if decoding.changes_nothing else decoding
 
     if stations := Stations.of(dataset, array):

@@ -18,6 +18,7 @@ from sdpd_dask.panel.space.mesh import Mesh
 MOST_LOCATIONS = 500_000_000
 
 _STALE_ATTRS = {"actual_range", "scale_factor", "add_offset", "coordinates", "mesh", *cf.LIMITS}
+_STALE_ATTRS |= {"flag_values", "flag_meanings"}
 _OUTLINES = ("outline_xy", "outline_size", "outline_location")
 _METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "metres": 1.0, "meters": 1.0, "km": 1e3}
 
@@ -113,7 +114,7 @@ class Space:
         lat, lon = cf.find_coordinate("lat", self.located), cf.find_coordinate("lon", self.located)
         if lat is not None and lon is not None:
             x, y = (_decimal(self.flat(degrees(v))) for v in (lon, lat))
-            return Points(x, y, spherical=True)
+            return Points(_without_codes(x, 720), _without_codes(y, 90.001), spherical=True)
         east, north = (cf.find_projected(axis, self.located) for axis in "xy")
         if east is None or north is None:
             return None
@@ -165,6 +166,14 @@ def _decimal(values: np.ndarray) -> np.ndarray:
         return values.astype(float)
     distinct, where = np.unique(values, return_inverse=True)
     return distinct.astype(str).astype(float)[where]
+
+
+def _without_codes(angles: np.ndarray, most: float) -> np.ndarray:
+    """With NaN for a code such as −999, which stands for a position that is not known."""
+    is_beyond = np.abs(angles) > most
+    codes = np.unique(angles[is_beyond])
+    are_codes = len(codes) <= 2 and (np.abs(codes) >= 99).all()
+    return np.where(is_beyond, np.nan, angles) if len(codes) and are_codes else angles
 
 
 def _reference(variable: xr.Variable, key: str) -> str | None:

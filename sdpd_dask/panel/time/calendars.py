@@ -26,8 +26,9 @@ class Restarting:
         if spacing.min() < 1 or not 2 <= step <= 25 or not (spacing % step).any():
             return None
         first = (index[0].day_of_year - 1) % step
-        candidates = [cls("Y", tuple(range(first, 365, step)))]
-        candidates += [cls("Y", tuple(range(first, 366, step)))]
+        # The year's last days are a short step of their own, or lengthen the one before.
+        ends = (365, 366) if 365 % step > step / 4 else (365 - 365 % step, 365, 366)
+        candidates = [cls("Y", tuple(range(first, end, step))) for end in ends]
         candidates += [cls("Y", tuple(range(k, 365, step)), True) for k in range(step)]
         for of_month in (index.day - 1, np.where(index.is_month_end, -1, index.day - 1)):
             days = tuple(np.unique(of_month).tolist())

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-from functools import partial
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError, some, warn
+from sdpd_dask.panel.time.numerals import MODEL_DATES, dates_in_numbers, in_calendar
 from sdpd_dask.panel.time.spellings import parse_dates, utc_offset
 from sdpd_dask.panel.time.zones import from_zoned, in_zone
 
@@ -86,29 +86,12 @@ class Stamps:
         if self.starts is not None and _follow_each_other(self.starts, index):
             index = self.starts
         elif index.dtype.kind in "iuf":
-            index = self._spelt_by_numbers()
+            index = dates_in_numbers(index, self.name, self.units)
         elif not is_dated(index) and index.inferred_type in ("string", "date", "datetime"):
             index = self._spelt_by_text(date_format, quiet)
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
             index = from_zoned(index)
         return _steadied(index) if is_dated(index) else index
-
-    def _spelt_by_numbers(self) -> pd.Index:
-        """Such as 20200131, 202001 or 2020031; with CDO's units, 20200131.5 is that day's noon."""
-        values = self.labels.to_numpy(float)
-        whole = np.floor(values)
-        is_cdo = "%Y%m" in self.units
-        may_spell = not self.units or re.search("y{4}|%y|date|^1$", self.units.lower())
-        if not may_spell or not len(values) or not 1500 <= values.min() <= values.max() < 1e14:
-            return self.labels
-        if values.max() < 1e5:
-            return _years_with_parts(values, self.labels)
-        if is_cdo or (whole == values).all():
-            with contextlib.suppress(InputError):  # Then they are just numbers.
-                texts = [str(int(value)) for value in whole]
-                if (dates := parse_dates(texts, None, self.name, self.name)) is not None:
-                    return dates + pd.to_timedelta(np.round((values - whole) * DAY), "s")
-        return self.labels
 
     def _spelt_by_text(self, date_format: str | None, quiet: bool) -> pd.Index:
         texts = [label_text(label) for label in self.labels]
@@ -127,18 +110,6 @@ class Stamps:
         return self.labels if dates is None else dates
 
 
-def _years_with_parts(values: np.ndarray, otherwise: pd.Index) -> pd.Index:
-    """Quarters as 20201 or 2020.1, and months as 2020.01, if they pass the end of a year."""
-    for factor, base, parts in (1, 10, 4), (10, 10, 4), (100, 100, 12):
-        years, part = np.divmod(np.round(values * factor).astype(np.int64), base)
-        is_whole = np.allclose(values * factor, years * base + part, rtol=1e-7, atol=0)
-        are_years = 1500 <= years.min() < years.max() < 2200
-        if is_whole and are_years and (part.min(), part.max()) == (1, parts):
-            months = 12 * (years - 1970) + (part - 1) * (12 // parts)
-            return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
-    return otherwise
-
-
 def decoded(variable: xr.DataArray) -> pd.Index:
     """Dates if the variable holds them, or has units that can be decoded; else what it holds."""
     units = str(variable.attrs.get("units", ""))
@@ -148,6 +119,8 @@ def decoded(variable: xr.DataArray) -> pd.Index:
         index = xr.DataArray(np.atleast_1d(variable.variable.data).ravel()).to_index()
     if isinstance(index, pd.MultiIndex):
         return pd.RangeIndex(len(index))
+    if index.dtype.kind == "f":  # NetCDF leaves 9.97e36 where no label was written.
+        index = index.where(np.abs(index) < 1e30)
     if index.hasnans:
         raise InputError(
             f"{index.isna().sum():,} labels of {variable.name!r} are missing, the first at "
@@ -155,11 +128,15 @@ def decoded(variable: xr.DataArray) -> pd.Index:
         )
     if index.inferred_type == "bytes":
         index = pd.Index([label.decode(errors="replace").strip("\0 ") for label in index])
-    calendar = re.search("noleap|365_day|360_day", str(variable.attrs.get("calendar")))
+    calendar = re.search("|".join(MODEL_DATES), str(variable.attrs.get("calendar")))
     if calendar and index.inferred_type == "string":
         with contextlib.suppress(ValueError, TypeError):
-            date: Any = partial(cftime.datetime, calendar=calendar[0])
+            date: Any = MODEL_DATES[calendar[0]]
             return xr.CFTimeIndex([date(*map(int, re.findall(r"\d+", text))) for text in index])
+    if calendar and index.dtype.kind in "iuf" and " since " not in units:
+        is_spelt = len(index) > 0 and index.min() > 10_000
+        if is_spelt and (dates := in_calendar(index.to_numpy(), calendar[0])) is not None:
+            return dates
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "iuf" and " since " in units:

@@ -179,7 +179,7 @@ def _with_fill_settled(
         return array, {"fill_value": fill}
     unit = array.shards or array.chunks
     keys = sorted(_chunk_keys(array, place))
-    total = math.prod(-(-size // length) for size, length in zip(array.shape, unit, strict=True))
+    total = _count_of_chunks(array)
     is_doubtful = array.metadata.zarr_format == 2 and array.fill_value is not None
     if not keys or (len(keys) >= total and not is_doubtful and not array.shards):
         return array, {}
@@ -201,6 +201,22 @@ def _with_fill_settled(
         metadata = array.metadata.to_dict() | {"fill_value": "NaN"}
         return zarr.Array.from_dict(array.store_path, metadata), {}
     return array, {}
+
+
+def warn_of_unwritten_chunks(place: Place, name: str) -> None:
+    """For an array with a fill of 0 that xarray opened, and whose values may have changed since."""
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        array = zarr.open_array(place.zarr_store(read_only=True), path=name, mode="r")
+        if (absent := _count_of_chunks(array) - sum(1 for _ in _chunk_keys(array, place))) > 0:
+            warn(
+                f"{absent:,} chunk(s) of {place} were never written, and xarray reads them as a "
+                "stored 0: if their values are missing, give the store's path as the data"
+            )
+
+
+def _count_of_chunks(array: zarr.Array) -> int:
+    unit = array.shards or array.chunks
+    return math.prod(-(-size // length) for size, length in zip(array.shape, unit, strict=True))
 
 
 def _chunk_keys(array: zarr.Array, place: Place) -> Iterator[str]:

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.panel.readers.tables.rows import Row
 
-_CORNER = re.compile(r"(\w+(?:,\w+)*)\\\w+")
+_CORNER = re.compile(r"(\w+(?:,\w+)*)\\[\w ]+")
 _FLAG = re.compile(r"(?<=[\d:]) ?(?:[a-z@|][A-Za-z@|]*| [A-Z]+)$")
 
 
 def unpacked(rows: Iterator[Row], where: object) -> Iterator[Row]:
     """The rows with a cell for each label, and without flags. Other tables stay as they are."""
     number, header = next(rows)
+    if _CORNER.fullmatch(str(header[-1]).strip()):  # The labels were moved to the end.
+        header, rows = [header[-1], *header[:-1]], ((n, [c[-1], *c[:-1]]) for n, c in rows)
     if not (corner := _CORNER.fullmatch(str(header[0]).strip())):
         yield number, header
         yield from rows
