@@ -1,19 +1,14 @@
 """From NetCDF files to a report, with the estimates as one NetCDF file beside it.
 
-python -m pipelines.climate [JOB.toml]
+python pipelines/climate.py [JOB.toml]
+
+The steps are those of configs/climate.toml, which `sdpd run` takes just as well.
 """
 
 import sys
 from pathlib import Path
 
-from pipelines.steps import fit, sdpd
-
-
-def main(job: Path) -> None:
-    data, result = fit(job)
-    sdpd("export", result, "-o", result.with_suffix(".nc"), "--overwrite")
-    sdpd("report", result, data, "-o", result.with_suffix(".html"), "--overwrite")
-
+from sdpd_dask.cli import main
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if sys.argv[1:] else "configs/climate.toml"))
+    main(["run", *(sys.argv[1:] or [str(Path(__file__).parents[1] / "configs/climate.toml")])])

@@ -1,19 +1,14 @@
 """For a schedule: refit on the latest window, and forecast. Without new data, nothing is redone.
 
-python -m pipelines.rolling [JOB.toml [STEPS]]
+python pipelines/rolling.py [JOB.toml]
+
+The steps are those of configs/rolling.toml, which `sdpd run` takes just as well.
 """
 
 import sys
 from pathlib import Path
 
-from pipelines.steps import fit, sdpd
-
-
-def main(job: str = "configs/rolling.toml", steps: str = "6") -> None:
-    data, result = fit(Path(job))
-    ahead = result.with_stem(f"{result.stem}-forecast")
-    sdpd("forecast", result, data, "--steps", steps, "-o", ahead, "--overwrite")
-
+from sdpd_dask.cli import main
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(["run", *(sys.argv[1:] or [str(Path(__file__).parents[1] / "configs/rolling.toml")])])

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import re
+import shlex
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextvars import ContextVar
@@ -11,6 +12,8 @@ from itertools import islice
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from sdpd_dask.base.spelling import as_keywords
 
 _URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
@@ -33,7 +36,9 @@ class SdpdError(Exception):
     exit_code = 1
 
     def __init__(self, message: str) -> None:
-        super().__init__(one_line(message))
+        #: With any flags that it names, for the command line.
+        self.written = one_line(message)
+        super().__init__(as_keywords(self.written))
 
 
 class InputError(SdpdError, ValueError):
@@ -78,6 +83,7 @@ class SdpdWarning(UserWarning):
 
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
+_strict: ContextVar[bool] = ContextVar("strict", default=False)
 
 
 @contextlib.contextmanager
@@ -94,6 +100,20 @@ def recording_warnings(heard: list[str]) -> contextlib.AbstractContextManager[No
     return _set(_listeners, (*_listeners.get(), heard))
 
 
+def strictly(strict: bool) -> contextlib.AbstractContextManager[None]:
+    """If `strict`, each of our warnings is raised as an error."""
+    return _set(_strict, strict)
+
+
+def refuse_warnings(messages: Iterable[str]) -> None:
+    """Raise the first of some warnings, if there is any, as the error of a strict run."""
+    for message in messages:
+        raise InputError(
+            f"{message.rstrip('.')}. With strict=True this warning is an error, and nothing "
+            "was replaced"
+        )
+
+
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
     """For a fit that is only a step of other work, and whose warnings would mislead."""
@@ -105,14 +125,17 @@ def warn(message: str) -> None:
     """Issue an `SdpdWarning` that points at the caller's own line."""
     import inspect
 
+    message = as_keywords(one_line(message))
     for heard in _listeners.get():
-        heard.append(one_line(message))
+        heard.append(message)
     if _silent.get():
         return
+    if _strict.get():
+        refuse_warnings([message])
     package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(one_line(message), SdpdWarning, stacklevel=level)
+    warnings.warn(message, SdpdWarning, stacklevel=level)
 
 
 def some(labels: Collection[Any], most: int = 5) -> str:
@@ -129,10 +152,24 @@ def suggest(word: str, choices: Iterable[Any]) -> str:
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or give the command that installs its extra."""
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(
-            f"{purpose} needs the package {module}: install it, or sdpd_dask's [{extra}] extra"
-        ) from None
+        raise InputError(f"{purpose} needs the package {module}: {installing(extra)}") from None
+
+
+def installing(extra: str) -> str:
+    """The remedy for a missing extra. No registry has sdpd_dask, so its own name would not do."""
+    from importlib import metadata
+
+    packages = []
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        for line in metadata.requires("sdpd-dask") or ():
+            package, _, marker = line.partition(";")
+            if re.fullmatch(rf"\s*extra == .{extra}.", marker):
+                packages.append(package.strip())
+    in_clone = f"`pip install '.[{extra}]'` in a clone of sdpd_dask"
+    if not packages or any(package.startswith("sdpd") for package in packages):
+        return f"run {in_clone}"
+    return f"run `pip install {shlex.join(packages)}`, or {in_clone}"

@@ -188,6 +188,9 @@ class OverwriteKeyword(TypedDict, total=False):
 class RunKeywords(OverwriteKeyword, ScratchKeywords, total=False):
     """Where and within what limits the work is done."""
 
+    strict: Annotated[
+        bool, Option(False, "Take any warning as an error, and replace nothing.", decides=False)
+    ]
     memory_limit: Annotated[
         int | str | None,
         Option(

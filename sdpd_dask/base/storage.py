@@ -20,7 +20,8 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.buffer import cpu
 
-from sdpd_dask.base.errors import InputError, ResourceError, SdpdError, redact
+from sdpd_dask.base.errors import InputError, ResourceError, SdpdError, installing, redact
+from sdpd_dask.base.storage_options import options_for
 
 
 class Stamp(NamedTuple):
@@ -64,11 +65,11 @@ class Place:
             path = url.removeprefix("file://").removeprefix("local://")
             return cls(LocalFileSystem(), os.path.realpath(os.path.expanduser(path)))
         try:
-            fs, path = fsspec.url_to_fs(url, **(storage_options or {}))
+            fs, path = fsspec.url_to_fs(url, **options_for(url, storage_options or {}))
         except (ImportError, ValueError, TypeError) as error:
-            raise InputError(
-                f"cannot use {url}: {error} (s3:// needs sdpd_dask's [s3] extra)"
-            ) from None
+            lacks_extra = isinstance(error, ImportError) and url.startswith(("s3", "http"))
+            reason = installing("s3") if lacks_extra else error
+            raise InputError(f"cannot use {url}: {reason}") from None
         return cls(fs, path.rstrip("/"))
 
     def __truediv__(self, name: str) -> "Place":

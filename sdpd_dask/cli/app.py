@@ -11,14 +11,12 @@ from typing import Any, NoReturn
 import click
 
 from sdpd_dask._version import __version__
-from sdpd_dask.base.errors import ResourceError, SdpdError, one_line
 from sdpd_dask.base.options import Options
+from sdpd_dask.base.spelling import as_keywords
 from sdpd_dask.cli import flags
 from sdpd_dask.cli.commands import COMMANDS
-
-
-class Stopped(KeyboardInterrupt):
-    """A signal asked the run to stop."""
+from sdpd_dask.cli.failure import Failure, StepFailed, Stopped
+from sdpd_dask.cli.jobfile import JobFile, Step, read_job
 
 
 def _common_flags() -> list[click.Option]:
@@ -28,26 +26,30 @@ def _common_flags() -> list[click.Option]:
     ]
 
 
-def _carry_out(name: str, options: Options, as_json: bool, quiet: bool) -> None:
-    from sdpd_dask.cli import actions
+def _carry_out(job: JobFile, as_json: bool, quiet: bool, with_flags: bool) -> None:
     from sdpd_dask.cli.console import console
+    from sdpd_dask.cli.steps import carry_out, run_steps
 
-    with console(quiet) as warned:
-        summary = getattr(actions, name)(options)
-    warned = list(dict.fromkeys([*summary.facts.get("warnings", ()), *warned]))
-    click.echo(json.dumps(summary.facts | {"warnings": warned}) if as_json else summary.text)
+    if job.has_steps:
+        with console(quiet):
+            facts = run_steps(job.steps, (lambda text: None) if as_json else click.echo)
+        if as_json:
+            click.echo(json.dumps(facts))
+        return
+    with console(quiet, flags.in_message if with_flags else str):
+        summary = carry_out(job.steps[0])
+    click.echo(json.dumps(summary.facts) if as_json else summary.text)
 
 
 def _from_flags(name: str, as_json: bool, quiet: bool, **given: Any) -> None:
     options = Options(COMMANDS[name].table, flags.settings(COMMANDS[name], given))
-    _carry_out(name, options, as_json, quiet)
+    _carry_out(JobFile([Step(name, options)], False), as_json, quiet, with_flags=True)
 
 
 def _from_file(job: str, as_json: bool, quiet: bool, **given: bool) -> None:
-    """Run the job that a TOML file describes. Its keys are a command's options."""
-    from sdpd_dask.cli.jobfile import read_job
-
-    _carry_out(*read_job(job, {name: True for name, on in given.items() if on}), as_json, quiet)
+    """Run the job that a TOML file describes: one command's options, or several [[step]]s."""
+    overrides = {name: True for name, on in given.items() if on}
+    _carry_out(read_job(job, overrides), as_json, quiet, with_flags=False)
 
 
 def build() -> click.Group:
@@ -65,6 +67,7 @@ def build() -> click.Group:
         click.Argument(["job"], metavar="JOB.toml"),
         click.Option(["--dry-run"], is_flag=True, help="Print a fit's plan, and stop."),
         click.Option(["--overwrite"], is_flag=True, help="Replace an earlier output."),
+        click.Option(["--strict"], is_flag=True, help="Take any warning as an error."),
         *_common_flags(),
     ]
     group.add_command(click.Command("run", None, _from_file, params, _from_file.__doc__))
@@ -86,22 +89,18 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.exit(0)
     except click.exceptions.Exit as done:
         sys.exit(done.exit_code)
-    except click.ClickException as error:
-        code, message = 2, f"{error.format_message()} See --help."
-    except SdpdError as error:
-        code, message = error.exit_code, str(error)
-    except MemoryError:
-        code, message = ResourceError.exit_code, "out of memory: plan for less with --memory-limit"
-    except Stopped as stopped:
-        code = 128 + stopped.args[0]
-        message = (
-            f"stopped by {signal.Signals(stopped.args[0]).name}: no result was left half-written. "
-            "Run again: a fit with an output keeps its finished tiles"
-        )
+    except StepFailed as failed:
+        failure, facts = failed.failure, failed.facts
+    except (Exception, Stopped) as error:
+        failure, facts = Failure.of(error), {}
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-    click.echo(f"error: {one_line(message)}", err=True)
+    if arguments[0] != "run":
+        failure = failure._replace(message=flags.in_message(failure.message))
+    elif not failure.message.endswith("--help."):  # A job file's keys are spelt as in Python.
+        failure = failure._replace(message=as_keywords(failure.message))
+    click.echo(f"{failure.trace}error: {failure.message}", err=True)
     if "--json" in arguments:
-        click.echo(json.dumps({"state": "failed", "error": one_line(message), "exit_code": code}))
-    sys.exit(code)
+        click.echo(json.dumps(facts | failure.facts))
+    sys.exit(failure.exit_code)

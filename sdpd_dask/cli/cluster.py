@@ -6,7 +6,9 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -19,11 +21,48 @@ from sdpd_dask.engine.planner import PROCESS_BYTES, USABLE_SHARE
 log = logging.getLogger(__name__)
 
 
+_CHOICES = ("workers", "scheduler", "scheduler_file")
+
+
+class _Shared(contextlib.ExitStack):
+    """A cluster that outlasts a command, and the settings that it was started with."""
+
+    settings: dict[str, Any] | None = None
+
+
+_shared: ContextVar[_Shared | None] = ContextVar("shared", default=None)
+
+
+@contextlib.contextmanager
+def shared_cluster() -> Iterator[None]:
+    """Let commands share a cluster. The first one that has work to do starts it."""
+    with _Shared() as shared:
+        token = _shared.set(shared)
+        try:
+            yield
+        finally:
+            _shared.reset(token)
+
+
 @contextlib.contextmanager
 def cluster(options: Options) -> Iterator[None]:
     """Make the chosen scheduler the active one."""
-    if sum(v is not None for v in (options.workers, options.scheduler, options.scheduler_file)) > 1:
-        raise InputError("give only one of --workers, --scheduler and --scheduler-file")
+    if len(options.given_among(_CHOICES)) > 1:
+        raise InputError("set workers, scheduler or scheduler_file, and only one of them")
+    if (shared := _shared.get()) is None:
+        with _started(options):
+            yield
+        return
+    settings = options.given_among({*_CHOICES, "threads", "memory_limit"})
+    if settings != shared.settings:
+        shared.close()
+        shared.enter_context(_started(options))
+        shared.settings = settings
+    yield
+
+
+@contextlib.contextmanager
+def _started(options: Options) -> Iterator[None]:
     if not (options.workers or options.scheduler or options.scheduler_file):
         with dask.config.set({"num_workers": options.threads} if options.threads else {}):
             yield
@@ -64,7 +103,7 @@ def _local(workers: int, threads: int | None, options: Options) -> Iterator[str]
     if memory * USABLE_SHARE < PROCESS_BYTES:
         raise ResourceError(
             "the job cannot fit: a worker needs a memory limit of 512MiB at least. "
-            "Raise --memory-limit, or use fewer workers"
+            "Raise memory_limit, or use fewer workers"
         )
     log.info("starting %d worker(s)", workers)
     with (

@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from sdpd_dask.base.errors import SdpdWarning, one_line
@@ -25,14 +25,11 @@ class _Handler(logging.Handler):
 
 
 @contextlib.contextmanager
-def console(quiet: bool) -> Iterator[list[str]]:
-    """Show what a run reports. Yields the list of its warnings."""
-    warned: list[str] = []
+def console(quiet: bool, spelt: Callable[[str], str] = str) -> Iterator[None]:
+    """Show what a run reports, with the options in its warnings `spelt` as the user gave them."""
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, SdpdWarning):
-            warned.append(str(message))
-        log.warning("%s", message)
+        log.warning("%s", spelt(str(message)) if issubclass(category, SdpdWarning) else message)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -45,7 +42,7 @@ def console(quiet: bool) -> Iterator[list[str]]:
         if not quiet:
             progress = stack.enter_context(_bars()) if sys.stderr.isatty() else _lines()
             stack.enter_context(reporting(progress))
-        yield warned
+        yield
 
 
 def _lines() -> Progress:

@@ -8,7 +8,8 @@ import click
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import REQUIRED, Option
-from sdpd_dask.cli.commands import Command
+from sdpd_dask.base.spelling import as_flags
+from sdpd_dask.cli.commands import COMMANDS, Command
 
 _SHORT = {"output": "-o", "weights": "-w"}
 
@@ -52,10 +53,21 @@ def settings(command: Command, given: Mapping[str, Any]) -> dict[str, Any]:
 def _pair(name: str, item: str) -> tuple[str, Any]:
     key, equals, value = item.partition("=")
     if not equals:
-        raise InputError(f"--{name.replace('_', '-')} takes NAME=VALUE, once for each name")
-    if name == "storage_options" and (value in ("true", "false") or value.startswith("{")):
+        raise InputError(f"the option {name!r} takes NAME=VALUE, once for each name")
+    if name == "storage_options" and value.startswith("{"):
         try:
             return key, json.loads(value)
-        except ValueError:
+        except (ValueError, RecursionError):
             raise InputError(f"the storage option {key!r} is not valid JSON") from None
     return key, value
+
+
+def in_message(message: str) -> str:
+    """A message with flags for its keywords. Advice may name the option of another command."""
+    names = {
+        name
+        for command in COMMANDS.values()
+        for name in command.table
+        if name not in command.arguments
+    }
+    return as_flags(message, names).replace(" with fill_gaps", " with sdpd fill")

@@ -2,7 +2,8 @@
 
 import contextlib
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 
 from sdpd_dask.base.errors import InputError, OutputError, some
@@ -10,8 +11,23 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, writing
 from sdpd_dask.results.publish import refuse_overlap
 
+_Listener = Callable[[Place, Sequence[Place]], None]
+_listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
+
+
+@contextlib.contextmanager
+def announcing_files(listener: _Listener) -> Iterator[None]:
+    """Tell `listener` of each file that is about to be made, and of what it is made from."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
 
 class OutputFile:
+    """Make it before the work, with all inputs: a job's step ends here if it is up to date."""
+
     def __init__(
         self, options: Options, suffixes: Collection[str], inputs: Iterable[Place] = ()
     ) -> None:
@@ -19,7 +35,9 @@ class OutputFile:
         self.suffix = PurePosixPath(place.name).suffix.lower()
         if self.suffix not in suffixes:
             raise InputError(f"the name of {place} must end in one of {some(suffixes, 9)}")
-        refuse_overlap(place, inputs)
+        refuse_overlap(place, inputs := list(inputs))
+        if listener := _listener.get():
+            listener(place, inputs)
         with writing(place):
             if place.exists() and not (options.overwrite and place.is_file()):
                 remedy = "allow overwrite, or " * place.is_file() + "choose a new path"

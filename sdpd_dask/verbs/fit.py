@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from sdpd_dask.base.errors import recording_warnings
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
@@ -53,10 +52,8 @@ class FitJob(Job):
     kind = "fit"
 
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
-        warnings: list[str] = []
-        with recording_warnings(warnings):
-            self.fit = Fit(data, weights, options)
-        super().__init__(options, self.fit.inputs, warnings)
+        self.fit = Fit(data, weights, options)
+        super().__init__(options, self.fit.inputs)
 
     def plan(self) -> Plan | None:
         return self.fit.plan(self.engine)

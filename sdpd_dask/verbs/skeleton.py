@@ -5,7 +5,7 @@ import logging
 import tempfile
 import uuid
 import weakref
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +19,8 @@ from sdpd_dask.base.errors import (
     InputError,
     ResourceError,
     recording_warnings,
+    refuse_warnings,
+    strictly,
 )
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
@@ -27,7 +29,7 @@ from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.results.provenance import Product, now
+from sdpd_dask.results.provenance import Product, now, read_provenance
 from sdpd_dask.results.publish import Output, refuse_overlap
 from sdpd_dask.results.store import POINTER, open_stored, seal, write_arrays
 
@@ -41,7 +43,19 @@ class Outcome(NamedTuple):
     computed: bool
 
 
-class Job(ABC):
+class _Listening(ABCMeta):
+    """Makes a job keep the warnings that come while it opens its inputs, whichever verb it is."""
+
+    def __call__(cls, *arguments: Any, **named: Any) -> Any:
+        given = (x for x in (*arguments, *named.values()) if isinstance(x, Options))
+        heard: list[str] = []
+        with recording_warnings(heard), strictly(any(x.given.get("strict") for x in given)):
+            job = super().__call__(*arguments, **named)
+        job.warnings[:0] = heard
+        return job
+
+
+class Job(metaclass=_Listening):
     """A verb opens its inputs in `__init__`, where nothing is written, and does its `work`."""
 
     #: What the output holds, as its provenance says.
@@ -54,7 +68,7 @@ class Job(ABC):
 
         The `warnings` from opening the inputs are stored with it, as are those of the work.
         """
-        self.warnings = list(warnings)
+        self.warnings, self.strict = list(warnings), bool(options.given.get("strict"))
         self.started, self.options, self.inputs = now(), options, inputs
         digests = [identity.digest for identity in inputs]
         self.fingerprint = (
@@ -127,8 +141,10 @@ class Job(ABC):
             Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
 
     def _made(self, engine: Engine, plan: Plan | None, draft: Place | None) -> xr.Dataset:
-        with recording_warnings(self.warnings):
+        with recording_warnings(self.warnings), strictly(self.strict):
             product = self.work(engine, plan, draft)
+        if self.strict:  # The work may have caught the error, as one of its own.
+            refuse_warnings(self.warnings)
         return product.finished(self.kind, self.started, self.fingerprint, self.warnings)
 
     def _scratch_root(self) -> Place:
@@ -154,8 +170,11 @@ class Job(ABC):
             raise
 
     def _unchanged(self, output: Output) -> Outcome:
+        dataset = open_stored(output.place)
+        if self.strict:
+            refuse_warnings(read_provenance(dataset).get("warnings", ()))
         log.info("%s is up to date: the input and the options are unchanged", output.place)
-        return Outcome(open_stored(output.place), output.place, False)
+        return Outcome(dataset, output.place, False)
 
     def _refuse_changed_input(self) -> None:
         for identity in self.inputs:

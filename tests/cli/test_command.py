@@ -43,7 +43,7 @@ def test_json_is_alone_on_stdout(sdpd_command):
     [
         ("fit absent.zarr -w rook -o f", "no file or store"),
         ("fit in.zarr -w rok -o f", "did you mean 'rook'"),
-        ("fit in.zarr -o f", "'weights' is required"),
+        ("fit in.zarr -o f", "--weights is required"),
         ("fit in.zarr -w rook --var tt -o f", "did you mean 't'"),
         ("fit in.zarr -w rook --anomalies year -o f", "'month'"),
         ("fit in.zarr -w rook --last 3 -o f", "at least 4"),

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
-from pipelines import climate, demo, examples, reproduce_paper, rolling
+from pipelines import demo, examples, reproduce_paper
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -31,20 +31,20 @@ def project(tmp_path):
     return tmp_path
 
 
-def test_the_climate_job_ends_in_a_report(project):
-    climate.main(project / "configs/climate.toml")
+def test_the_climate_job_ends_in_a_report(project, sdpd_command):
+    assert sdpd_command("run", project / "configs/climate.toml").code == 0
+    assert sdpd_command("run", project / "configs/climate.toml").out.count("is up to date") == 3
     assert 'id="backtest"' in (project / "out/climate.html").read_text("utf-8")
     assert "overid_p" in xr.load_dataset(project / "out/climate.nc")
 
 
-def test_the_rolling_job_moves_on_only_with_new_data(project, capsys):
+def test_the_rolling_job_moves_on_only_with_new_data(project, sdpd_command):
     job, latest = project / "configs/rolling.toml", project / "out/examples/sst/2020.nc"
     latest.rename(project / "late")
     for year, unchanged in (2020, 0), (2020, 2), (2021, 0):
         if year == 2021:
             (project / "late").rename(latest)
-        rolling.main(job)
-        assert capsys.readouterr().out.count("is up to date") == unchanged
+        assert sdpd_command("run", job).out.count("is up to date") == unchanged
         assert xr.open_zarr(project / "out/rolling-forecast.zarr").time.dt.year[0] == year
 
 

@@ -1,0 +1,43 @@
+"""Which of the user's storage options go to which URL."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sdpd_dask.base.errors import InputError
+
+#: Options that mean something to S3 alone. A web server is never sent them.
+_ONLY_S3 = {
+    "anon", "config_kwargs", "endpoint_url", "key", "profile", "requester_pays",
+    "s3_additional_kwargs", "secret", "token", "use_ssl", "version_aware",
+}  # fmt: skip
+
+
+def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for one URL.
+
+    A key such as "s3://bucket" holds all the options for the URLs at or below it, and the longest
+    such key counts. The plain keys serve every other URL.
+    """
+    for start in sorted((key for key in given if "://" in key), key=len, reverse=True):
+        if not isinstance(given[start], Mapping):
+            raise InputError(
+                f'the storage options of {start} must be a table, such as {{"anon": true}}'
+            )
+        if f"{url}/".startswith(start if start.endswith("/") else f"{start}/"):
+            return _with_booleans(given[start])
+    plain = {key: value for key, value in given.items() if "://" not in key}
+    if url.startswith(("http://", "https://")):
+        plain = {key: value for key, value in plain.items() if key not in _ONLY_S3}
+        if isinstance(client := plain.get("client_kwargs"), Mapping):
+            for_s3 = ("aws_", "endpoint_url", "region_name", "verify")
+            plain["client_kwargs"] = {k: v for k, v in client.items() if not k.startswith(for_s3)}
+    return _with_booleans(plain)
+
+
+def _with_booleans(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A command line gives only text, and to fsspec the text "False" is true."""
+    words = {"true": True, "false": False}
+    return {
+        key: words.get(value.lower(), value) if isinstance(value, str) else value
+        for key, value in options.items()
+    }
