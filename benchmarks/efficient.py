@@ -7,6 +7,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import sdpd_dask as sdpd
 from benchmarks.bench import Bench, Row
@@ -23,17 +24,21 @@ def study(design: str, p: int, steps: int, seed: int, errors: str = "correlated"
     return [*found, float(inside.mean()), covered(sharp, truth, "lambda1")]
 
 
-def with_hetsar(errors: str, seed: int) -> list[float]:
+def hetsar_lambda0(truth: xr.Dataset) -> np.ndarray:
     """hetsar fits λ0, λ1 and λ2 at each location, by a likelihood with independent errors."""
     from hetsar import Hetsar
 
-    truth = draw("rook", 25, 500, seed, errors=errors)
-    y = truth.y.values.reshape(500, -1)
+    y = truth.y.values.reshape(len(truth.y), -1)
     times, places = np.indices(y[1:].shape).reshape(2, -1)
     table = pd.DataFrame({"t": times, "i": places, "y": y[1:].ravel(), "lag": y[:-1].ravel()})
     weights = sdpd.weights_matrix(truth).toarray()
     fit = Hetsar().fit(table.sort_values(["i", "t"]), "y", ["lag"], "i", "t", weights, ["lag"])
-    theirs = np.mean((fit.df_est["Wy"].to_numpy() - truth.lambda0.values.ravel()) ** 2)
+    return fit.df_est["Wy"].to_numpy()
+
+
+def with_hetsar(errors: str, seed: int) -> list[float]:
+    truth = draw("rook", 25, 500, seed, errors=errors)
+    theirs = np.mean((hetsar_lambda0(truth) - truth.lambda0.values.ravel()) ** 2)
     return [*study("rook", 25, 500, seed, errors)[:2], theirs]
 
 

@@ -51,6 +51,7 @@ def fit(weights, lambdas, **options):
         ("W2", (-1.3, 0.1, 0), "individual"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a supplied matrix holds only 0 and 1")
 def test_estimates_stay_well_within_a_standard_error(monkeypatch, kind, lambdas, effects):
     weights = weights_of(kind)
     monkeypatch.setattr(classic, "_EXACT_VALUES", 0)

@@ -8,14 +8,16 @@ from mypy import api
 
 import sdpd_dask as sdpd
 from sdpd_dask.base.options import REQUIRED
-from sdpd_dask.verbs import keywords
+from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords
 
 NAMES = "backtest covariance diagnose export fit forecast ingest report simulate"
-TABLES = {name: getattr(keywords, name.upper()) for name in NAMES.split()}
+DECLARED = vars(keywords) | vars(forecast_keywords) | vars(fill_keywords)
+TABLES = {name: DECLARED[name.upper()] for name in NAMES.split()}
 
 
 @pytest.mark.parametrize(
-    ("name", "table"), (TABLES | {"fill_gaps": keywords.DATA, "residuals": keywords.DATA}).items()
+    ("name", "table"),
+    (TABLES | {"fill_gaps": DECLARED["FILL"], "residuals": keywords.DATA}).items(),
 )
 def test_the_signature_and_the_options_agree(name, table):
     function = getattr(sdpd, name)
