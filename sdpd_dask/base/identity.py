@@ -1,21 +1,26 @@
 """Telling whether an input is still the same."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sdpd_dask.base.storage import Place
+from sdpd_dask.base.storage import Place, Stamp
+
+#: How many remote files that an input refers to are worth a request each.
+_MOST_ASKED = 1000
 
 
 def digest(*parts: Any) -> str:
     """The SHA-256 of some arrays and JSON values."""
     state = hashlib.sha256()
     for part in parts:
-        if isinstance(part, np.ndarray) and part.dtype.kind in "biufmM":
+        if isinstance(part, np.ndarray) and part.ndim and part.dtype.kind in "biufmM":
             state.update(f"{part.dtype.str}{part.shape}".encode())
             rows = max(1, (1 << 22) // max(1, part[:1].size))
             for start in range(0, len(part), rows):
@@ -31,22 +36,83 @@ class Identity:
     """What an input is, well enough to tell later whether it has changed."""
 
     name: str
-    digest: str | None  #: None if it cannot be known without computing the input.
+    digest: str | None  #: None if it cannot be known without reading the whole input.
     places: tuple[Place, ...] = ()
-    look_again: Callable[[], str] | None = None
+    is_unchanged: Callable[[], bool] | None = None
 
     @classmethod
-    def of_files(cls, name: str, places: Iterable[Place]) -> "Identity":
-        """Files and folders are known by each file's path, size and time (or ETag)."""
-        found = tuple(places)
+    def of_files(
+        cls, name: str, places: Iterable[Place], beside: Iterable[Place] = ()
+    ) -> "Identity":
+        """Files and folders are known by each file's path, size and time (or ETag).
 
-        def look() -> str:
-            return digest([(str(p), p.stamp() if p.is_file() else p.files()) for p in found])
+        `beside` are further files from which values or labels are read. Where a file's size is
+        all that its server tells, the input is not known.
+        """
+        found, others = tuple(places), tuple(beside)
+        are_too_many = sum(not place.is_local for place in others) > _MOST_ASKED
+        every = found if are_too_many else found + others
 
-        return cls(name, look(), found, look)
+        def summary(stamps: list[dict[str, Stamp]]) -> str:
+            return digest([(str(p), s.get("", s)) for p, s in zip(every, stamps, strict=True)])
+
+        stamps = [stamps_at(place) for place in every]
+        is_known = all(files and all(s.version for s in files.values()) for files in stamps)
+        seen = summary(stamps)
+
+        def is_unchanged() -> bool:
+            return summary([stamps_at(place) for place in every]) == seen
+
+        return cls(name, seen if is_known and not are_too_many else None, found, is_unchanged)
 
     def has_changed(self) -> bool:
         try:
-            return self.look_again is not None and self.look_again() != self.digest
+            return self.is_unchanged is not None and not self.is_unchanged()
         except FileNotFoundError:
             return True
+
+
+def is_on_the_web(place: Place) -> bool:
+    """Whether it is served by plain HTTP, which has no folders and need not list anything."""
+    return place.path.startswith(("http://", "https://"))
+
+
+def stamps_at(place: Place) -> dict[str, Stamp]:
+    """Every file below a folder by its relative path, through links; or a file's own under ""."""
+    if is_on_the_web(place):
+        return _stamp_on_the_web(place)
+    if place.is_file():
+        return {"": place.stamp()}
+    if not place.is_local:
+        return place.files()
+    if not os.path.isdir(place.path):
+        return {}
+    return dict(sorted(_walk(place.path, "", (os.path.realpath(place.path),))))
+
+
+def _stamp_on_the_web(place: Place) -> dict[str, Stamp]:
+    """Only a strong ETag promises the same bytes. A store's chunks cannot be known at all."""
+    try:
+        info = place.fs.info(place.path)
+    except FileNotFoundError:
+        return {}
+    tag = str(info.get("ETag", ""))
+    if info.get("mimetype") == "text/html" or not info["size"]:
+        return {}
+    return {"": Stamp(info["size"], "" if tag.startswith("W/") else tag)}
+
+
+def _walk(folder: str, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, Stamp]]:
+    """`above` are the real paths of this folder and its parents, to which a link may lead back."""
+    with os.scandir(folder) as entries:
+        listed = list(entries)
+    for entry in listed:
+        if not entry.is_dir():
+            with contextlib.suppress(FileNotFoundError):  # A broken link, which reads as absent.
+                found = entry.stat()
+                yield prefix + entry.name, Stamp(found.st_size, str(found.st_mtime))
+            continue
+        is_link = entry.is_symlink()
+        real = os.path.realpath(entry.path) if is_link else os.path.join(above[-1], entry.name)
+        if real not in above:
+            yield from _walk(entry.path, f"{prefix}{entry.name}/", (*above, real))

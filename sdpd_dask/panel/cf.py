@@ -248,7 +248,7 @@ def find_space_dims(array: xr.DataArray, time_dim: str, quiet: bool = False) -> 
                 warn(f"taking {some(space)} as the two axes of a grid; if one is not, use select")
     if further := [dim for dim in long if dim not in space] or space[:-2]:
         dim = further[0]
-        labels = array[dim].to_numpy()
+        labels = array[dim].to_index()
         raise InputError(
             f"the dimension {dim!r} is neither time nor space, and has {len(labels)} labels "
             f"({some(labels)}): pick one with select, as in --select {dim}={labels[0]}"

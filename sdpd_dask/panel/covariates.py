@@ -18,7 +18,7 @@ from sdpd_dask.base.errors import InputError, without_warnings
 from sdpd_dask.base.keywords import OPENING
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
-from sdpd_dask.panel.opening import names_files, open_panel
+from sdpd_dask.panel.opening import names_files, open_panel, open_span
 from sdpd_dask.panel.panel import Panel, Term
 from sdpd_dask.panel.readers.arrays.netcdf import open_netcdf
 from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
@@ -61,7 +61,9 @@ def _open(panel: Panel, data: Any, name: str, options: Options) -> Panel:
         if (series := _over_time_alone(panel, data, name)) is not None:
             other = _shared(panel, series, options)
         else:
-            other = open_panel(data, options.replace(var=name))
+            other = open_span(
+                data, options.replace(var=name, end=panel.observed_until or options.end)
+            )
     alike = (other.space.dims, other.time.steps) == (panel.space.dims, panel.time.steps)
     if not alike or name == panel.name:
         raise InputError(

@@ -1,5 +1,6 @@
 """Deciding what kind of input the user gave."""
 
+import logging
 import os
 from dataclasses import replace
 from typing import Any
@@ -7,22 +8,62 @@ from typing import Any
 import pandas as pd
 from zarr.abc.store import Store
 
-from sdpd_dask.base.errors import InputError, redact
+from sdpd_dask.base.errors import InputError, recording_warnings, redact, warn, without_warnings
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading, writing
+from sdpd_dask.panel.observed import last_observed
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.readers.arrays import rasters, zarr_stores
 from sdpd_dask.panel.readers.files import expand, open_files
 from sdpd_dask.panel.readers.formats import Format, recognise
 from sdpd_dask.panel.readers.in_memory import open_object
+from sdpd_dask.panel.readers.limits import MOST_TIMES
 from sdpd_dask.panel.readers.shapes import Shapes, has_geometry
 from sdpd_dask.panel.readers.tables.coordinates import Coordinates
 from sdpd_dask.panel.readers.tables.opening import open_table
 from sdpd_dask.panel.readers.tables.sheet import of_files, of_frame
+from sdpd_dask.panel.time.labels import label_text
+
+log = logging.getLogger(__name__)
 
 
-def open_panel(data: Any, options: Options) -> Panel:
-    """Read the labels of any supported input. Only a table has its values read too."""
+def open_panel(data: Any, options: Options, to_last_observation: bool = False) -> Panel:
+    """Read the labels of any supported input. Only a table has its values read too.
+
+    With the option `last`, or `to_last_observation`, empty times at the end are left out.
+    """
+    if options.last is None and not to_last_observation:
+        return open_span(data, options)
+    heard: list[str] = []
+    with without_warnings():
+        with recording_warnings(heard):
+            panel = open_span(data, options)
+        end = _end_of_observations(panel, data, options)
+    if end is not None:
+        log.info("the times after %s are empty, and are left out", end)
+        return replace(open_span(data, options.replace(end=end)), observed_until=end)
+    for message in heard:
+        warn(message)
+    return panel
+
+
+def _end_of_observations(panel: Panel, data: Any, options: Options) -> str | None:
+    """The last time that has a value, unless that is the panel's own last or there is none."""
+    if (step := last_observed(panel)) == panel.time.steps - 1:
+        return None
+    while step is None:
+        if options.last is None or options.last > MOST_TIMES:
+            return None
+        options, steps = options.replace(last=16 * options.last), panel.time.steps
+        if (panel := open_span(data, options)).time.steps == steps:
+            return None
+        step = last_observed(panel)
+    return label_text(panel.time.labels[panel.time.slots == step][0])
+
+
+def open_span(data: Any, options: Options) -> Panel:
+    """The times that the options select, whether or not they hold values."""
     located = open_coordinates(options)
     beside = () if located is None else (located.identity,)
     if names_files(data):
@@ -80,7 +121,15 @@ def _open_paths(
             shapes = Shapes.read(places[0], options)
             identity, located = Identity.of_files(name, shapes.identity.places), located or shapes
             return open_table(of_frame(shapes.table, name), identity, options, located), located
-        identity = Identity.of_files(name, places)
+        beside = []
+        for place, kind in zip(places, kinds, strict=True):
+            is_raster = kind is Format.GEOTIFF
+            beside += (
+                rasters.files_beside(place)
+                if is_raster
+                else zarr_stores.files_beside(place, kind, options)
+            )
+        identity = Identity.of_files(name, places, beside)
         if kinds[0].holds_arrays:
             return open_files(identity, kinds, options, located), located
         return open_table(of_files(places, options), identity, options, located), located

@@ -31,6 +31,8 @@ class Panel:
     missing_values: tuple[float, ...] = ()
     #: What else the panel was read from: a table of coordinates.
     beside: tuple[Identity, ...] = ()
+    #: The last time, if empty ones after it were left out.
+    observed_until: str | None = None
 
     #: What passes do to the values as they read them: see `kernels.transforms`.
     transform: str | None = None

@@ -3,7 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
@@ -16,6 +16,8 @@ from sdpd_dask.base.storage import Place, reading
 Window = tuple[slice, ...]
 #: The positions along one dimension at which a new chunk starts, and the length at the end.
 Edges = np.ndarray
+#: What is kept along one dimension. A range takes no memory for each position.
+Positions = np.ndarray | range
 
 
 def windows(grid: Sequence[Edges]) -> Iterator[Window]:
@@ -51,6 +53,11 @@ class Source(ABC):
     @abstractmethod
     def blocks(self, grid: Sequence[Edges]) -> list[Any]:
         """For each of the grid's `windows`: a function that reads it, or a dask Delayed."""
+
+    def read(self, window: Window) -> np.ndarray:
+        """One window, in this process."""
+        (block,) = self.blocks([np.array([span.start, span.stop]) for span in window])
+        return np.asarray(dense(block(), self.dtype), self.dtype)
 
     @property
     def places(self) -> list[Place]:
@@ -94,6 +101,9 @@ class DaskSource(Source):
         chunks = tuple(tuple(np.diff(edges).tolist()) for edges in grid)
         return list(self.array.rechunk(chunks, method="tasks").to_delayed().ravel())
 
+    def read(self, window: Window) -> np.ndarray:
+        return np.asarray(dense(self.array[window].compute(), self.dtype), self.dtype)
+
 
 class StoredVariable(Protocol):
     """One variable in one file or store. It pickles small."""
@@ -102,7 +112,7 @@ class StoredVariable(Protocol):
     def place(self) -> Place: ...
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        """The values at some positions."""
+        """The values at some positions, in an array that the caller may change."""
 
 
 @dataclass(frozen=True)
@@ -144,24 +154,49 @@ def as_dask(variable: StoredVariable, like: xr.Variable, dtype: np.dtype) -> Any
     )
 
 
-@dataclass(frozen=True)
-class _Piece:
-    variable: StoredVariable
-    dims: tuple[str, ...]
-    indexers: dict[str, Any]
+def read_in_boxes(
+    read: Callable[[Sequence[slice]], np.ndarray],
+    indexers: Mapping[str, Any],
+    sizes: Mapping[str, int],
+    chunks: Mapping[str, int],
+) -> xr.Variable:
+    """Any selection, from a library that would decompress a chunk again for each listed position.
 
-    def read(self) -> np.ndarray:
-        with reading(self.variable.place, "it is corrupt or has changed; restore it and run again"):
-            return self.variable.read(self.indexers).transpose(*self.dims).to_numpy()
+    `read` gives a box. Listed positions rise, and are taken from boxes that share no chunk.
+    """
+    key = [indexers.get(dim, slice(None)) for dim in sizes]
+    is_listed = any(np.ndim(part) for part in key)
+    wanted, grid = [], []
+    for (dim, size), part in zip(sizes.items(), key, strict=True):
+        kept = range(size)[part] if isinstance(part, slice) else np.atleast_1d(part)
+        wanted.append(kept)
+        # Boxes are small where they hold more than is wanted.
+        grid.append(
+            edges_of(kept, chunks.get(dim, size)) if is_listed else np.array([0, len(kept)])
+        )
+
+    def box_of(window: Window) -> np.ndarray:
+        parts = [kept[span] for kept, span in zip(wanted, window, strict=True)]
+        values = read([slice(int(part[0]), int(part[-1]) + 1) for part in parts])
+        for axis, part in enumerate(parts):
+            if len(part) < values.shape[axis]:
+                values = values.take(np.asarray(part) - part[0], axis)
+        return values
+
+    values = box_of(next(boxes := windows(grid)))
+    if values.shape != (shape := tuple(map(len, wanted))):
+        first, values = values, np.empty(shape, values.dtype)
+        values[next(windows(grid))] = first
+        for window in boxes:
+            values[window] = box_of(window)
+    lone = {dim: 0 for dim, part in zip(sizes, key, strict=True) if np.isscalar(part)}
+    return xr.Variable(tuple(sizes), values).isel(lone)
 
 
-def _read_pieces(pieces: Sequence[_Piece]) -> np.ndarray:
-    arrays = [piece.read() for piece in pieces]
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-
-
-def as_indexer(positions: np.ndarray) -> slice | np.ndarray:
+def as_indexer(positions: Positions) -> slice | np.ndarray:
     """A slice if the positions are consecutive, because libraries read those fastest."""
+    if isinstance(positions, range):
+        return slice(positions.start, positions.stop)
     if len(positions) and (np.diff(positions) == 1).all():
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
@@ -177,69 +212,9 @@ def stored_chunks(variable: xr.Variable) -> dict[str, int]:
     return {dim: stored.get(dim, length) for dim, length in chunks.items()}
 
 
-def edges_of(positions: np.ndarray, chunk: int) -> Edges:
+def edges_of(positions: Positions, chunk: int) -> Edges:
     """Where a selection of positions passes from one stored chunk to another."""
+    if isinstance(positions, range):
+        inner = np.arange(chunk - positions.start % chunk, len(positions), chunk)
+        return np.r_[0, inner, len(positions)]
     return np.r_[0, np.flatnonzero(np.diff(positions // chunk)) + 1, len(positions)]
-
-
-@dataclass(frozen=True)
-class Part:
-    """A stored variable, and the run of the panel's times that it holds."""
-
-    variable: StoredVariable
-    dtype: np.dtype
-    chunks: Mapping[str, int]
-    rows: np.ndarray
-    #: The one position that is used of each dimension that is neither time nor space.
-    fixed: Mapping[str, int]
-
-
-class StoredSource(Source):
-    """Files or stores that follow each other in time. Each task reads its own window."""
-
-    def __init__(
-        self,
-        parts: Sequence[Part],
-        dims: tuple[str, ...],
-        positions: Mapping[str, np.ndarray],
-    ) -> None:
-        """`positions` selects along each of `dims`, times counted across parts."""
-        self.dims, self.positions = dims, positions
-        self.dtype = working_dtype(np.result_type(*(part.dtype for part in parts)))
-        self.parts: list[Part] = []
-        self.starts, time_edges, passed = [0], [np.array([0])], 0
-        for part in parts:
-            first, last = np.searchsorted(positions[dims[0]], [passed, passed + len(part.rows)])
-            rows = positions[dims[0]][first:last] - passed
-            passed += len(part.rows)
-            if len(rows):
-                self.parts.append(replace(part, rows=rows))
-                time_edges.append(first + edges_of(rows, part.chunks[dims[0]])[1:])
-                self.starts.append(int(last))
-        space = (edges_of(positions[dim], self.parts[0].chunks[dim]) for dim in dims[1:])
-        self.edges = (np.concatenate(time_edges), *space)
-
-    @property
-    def places(self) -> list[Place]:
-        return [part.variable.place for part in self.parts]
-
-    @property
-    def portable(self) -> bool:  # type: ignore[override]
-        return not any(place.is_private for place in self.places)
-
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
-        return [self._reader(window) for window in windows(grid)]
-
-    def _reader(self, window: Window) -> Callable[[], np.ndarray]:
-        times, *box = window
-        where: dict[str, Any] = {}
-        for dim, span in zip(self.dims[1:], box, strict=True):
-            where[dim] = as_indexer(self.positions[dim][span])
-        first = int(np.searchsorted(self.starts, times.start, side="right")) - 1
-        pieces = []
-        for k in range(first, int(np.searchsorted(self.starts, times.stop))):
-            part, start = self.parts[k], self.starts[k]
-            rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
-            indexers = {**part.fixed, **where, self.dims[0]: rows}
-            pieces.append(_Piece(part.variable, self.dims, indexers))
-        return partial(_read_pieces, pieces)

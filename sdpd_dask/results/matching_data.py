@@ -58,7 +58,8 @@ def open_data(
     if isinstance(data, xr.Dataset | xr.DataArray) and set(fit.space.dims) <= set(data.dims):
         data = data.transpose(..., *fit.space.dims)
     reading = Options(OPENING, reading_options(fit, data, options, same_span))
-    panel = _in_the_order_of(fit.space, open_panel(data, reading))
+    looks_ahead = "future" in options.table  # A forecast starts from the last observation.
+    panel = _in_the_order_of(fit.space, open_panel(data, reading, looks_ahead))
     refuse_other_locations(panel.space, fit.space, panel.identity.name)
     # The fit's seasons go by the clock of its own zone, which is UTC if it records none.
     labels = in_zone(panel.time.labels, fit.provenance["input"]["time"].get("zone"))
@@ -91,7 +92,7 @@ def _in_the_order_of(space: Space, panel: Panel) -> Panel:
     if not is_another or not isinstance(table := panel.source.array, KeptPart):
         return panel
     coords = panel.space.coords.isel({panel.space.dims[0]: order})
-    source = ArraySource(replace(table, columns=table.columns[order]))
+    source = ArraySource(replace(table, columns=np.asarray(table.columns)[order]))
     return replace(panel, source=source, space=replace(panel.space, coords=coords))
 
 
@@ -107,9 +108,13 @@ def refuse_other_locations(theirs: Space, ours: Space, source: str = "the data")
     for coordinate in ours.located:
         name = renamed.get(str(coordinate.name), coordinate.name)
         other = next((v for v in theirs.located if v.name == name), None)
-        if other is not None and not same_labels(
-            a := theirs.flat(other), b := ours.flat(coordinate)
-        ):
+        if other is None:
+            continue
+        if other.dims == tuple(renamed.get(str(dim)) for dim in coordinate.dims):
+            a, b = other.to_numpy().ravel(), coordinate.to_numpy().ravel()
+        else:
+            a, b = theirs.flat(other), ours.flat(coordinate)
+        if not same_labels(a, b):
             k = int(np.argmax(a.astype(str) != b.astype(str)))
             raise InputError(
                 f"{name!r} in {source} is not the fit's, with the same labels in the same order "
@@ -127,4 +132,4 @@ def original_data(fit: Result, options: Options) -> Panel | None:
         panel = open_data(fit, about["source"], options, same_span=True, covariates=True)
     except SdpdError:
         return None
-    return panel if panel.identity.digest == about["sha256"] else None
+    return panel if about["sha256"] and panel.identity.digest == about["sha256"] else None

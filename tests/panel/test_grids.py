@@ -98,7 +98,7 @@ def test_only_global_grids_wrap(longitudes, wraps):
 
 def test_a_repeated_meridian_is_named_and_its_remedy_works():
     data = DATA.assign_coords(lon=np.linspace(0, 360, 8))
-    with pytest.raises(sdpd.SdpdError, match=r"meridian '360.0'.*--region lon=0:360"):
+    with pytest.raises(sdpd.SdpdError, match=r"meridian '360.0'.*region=.*'0:360'"):
         sdpd.fit(data, "rook")
     result = sdpd.fit(data, "rook", region={"lon": (0, 360)})
     np.testing.assert_allclose(dense_weights(result), oracle.rook(6, 7, wrap=True))
@@ -137,7 +137,7 @@ def test_a_stacked_grid_and_unstructured_cells(tmp_path):
 def test_a_further_dimension_is_never_taken_as_space():
     data = xr.concat([DATA**3, DATA], pd.Index([850, 500], name="level"))
     for ambiguous in data, data.isel(lon=0, drop=True):
-        with pytest.raises(sdpd.SdpdError, match="--select level=850"):
+        with pytest.raises(sdpd.SdpdError, match=r"select=.*'850'"):
             sdpd.fit(ambiguous, "rook")
     assert_same(sdpd.fit(data, "rook", select={"level": 500}), EXPECTED)
 

@@ -30,7 +30,7 @@ def test_eurostat_s_tsv(tmp_path):
             cells = [": c", f"{row[1]} bep", *(f"{value} " for value in row[2:])]
             lines.append("\t".join([f"A,{unit},{name}", *cells]))
     path = written(tmp_path, "\n".join(lines), "in.tsv")
-    with pytest.raises(sdpd.SdpdError, match="--select 'unit=EUR'"):
+    with pytest.raises(sdpd.SdpdError, match=r"select={'unit': 'EUR'}"):
         opened(path)
     panel = assert_reads(path, np.r_[[[np.nan] * 3], VALUES[1:]], YEARS, select={"unit": "PC"})
     assert panel.space.ids().tolist() == IDS
@@ -47,7 +47,7 @@ def test_sdmx_csv(tmp_path):
         for k, sex in enumerate("TF")
     )
     path = written(tmp_path, table.to_csv(index=False))
-    with pytest.raises(sdpd.SdpdError, match="--select 'sex=T'"):
+    with pytest.raises(sdpd.SdpdError, match=r"select={'sex': 'T'}"):
         opened(path)
     with pytest.raises(sdpd.SdpdError, match="sex has 'T', 'F'"):
         opened(path, select={"sex": "M"})

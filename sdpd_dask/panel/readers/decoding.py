@@ -25,6 +25,7 @@ _DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 _SAMPLE_VALUES = 1 << 16
+_CACHED_VALUES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -60,25 +61,36 @@ class Decoding:
         changes_sign = {values.dtype.kind, self.stored.kind} == {"i", "u"}
         return values.astype(self.stored) if changes_sign else values
 
-    def __call__(self, values: Any) -> np.ndarray:
+    def __call__(self, values: Any, in_place: bool = False) -> np.ndarray:
         """The numbers, with NaN for the missing ones."""
         if self.changes_nothing:
             return values
         values = dense(values, self.dtype)
+        if not values.ndim:
+            return self(values[None])[0]
+        in_place = in_place and values.dtype == self.dtype and values.flags.writeable
+        numbers = values if in_place else np.empty(values.shape, self.dtype)
+        # A few times at once, so that every step finds its values in the processor's cache.
+        steps = max(1, _CACHED_VALUES * len(values) // max(1, values.size))
+        for start in range(0, len(values), steps):
+            rows = slice(start, start + steps)
+            self._decode(values[rows], None if in_place else numbers[rows])
+        return numbers
+
+    def _decode(self, values: np.ndarray, out: np.ndarray | None) -> None:
         stored = self.as_stored(values)
         marks = [stored == code for code in self.codes]
         marks += [(stored < self.low) | (stored > self.high)] if self.has_limits else []
-        marks = [mark for mark in marks if mark.any()]
-        unpacks = self.is_packed and not self.is_unpacked
-        numbers = (values if self.is_unpacked else stored).astype(
-            self.dtype, copy=unpacks or bool(marks)
-        )
-        if unpacks:
-            numbers *= self.scale
-            numbers += self.offset
+        if out is None:
+            out = values
+        else:
+            out[...] = values if self.is_unpacked else stored
+        if self.is_packed and not self.is_unpacked:
+            out *= self.scale
+            out += self.offset
         for mark in marks:
-            numbers[mark] = np.nan
-        return numbers
+            if mark.any():
+                np.putmask(out, mark, np.nan)
 
 
 class Decoder:

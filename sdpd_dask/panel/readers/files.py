@@ -11,7 +11,7 @@ import xarray as xr
 from zarr.storage import ZipStore
 
 from sdpd_dask.base.errors import InputError, warn
-from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.identity import Identity, is_on_the_web
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel import cf
@@ -19,15 +19,16 @@ from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers import arranging
 from sdpd_dask.panel.readers.arrays import grib, netcdf, rasters, zarr_stores
 from sdpd_dask.panel.readers.decoding import Decoder, Decoding
-from sdpd_dask.panel.readers.formats import Format
+from sdpd_dask.panel.readers.expected import SAMPLED_BYTES, Record
+from sdpd_dask.panel.readers.formats import Format, has_query, is_zarr
 from sdpd_dask.panel.readers.labelled import Cut, Locator
 from sdpd_dask.panel.readers.likeness import refuse_unlike, what_is_held
+from sdpd_dask.panel.readers.limits import refuse_hollow, refuse_times
 from sdpd_dask.panel.readers.selection import has_label, selected
 from sdpd_dask.panel.readers.stations import Stations
+from sdpd_dask.panel.readers.stored import Part, StoredSource
 from sdpd_dask.panel.sources import (
     LazyVariable,
-    Part,
-    StoredSource,
     StoredVariable,
     as_dask,
     stored_chunks,
@@ -44,7 +45,9 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
     with reading(place, "check the address and the storage options"):
         if place.exists() or (place.is_private and place.children()):
             return [place]
-        if places := place.matches():
+        if is_on_the_web(place) and is_zarr(place):  # A server need not answer for a folder.
+            return [place]
+        if not has_query(place) and (places := place.matches()):
             return places
     raise InputError(f"there is no file or store at {place}: check the path")
 
@@ -60,7 +63,7 @@ class _Decoded:
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
         variable = self.stored.read(indexers)
-        return xr.Variable(variable.dims, self.decoding(variable.to_numpy()))
+        return xr.Variable(variable.dims, self.decoding(variable.to_numpy(), in_place=True))
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class _File:
     dataset: xr.Dataset
     array: xr.DataArray
     variable: StoredVariable
+    record: Record
     dtype: np.dtype
 
     def lazy(self) -> xr.DataArray:
@@ -79,29 +83,37 @@ class _File:
     def holding(self, array: xr.DataArray) -> "_File":
         """The same file, seen through a rearrangement of its `lazy` array."""
         array.encoding["preferred_chunks"] = {dim: n[0] for dim, n in array.chunksizes.items()}
-        return replace(self, array=array, variable=LazyVariable(self.place, array.variable))
+        variable, record = (
+            LazyVariable(self.place, array.variable),
+            replace(self.record, names=None),
+        )
+        return replace(self, array=array, variable=variable, record=record)
 
 
 @contextlib.contextmanager
 def _open(
-    place: Place, kind: Format, options: Options, decoder: Decoder, is_alone: bool
+    place: Place, kind: Format, options: Options, decoder: Decoder, files: int
 ) -> Iterator[_File]:
     if kind is Format.NETCDF:
         opening = netcdf.opened(place, options)
     elif kind is Format.GRIB:
         opening = grib.opened(place, options)
     elif kind is Format.GEOTIFF:
-        opening = rasters.opened(place, options, is_alone)
+        opening = rasters.opened(place, options, is_alone=files == 1)
     else:
         opening = zarr_stores.opened(place, kind, options)
     with reading(place), opening as opened:
+        refuse_hollow(opened.raw, place)
         dataset = arranging.with_labels_decoded(opened.raw)
         array = arranging.find_array(dataset, opened.var or options.var, options.time_dim)
         stored, attrs = opened.reader(str(array.name))
         raw = arranging.described(dataset, opened.raw.variables[array.name])
         raw.attrs |= attrs
         decoding = decoder.of(raw, place, is_netcdf=kind in (Format.NETCDF, Format.KERCHUNK))
-        yield _File(place, dataset, array, _Decoded(stored, decoding), decoding.dtype)
+        record = Record(place, SAMPLED_BYTES // files)
+        if isinstance(stored, zarr_stores.ZarrVariable) and stored.folder is not None:
+            record = Record(stored.folder, record.sampled // stored.count, stored.chunk_names)
+        yield _File(place, dataset, array, _Decoded(stored, decoding), record, decoding.dtype)
 
 
 class _Joining:
@@ -128,6 +140,7 @@ class _Joining:
             file = file.holding(file.lazy().expand_dims("time"))
         fixed = selected(file.array, select)
         dim = cf.find_time_dim(file.array.isel(fixed), options.time_dim)
+        refuse_times(file.array.sizes[dim] + sum(len(p.rows) for p in self.parts), file.place)
         file = replace(file, array=arranging.with_fixed_positions(file.array, dim, file.place))
         stamps = arranging.stamps_of(file.dataset, file.array.isel(fixed), dim, options)
         if not stamps.name and not is_alone:
@@ -150,7 +163,7 @@ class _Joining:
                         "are joined all the same: check that they hold one series"
                     )
         rows, chunks = np.arange(file.array.sizes[dim]), stored_chunks(file.array.variable)
-        self.parts.append(Part(file.variable, file.dtype, chunks, rows, fixed))
+        self.parts.append(Part(file.variable, file.record, file.dtype, chunks, rows, fixed))
         self.stamps.append(stamps)
         return True
 
@@ -194,9 +207,7 @@ def open_files(
     with contextlib.ExitStack() as first_file:
         for number, (place, kind) in enumerate(zip(places, kinds, strict=True)):
             with contextlib.ExitStack() as this_file:
-                file = this_file.enter_context(
-                    _open(place, kind, options, decoder, len(kinds) == 1)
-                )
+                file = this_file.enter_context(_open(place, kind, options, decoder, len(kinds)))
                 if stations := Stations.of(file.dataset, file.array):
                     if len(places) > 1:
                         raise InputError(

@@ -5,9 +5,11 @@ import re
 import zipfile
 
 from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.identity import is_on_the_web
 from sdpd_dask.base.storage import Place
 
 ZARR_KEYS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+_START = 2048
 
 
 class Format(enum.Enum):
@@ -71,9 +73,17 @@ _UNREAD_NAMES = {
 
 def recognise(place: Place) -> Format:
     """The format of a file or folder. One that is not read is refused by its name."""
-    if not place.is_file():
+    if is_on_the_web(place):
+        # A server answers for a folder with a page or not at all, and may ignore a range.
+        if is_zarr(place):
+            return Format.ZARR
+        with place.fs.open(place.path, block_size=0) as file:
+            start = file.read(_START)
+    elif place.is_file():
+        start = place.fs.cat_file(place.path, start=0, end=_START)
+    else:
         return _of_folder(place)
-    start, name = place.fs.cat_file(place.path, start=0, end=2048), place.name.lower()
+    name = place.name.lower()
     for magic, found in _READ.items():
         if re.match(magic, start):
             return found
@@ -93,7 +103,22 @@ def recognise(place: Place) -> Format:
 
 
 def is_zarr(place: Place) -> bool:
-    return any((place / key).is_file() for key in ZARR_KEYS)
+    if not is_on_the_web(place):
+        return any((place / key).is_file() for key in ZARR_KEYS)
+    return not has_query(place) and any(_holds_zarr_metadata(place / key) for key in ZARR_KEYS)
+
+
+def has_query(place: Place) -> bool:
+    """Whether an address ends in a query, and so is neither a folder nor a pattern."""
+    return is_on_the_web(place) and "?" in place.path
+
+
+def _holds_zarr_metadata(place: Place) -> bool:
+    """By its content, because some servers answer every address."""
+    if not place.exists():
+        return False
+    with place.fs.open(place.path, block_size=0) as file:
+        return file.read(_START).lstrip().startswith(b"{")
 
 
 def _not_read(place: Place, what: str, remedy: str) -> InputError:

@@ -9,12 +9,12 @@ import xarray as xr
 from dask.base import is_dask_collection
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers import arranging
-from sdpd_dask.panel.readers.arrays.zarr_stores import warn_of_unwritten_chunks
+from sdpd_dask.panel.readers.arrays.zarr_fills import warn_of_unwritten_chunks
 from sdpd_dask.panel.readers.decoding import Decoder
 from sdpd_dask.panel.readers.formats import is_zarr
 from sdpd_dask.panel.readers.labelled import UNNAMED, Cut, Locator
@@ -64,8 +64,7 @@ def open_object(data: Any, options: Options, coordinates: Locator | None) -> Pan
         source = DaskSource(variable.data)
     elif getattr(array.variable, "_in_memory", False):
         source = ArraySource(variable.to_numpy(), decode=decode)
-        labels = [cut.time.labels.to_numpy(), *(v.to_numpy() for v in cut.space.located)]
-        content = digest(source.array, *labels, *([repr(decode)] if decode else []))
+        content = cut.digest(source.array, repr(decode))
     else:  # Opened from a file without dask, and not loaded yet.
         chunks = stored_chunks(array.variable)
         edges = tuple(edges_of(cut.positions[dim], chunks[dim]) for dim in cut.dims)

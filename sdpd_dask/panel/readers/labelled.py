@@ -8,15 +8,16 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers.arranging import stamps_of, with_fixed_positions
+from sdpd_dask.panel.readers.limits import refuse_locations, refuse_times
 from sdpd_dask.panel.readers.selection import in_region, selected
-from sdpd_dask.panel.sources import Source, as_indexer
+from sdpd_dask.panel.sources import Positions, Source, as_indexer
 from sdpd_dask.panel.space.halos import without_halos
-from sdpd_dask.panel.space.locations import MOST_LOCATIONS, Space, plain_attrs
+from sdpd_dask.panel.space.locations import Space, plain_attrs
 from sdpd_dask.panel.space.mesh import Mesh
 from sdpd_dask.panel.time.axis import Origin, TimeAxis
 from sdpd_dask.panel.time.labels import Stamps
@@ -39,7 +40,7 @@ class Cut:
     array: xr.DataArray  #: The whole variable.
     time: TimeAxis
     space: Space
-    positions: dict[str, np.ndarray]  #: What is kept along time and space.
+    positions: dict[str, Positions]  #: What is kept along time and space.
     fixed: dict[str, int]  #: The one position kept of every other dimension.
 
     @classmethod
@@ -60,13 +61,11 @@ class Cut:
             )
         fixed = selected(whole, options.select)
         time_dim = cf.find_time_dim(whole.isel(fixed), options.time_dim)
+        refuse_times(whole.sizes[time_dim], origin(0))
         whole = with_fixed_positions(whole, time_dim, origin(0))
         dims = cf.find_space_dims(whole.isel(fixed), time_dim)
-        if (size := math.prod(whole.sizes[dim] for dim in dims)) > MOST_LOCATIONS:
-            raise InputError(
-                f"there are {size:,} locations, and the limit is {MOST_LOCATIONS:,}: "
-                "coarsen the data or split them"
-            )
+        refuse_locations(shape := [whole.sizes[dim] for dim in dims])
+        size = math.prod(shape)
         fixed = {str(d): 0 for d in whole.dims if d not in (time_dim, *dims)} | fixed
         dataset = dataset.isel(fixed, missing_dims="ignore")
         if coordinates is not None:
@@ -84,7 +83,7 @@ class Cut:
         where = {dim: as_indexer(kept) for dim, kept in positions.items()}
         space = Space.of(dataset.isel(where, missing_dims="ignore"), array.isel(where), dims)
         if len(dims) == 1 and (mesh := Mesh.of(dataset, size, array)) is not None:
-            space = replace(space, mesh=mesh.keeping(positions[dims[0]]))
+            space = replace(space, mesh=mesh.keeping(np.asarray(positions[dims[0]])))
         return cls(whole, time, space, {time_dim: rows, **positions}, fixed)
 
     @property
@@ -95,6 +94,16 @@ class Cut:
         """The panel's values, as lazy as the variable's own."""
         where = {dim: as_indexer(kept) for dim, kept in self.positions.items()}
         return self.array.variable.isel({**self.fixed, **where}).transpose(*self.dims)
+
+    def digest(self, *values: Any) -> str:
+        """Of the panel's values, given as they are or as digests, and of all that labels them."""
+        space, mesh = self.space, self.space.mesh
+        labels: list[Any] = [self.array.name, plain_attrs(self.array.attrs), self.dims]
+        labels += [self.time.labels.to_numpy(), space.grid_mapping, space.stacked]
+        for name, variable in space.coords.variables.items():
+            labels += [name, variable.dims, variable.attrs, variable.to_numpy()]
+        labels += [] if mesh is None else [mesh.kind, mesh.table, mesh.kept]
+        return digest(*values, *labels)
 
     def panel(self, source: Source, identity: Identity, options: Options) -> Panel:
         name = None if self.array.name == UNNAMED else str(self.array.name)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdpd_dask.base.errors import InputError, some
-from sdpd_dask.panel.sources import Window, as_indexer
+from sdpd_dask.panel.sources import Positions, Window, as_indexer
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.time.labels import label_text
 
@@ -22,8 +22,8 @@ class KeptPart:
     """Some times and locations of an array, sliced like an array themselves."""
 
     values: Any  #: (time, location), or (location, time) if `transposed`.
-    rows: np.ndarray
-    columns: np.ndarray
+    rows: Positions
+    columns: Positions
     transposed: bool = False
 
     @property

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sdpd_dask.base.errors import InputError, some, suggest
 from sdpd_dask.panel import cf
+from sdpd_dask.panel.sources import Positions
 from sdpd_dask.panel.space.angles import degrees, repeated_meridians
 from sdpd_dask.panel.time.labels import decoded
 
@@ -48,10 +49,10 @@ def _matches(coordinate: xr.DataArray, label: str) -> np.ndarray:
 
 def in_region(
     array: xr.DataArray, dims: tuple[str, ...], region: Mapping[str, tuple[float, float]]
-) -> dict[str, np.ndarray]:
+) -> dict[str, Positions]:
     """For each dimension of space, the positions that the region touches."""
     usable = [v for v in array.coords.values() if v.ndim and set(v.dims) <= set(dims)]
-    inside = xr.Variable((), True)
+    masks: list[xr.Variable] = []  # Those over different dimensions stay apart, and so small.
     for name, (low, high) in region.items():
         coordinate = next((v for v in usable if v.name == name), None)
         if coordinate is None and name in ("lat", "lon"):
@@ -69,15 +70,17 @@ def in_region(
                 keep &= ~repeated_meridians(values)
         else:
             keep = (values >= min(low, high) - slack) & (values <= max(low, high) + slack)
-        inside = inside & xr.Variable(coordinate.dims, keep)
+        inside = xr.Variable(coordinate.dims, keep)
+        for mask in [mask for mask in masks if {*mask.dims} & {*inside.dims}]:
+            inside, masks = inside & mask, [other for other in masks if other is not mask]
+        masks.append(inside)
         if not inside.any():
             raise InputError(
                 f"no location lies in the region: {name!r} runs from {np.nanmin(values):g} to "
                 f"{np.nanmax(values):g}, and {low:g}:{high:g} was asked for"
             )
-    return {
-        dim: np.flatnonzero(inside.any([other for other in inside.dims if other != dim]))
-        if dim in inside.dims
-        else np.arange(array.sizes[dim])
-        for dim in dims
-    }
+    kept: dict[str, Positions] = {dim: range(array.sizes[dim]) for dim in dims}
+    for mask in masks:
+        for dim in mask.dims:
+            kept[str(dim)] = np.flatnonzero(mask.any([d for d in mask.dims if d != dim]))
+    return kept

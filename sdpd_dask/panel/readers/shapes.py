@@ -53,8 +53,8 @@ class Shapes:
             frame = pyogrio.read_dataframe(source(), layer=layer)
         if not has_geometry(frame):
             raise InputError(f"{place} holds no shapes: check the file")
-        attributes = Place(place.fs, f"{place.path[:-3]}dbf")
-        places = (place, attributes) if is_shapefile and attributes.exists() else (place,)
+        parts = [Place(place.fs, place.path[:-3] + ending) for ending in ("dbf", "prj")]
+        places = (place, *(part for part in parts if is_shapefile and part.exists()))
         return cls.of_frame(frame, options, str(place), places)
 
     @classmethod

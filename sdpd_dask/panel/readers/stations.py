@@ -1,7 +1,7 @@
 """Stations with times of their own: CF's ragged arrays, and its time(station, obs)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
@@ -83,8 +83,7 @@ class Stations:
         chosen = options.replace(time_dim="time")
         cut = Cut.of(dataset, array, chosen, coordinates, Stamps(index), lambda _: identity.name)
         if identity.digest is None:
-            content = digest(spill.digest(), *(v.values for v in cut.space.located), list(index))
-            identity = Identity(identity.name, content, identity.places)
+            identity = replace(identity, digest=cut.digest(spill.digest()))
         kept_part = KeptPart(spill, cut.positions["time"], cut.positions[self.dim])
         return cut.panel(ArraySource(kept_part), identity, options)
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from sdpd_dask.base.errors import warn
 from sdpd_dask.panel import cf
+from sdpd_dask.panel.sources import Positions
 from sdpd_dask.panel.space.angles import degrees
 
 _WIDEST = 8
@@ -12,8 +13,8 @@ _SAME = 1e-3  # In degrees.
 
 
 def without_halos(
-    array: xr.DataArray, dims: tuple[str, ...], kept: dict[str, np.ndarray], where: object
-) -> dict[str, np.ndarray]:
+    array: xr.DataArray, dims: tuple[str, ...], kept: dict[str, Positions], where: object
+) -> dict[str, Positions]:
     """The `kept` positions, less those of a curvilinear grid that repeat others."""
     planes = [v for v in array.coords.values() if v.ndim == 2 and set(v.dims) == set(dims)]
     lat, lon = (cf.find_coordinate(axis, planes) for axis in cf.AXES)

@@ -1,123 +1,153 @@
 """NetCDF and HDF5 files, on disk or behind a URL."""
 
 import contextlib
+import itertools
 import math
-import os
-import struct
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any, cast
 
+import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError, require
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel import cf
+from sdpd_dask.panel.readers.arrays import classic
 from sdpd_dask.panel.readers.arrays.opened import Opened, choose_group, with_inherited
+from sdpd_dask.panel.readers.arrays.remote import Range, RemoteFile
+from sdpd_dask.panel.readers.limits import refuse_hollow
+from sdpd_dask.panel.sources import LazyVariable, StoredVariable, read_in_boxes
 
 # The NetCDF library is not thread-safe, not even to open or close a file.
 _LOCK = threading.RLock()
-
-
-@contextlib.contextmanager
-def _target(place: Place) -> Iterator[tuple[Any, str]]:
-    """What xarray can open, and with which engine."""
-    with _LOCK:
-        if place.is_local:
-            yield place.path, "netcdf4"
-            return
-        with place.fs.open(place.path) as file:
-            engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-            require(engine, "s3", "reading NetCDF from a URL")
-            file.seek(0)
-            yield file, engine
-
-
-@contextlib.contextmanager
-def open_netcdf(place: Place, **options: Any) -> Iterator[xr.Dataset]:
-    """One group, with its times left as numbers."""
-    plain: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-    with (
-        _target(place) as (target, engine),
-        xr.open_dataset(target, engine=engine, **plain, **options) as dataset,
-    ):
-        yield dataset
+_RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
 
 
 @dataclass(frozen=True)
-class _NetcdfVariable:
-    """Opened for each read, so that no handle outlives a task or hides a change to the file."""
-
+class _File:
     place: Place
-    group: str
-    name: str
+    remote: RemoteFile | None
+    header: classic.Header | None  #: If the file is a classic one.
 
-    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        group = {} if self.group == "/" else {"group": self.group}
-        with open_netcdf(
-            self.place, decode_cf=False, create_default_indexes=False, **group
-        ) as file:
-            return file.variables[self.name].isel(indexers).load()
+    @classmethod
+    def of(cls, place: Place) -> "_File":
+        remote = None if place.is_local else RemoteFile.of(place)
+        size = place.stamp().size if remote is None else remote.size
+        with open(place.path, "rb") if remote is None else remote.open() as file:
+            is_classic = file.read(3) == b"CDF"
+            file.seek(0)
+            header = classic.Header(cast(IO[bytes], file), size) if is_classic else None
+        if header is not None and size < header.length:
+            raise InputError(f"{place} is truncated at {size:,} bytes: fetch or write it again")
+        if remote is not None and header is None:
+            for package in ("h5py", "h5netcdf"):
+                require(package, "s3", "reading NetCDF from a URL")
+        return cls(place, remote, header)
+
+    @property
+    def _target(self) -> tuple[Any, str]:
+        """What xarray can open, and with which engine."""
+        return (self.remote.open(), "h5netcdf") if self.remote else (self.place.path, "netcdf4")
+
+    def root(self) -> xr.Dataset:
+        if self.remote is not None and self.header is not None:
+            return classic.remote_dataset(self.remote, self.header)
+        target, engine = self._target
+        return xr.open_dataset(target, engine=engine, **_RAW)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        target, engine = self._target
+        return xr.open_groups(target, engine=engine, **_RAW)
+
+    def reader(self, group: str, raw: xr.Dataset, name: str) -> StoredVariable:
+        if self.remote is not None and self.header is not None:
+            return LazyVariable(self.place, raw.variables[name])
+        chunks = raw.variables[name].encoding.get("preferred_chunks", {})
+        return _NetcdfVariable(self.place, self.remote, group, name, raw[name].sizes, chunks)
+
+
+@contextlib.contextmanager
+def open_netcdf(place: Place) -> Iterator[xr.Dataset]:
+    """The top group, with its times left as numbers."""
+    with _LOCK, _File.of(place).root() as raw:
+        refuse_hollow(raw, place)
+        yield xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 
 
 @contextlib.contextmanager
 def opened(place: Place, options: Options) -> Iterator[Opened]:
-    is_classic = _refuse_truncated(place)
-    with open_netcdf(place, decode_cf=False, create_default_indexes=False) as root:
-        if is_classic or (options.var in root.variables if options.var else cf.panel_names(root)):
-            yield Opened(root, lambda name: (_NetcdfVariable(place, "/", name), {}))
-            return
-    with _target(place) as (target, engine), contextlib.ExitStack() as stack:
-        groups = xr.open_groups(target, engine=engine, decode_cf=False, cache=False)
-        for group in groups.values():
-            stack.callback(group.close)
-        path, var = choose_group(groups, options)
-        raw = with_inherited(groups, path)
-        yield Opened(raw, lambda name: (_NetcdfVariable(place, path, name), {}), var)
+    file = _File.of(place)
+    with _LOCK, contextlib.ExitStack() as stack:
+        raw, path, var = stack.enter_context(file.root()), "/", None
+        has_panel = options.var in raw.variables if options.var else cf.panel_names(raw)
+        if file.header is None and not has_panel:
+            raw.close()
+            groups = {path: stack.enter_context(group) for path, group in file.groups().items()}
+            path, var = choose_group(groups, options)
+            raw = with_inherited(groups, path)
+        yield Opened(raw, lambda name: (file.reader(path, raw, name), {}), var)
 
 
-def _refuse_truncated(place: Place) -> bool:
-    """Whether the file is a classic one, whose missing end the library would read as zeros."""
-    with place.fs.open(place.path) as file:
-        magic = file.read(4)
-        if magic[:3] == b"CDF" and (size := place.stamp().size) < _classic_length(file, magic[3]):
-            raise InputError(f"{place} is truncated at {size:,} bytes: fetch or write it again")
-    return magic[:3] == b"CDF"
+class _NetcdfVariable:
+    """Opened for each read, so that no handle outlives a task or hides a change to the file."""
+
+    def __init__(
+        self,
+        place: Place,
+        remote: RemoteFile | None,
+        group: str,
+        name: str,
+        sizes: Mapping[Any, int],
+        chunks: Mapping[str, int],
+    ) -> None:
+        self.place, self.remote, self.group, self.name = place, remote, group, name
+        self.sizes, self.chunks = dict(sizes), dict(chunks)
+
+    def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
+        read = self._local if self.remote is None else self._remote
+        return read_in_boxes(read, indexers, self.sizes, self.chunks)
+
+    def _local(self, box: Sequence[slice]) -> np.ndarray:
+        group = None if self.group == "/" else self.group
+        with _LOCK, xr.backends.NetCDF4DataStore.open(self.place.path, group=group) as store:
+            stored = store.ds.variables[self.name]
+            if self.chunks:  # Each chunk is read once, so a cache of them would only cost a copy.
+                stored.set_var_chunk_cache(size=0)
+            return store.open_store_variable(self.name, stored)[tuple(box)].to_numpy()
+
+    def _remote(self, box: Sequence[slice]) -> np.ndarray:
+        """The box's bytes are fetched together, and without holding up the other threads."""
+        import h5netcdf
+        import h5py
+
+        assert self.remote is not None
+        path = f"{self.group.rstrip('/')}/{self.name}"
+        with _LOCK, h5py.File(self.remote.open()) as file:
+            stored = file[path]
+            shape, dtype, offset = stored.shape, stored.dtype, stored.id.get_offset()
+            ranges = _chunk_ranges(stored, box)
+        if offset is not None:
+            strides = [dtype.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+            return self.remote.read_array(offset, strides, dtype, box)
+        fetched = self.remote.open(ranges)
+        # h5netcdf pads a variable that is shorter than its unlimited dimension, and h5py does not.
+        is_whole = shape == tuple(self.sizes.values())
+        with _LOCK, (h5py if is_whole else h5netcdf).File(fetched, "r") as file:
+            return file[path][tuple(box)]
 
 
-def _classic_length(file: Any, version: int) -> int:
-    """Where the data of a classic NetCDF file end, by its header."""
-    item_bytes = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
-
-    def number(wide: bool = version == 5) -> int:
-        return struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0]
-
-    def skip(count: int) -> None:
-        file.seek(count + -count % 4, os.SEEK_CUR)
-
-    def entries() -> Iterator[None]:
-        number(False)  # The list's tag.
-        for _ in range(number()):
-            skip(number())  # The entry's name.
-            yield
-
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip(item_bytes[number(False)] * number())
-
-    records = number()
-    lengths = [number() for _ in entries()]
-    skip_attributes()
-    fixed: list[tuple[int, int]] = []
-    recorded: list[tuple[int, int]] = []
-    for _ in entries():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = item_bytes[number(False)] * math.prod(n for n in shape if n)
-        number()
-        (recorded if 0 in shape else fixed).append((number(version > 1), size))
-    record = sum(size + (-size % 4 if len(recorded) > 1 else 0) for _, size in recorded)
-    ends = [begin + (records - 1) * record + size for begin, size in recorded if records > 0]
-    return max([0, *ends, *(begin + size for begin, size in fixed)])
+def _chunk_ranges(stored: Any, box: Sequence[slice]) -> list[Range]:
+    """Where the chunks of an h5py dataset lie that a box touches."""
+    if stored.chunks is None:
+        return []
+    corners = itertools.product(
+        *(
+            range(span.start - span.start % length, min(span.stop, size), length)
+            for span, length, size in zip(box, stored.chunks, stored.shape, strict=True)
+        )
+    )
+    found = map(stored.id.get_chunk_info_by_coord, corners)
+    return [(chunk.byte_offset, chunk.byte_offset + chunk.size) for chunk in found if chunk.size]

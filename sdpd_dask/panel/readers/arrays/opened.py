@@ -57,4 +57,11 @@ def with_inherited(groups: Mapping[str, xr.Dataset], path: str) -> xr.Dataset:
             if name not in variables and fits and (is_above or cf.is_label(groups[other][name])):
                 variables[name] = variable
                 sizes |= variable.sizes
-    return xr.Dataset(variables, attrs=groups["/"].attrs | own.attrs)
+    return unindexed(variables, groups["/"].attrs | own.attrs)
+
+
+def unindexed(variables: Mapping[Any, xr.Variable], attrs: Mapping[Any, Any]) -> xr.Dataset:
+    """A dataset without the indexes for which xarray would read its labels at once."""
+    labels = {name: v for name, v in variables.items() if v.dims == (name,)}
+    values = {name: v for name, v in variables.items() if name not in labels}
+    return xr.Dataset(values, xr.Coordinates(labels, indexes={}), attrs)

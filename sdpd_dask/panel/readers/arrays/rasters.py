@@ -1,6 +1,7 @@
 """GeoTIFFs, through rioxarray: a file for each time, or a band for each."""
 
 import contextlib
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -40,6 +41,12 @@ class _Raster:
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
         with _open(self.place, parse_coordinates=False) as array:
             return array.rename(band=self.band_dim).variable.isel(indexers).load()
+
+
+def files_beside(place: Place) -> list[Place]:
+    """Those from which GDAL takes a raster's code for missing values, its mask or its position."""
+    paths = f"{place.path}.aux.xml", f"{place.path}.msk", f"{place.path.rpartition('.')[0]}.tfw"
+    return [Place(place.fs, path) for path in paths if place.is_local and os.path.exists(path)]
 
 
 @contextlib.contextmanager

@@ -2,8 +2,8 @@
 
 import base64
 import contextlib
+import itertools
 import json
-import math
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -15,19 +15,21 @@ import fsspec
 import numpy as np
 import xarray as xr
 import zarr
-from fsspec.asyn import get_loop, sync
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, ZipStore
 
-from sdpd_dask.base.errors import InputError, require, warn
+from sdpd_dask.base.errors import InputError, require
+from sdpd_dask.base.identity import is_on_the_web
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.arrays.opened import Opened, choose_group, with_inherited
-from sdpd_dask.panel.readers.decoding import sample_of
+from sdpd_dask.panel.readers.arrays.zarr_fills import (
+    count_of_chunks,
+    keep_meant_fills,
+    with_fill_settled,
+)
 from sdpd_dask.panel.readers.formats import ZARR_KEYS, Format, is_zarr
-
-_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 
 
 def open_zarr(place: Place) -> xr.Dataset:
@@ -40,15 +42,56 @@ def open_zarr(place: Place) -> xr.Dataset:
 
 
 @dataclass(frozen=True)
-class _ZarrVariable:
+class ZarrVariable:
     place: Place
     array: zarr.Array
     dims: tuple[Any, ...]
+    #: Where the chunks lie, if each is a file.
+    folder: Place | None
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
         key = tuple(indexers.get(dim, slice(None)) for dim in self.dims)
         kept = [dim for dim, part in zip(self.dims, key, strict=True) if not np.isscalar(part)]
-        return xr.Variable(kept, self.array.oindex[key])
+        is_listed = any(np.ndim(part) for part in key)
+        return xr.Variable(kept, self.array.oindex[key] if is_listed else self.array[key])
+
+    @property
+    def count(self) -> int:
+        return max(1, count_of_chunks(self.array))
+
+    def chunk_names(self, indexers: Mapping[str, Any]) -> list[str]:
+        """The files that hold some positions."""
+        numbers = []
+        for dim, length in zip(self.dims, self.array.shards or self.array.chunks, strict=True):
+            if isinstance(part := indexers[dim], slice):
+                numbers.append(list(range(part.start // length, -(-part.stop // length))))
+            else:
+                numbers.append(np.unique(part // length).tolist())
+        return list(map(self.array.metadata.encode_chunk_key, itertools.product(*numbers)))
+
+
+def files_beside(place: Place, kind: Format, options: Options) -> list[Place]:
+    """What else is read: the labels beside an array, or the files that references name."""
+    if kind is Format.KERCHUNK:
+        references = json.loads(place.read())
+        entries, templates = references.get("refs", references), references.get("templates", {})
+        urls = {entry[0] for entry in entries.values() if isinstance(entry, list)}
+        urls = {re.sub(r"{{\s*(\w+)\s*}}", lambda m: templates.get(m[1], m[0]), u) for u in urls}
+        return [Place.of(url, options.storage_options) for url in sorted(urls)]
+    if kind is not Format.ZARR or place.is_private or is_on_the_web(place):
+        return []
+    array, parent = zarr.open(place.zarr_store(read_only=True), mode="r"), _parent(place)
+    if not isinstance(array, zarr.Array) or not is_zarr(parent):
+        return []
+    named = str(array.attrs.get("coordinates", "")).split()
+    arrays = zarr.open_group(parent.zarr_store(read_only=True), mode="r").arrays()
+    names = sorted(name for name, other in arrays if other.size < array.size or name in named)
+    keys = [key for key in (*ZARR_KEYS, ".zattrs") if (parent / key).is_file()]
+    return [parent / name for name in (*keys, *names)]
+
+
+def _parent(place: Place) -> Place:
+    return Place(place.fs, place.path.rpartition("/")[0])
 
 
 @contextlib.contextmanager
@@ -57,15 +100,23 @@ def opened(place: Place, kind: Format, options: Options) -> Iterator[Opened]:
     node, var = zarr.open(store, path=path, mode="r"), None
     if isinstance(node, zarr.Group):
         group, raw, var = _group(node, options)
+        if is_on_the_web(place) and not raw.variables:
+            raise InputError(
+                f"{place} has no consolidated metadata, and its server does not list its arrays: "
+                "consolidate it with zarr.consolidate_metadata, or copy it to a disk"
+            )
     else:
         group, raw, var = _array_in_its_group(place, kind, node, options)
     if node.metadata.zarr_format == 2 and kind is not Format.KERCHUNK:
-        _keep_meant_fills(raw)
+        keep_meant_fills(raw)
 
-    def reader(name: str) -> tuple[_ZarrVariable, dict[str, Any]]:
+    def reader(name: str) -> tuple[ZarrVariable, dict[str, Any]]:
         array: Any = node if isinstance(node, zarr.Array) else group[name]
-        array, attrs = _with_fill_settled(array, raw.variables[name], place)
-        return _ZarrVariable(place, array, raw.variables[name].dims), attrs
+        folder = None
+        if kind is Format.ZARR and not place.is_private:
+            folder = place if array is node else place / array.path
+        array, attrs = with_fill_settled(array, raw.variables[name], place, folder)
+        return ZarrVariable(place, array, raw.variables[name].dims, folder), attrs
 
     yield Opened(raw, reader, var)
 
@@ -105,6 +156,7 @@ def _group(top: zarr.Group, options: Options) -> tuple[zarr.Group, xr.Dataset, s
     def raw(group: zarr.Group) -> xr.Dataset:
         consolidated = top.metadata.consolidated_metadata is not None and not top.path
         settings: dict[str, Any] = {"chunks": None, "decode_cf": False, "cache": False}
+        settings["create_default_indexes"] = False
         return xr.open_dataset(
             top.store,  # type: ignore[arg-type]
             engine="zarr",
@@ -127,11 +179,13 @@ def _array_in_its_group(
 ) -> tuple[Any, xr.Dataset, str]:
     """An array's path names the same panel as its group's path and its name do."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    parent = Place(place.fs, place.path.rpartition("/")[0])
+    parent = _parent(place)
     if names and kind is Format.ZARR and not place.is_private and is_zarr(parent):
         with contextlib.suppress(KeyError):  # xarray's answer to a sibling without dimension names.
             top = zarr.open_group(parent.zarr_store(read_only=True), mode="r")
-            return top, _group(top, options.replace(var=place.name))[1], place.name
+            raw = _group(top, options.replace(var=place.name))[1]
+            if place.name in raw.variables:  # A server may not list the group.
+                return top, raw, place.name
     dims: Any = names or {2: ("time", "location"), 3: ("time", "y", "x")}.get(array.ndim)
     if not dims:
         raise ValueError(
@@ -152,83 +206,3 @@ def _spelt_float(text: str) -> float:
         return float(text)
     except ValueError:
         return float(np.frombuffer(base64.b64decode(text), "<f8")[0])
-
-
-def _keep_meant_fills(raw: xr.Dataset) -> None:
-    """In version 2 the fill value marks missing values, but zarr-python's default for it is 0.
-
-    So 0 is a number, unless the values are packed or the writer gave the labels another fill.
-    """
-    numeric = [v for v in raw.variables.values() if v.dtype.kind in "iuf"]
-    zeros = [v for v in numeric if v.attrs.get("_FillValue") == 0]
-    is_default = len(zeros) == len(numeric) or any(v.ndim == 1 for v in zeros)
-    for variable in zeros:
-        if is_default and "scale_factor" not in variable.attrs:
-            del variable.attrs["_FillValue"]
-
-
-def _with_fill_settled(
-    array: zarr.Array, variable: xr.Variable, place: Place
-) -> tuple[zarr.Array, dict[str, Any]]:
-    """A chunk that was never written reads as the fill value, but so does one that holds only it.
-
-    Any fill but 0 means missing. For 0, the chunks that are there tell which is likelier.
-    """
-    fill = array.fill_value or 0
-    if fill != 0 or variable.attrs.get("_FillValue") == 0:
-        return array, {"fill_value": fill}
-    unit = array.shards or array.chunks
-    keys = sorted(_chunk_keys(array, place))
-    total = _count_of_chunks(array)
-    is_doubtful = array.metadata.zarr_format == 2 and array.fill_value is not None
-    if not keys or (len(keys) >= total and not is_doubtful and not array.shards):
-        return array, {}
-    has_zeros = []
-    for key in (keys[0], keys[len(keys) // 2], keys[-1]):
-        corner = np.array(re.split("[./]", key), int) * unit
-        window = tuple(slice(a, a + n) for a, n in zip(corner, array.chunks, strict=True))
-        has_zeros.append((sample_of(variable[window]) == 0).any())
-    if (absent := total - len(keys)) > 0:
-        fault = f"{absent:,} of the {total:,} chunks of {place} were never written"
-        if sum(has_zeros) < 2:
-            warn(f"{fault}: their fill value, 0, is taken as missing")
-            return array, {"fill_value": 0}
-        warn(f"{fault}, and are read as 0 like other values: if 0 is missing, set missing_values")
-    elif is_doubtful and any(has_zeros):
-        warn(f"0 is the fill value of {place}, and a number here: if not, set missing_values to 0")
-    elif array.shards and array.dtype.kind == "f" and sum(has_zeros) < 3:
-        # No listing shows the chunks that a shard lacks. With this fill, they read as gaps.
-        metadata = array.metadata.to_dict() | {"fill_value": "NaN"}
-        return zarr.Array.from_dict(array.store_path, metadata), {}
-    return array, {}
-
-
-def warn_of_unwritten_chunks(place: Place, name: str) -> None:
-    """For an array with a fill of 0 that xarray opened, and whose values may have changed since."""
-    with contextlib.suppress(FileNotFoundError, ValueError):
-        array = zarr.open_array(place.zarr_store(read_only=True), path=name, mode="r")
-        if (absent := _count_of_chunks(array) - sum(1 for _ in _chunk_keys(array, place))) > 0:
-            warn(
-                f"{absent:,} chunk(s) of {place} were never written, and xarray reads them as a "
-                "stored 0: if their values are missing, give the store's path as the data"
-            )
-
-
-def _count_of_chunks(array: zarr.Array) -> int:
-    unit = array.shards or array.chunks
-    return math.prod(-(-size // length) for size, length in zip(array.shape, unit, strict=True))
-
-
-def _chunk_keys(array: zarr.Array, place: Place) -> Iterator[str]:
-    prefix = f"{array.path}/" if array.path else ""
-
-    async def listed() -> list[str]:
-        return [key.removeprefix(prefix) async for key in array.store.list_prefix(prefix)]
-
-    if not isinstance(store := array.store, FsspecStore):
-        keys = sync(get_loop(), listed)
-    elif hasattr(store.fs, "references"):
-        keys = [key.removeprefix(prefix) for key in store.fs.references if key.startswith(prefix)]
-    else:  # Its file system belongs to Zarr's own event loop.
-        keys = (place / array.path if array.path else place).files()
-    return (match[1] for key in keys if (match := _CHUNK_KEY.fullmatch(key)))

@@ -1,5 +1,6 @@
 """A table as a panel."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError, some
-from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers.labelled import UNNAMED, Cut, Locator
@@ -28,7 +29,7 @@ def open_table(
     options: Options,
     coordinates: Locator | None,
 ) -> Panel:
-    """Read the whole table into a temporary file. With no identity, hash it."""
+    """Read the whole table into a temporary file. If its identity is not known, hash it."""
     sheet = sheet.selecting(options.select)
     layout = find_layout(sheet, options)
     table = pivot(sheet, layout, options, Spill.folder_for(options.scratch))
@@ -49,9 +50,9 @@ def open_table(
     chosen = options.replace(time_dim="time", select={})
     stamps = Stamps(table.times)
     cut = Cut.of(dataset, dataset[name], chosen, coordinates, stamps, lambda _: sheet.name)
-    if identity is None:
-        known = [table.times.to_numpy(), *(v.to_numpy() for v in dataset.coords.values())]
-        identity = Identity(sheet.name, digest(table.values.digest(), *known))
+    if (identity := identity or Identity(sheet.name, None)).digest is None:
+        every = [table.times.to_numpy(), *(v.to_numpy() for v in dataset.coords.values())]
+        identity = replace(identity, digest=cut.digest(table.values.digest(), *every))
     columns = table.order[cut.positions["location"]]
     kept = KeptPart(table.values, cut.positions["time"], columns, table.transposed)
     return cut.panel(ArraySource(kept), identity, options)

@@ -1,0 +1,127 @@
+"""The source of a panel that lies in files or stores, from which each task reads its own window."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.panel.readers.expected import Expected, Record
+from sdpd_dask.panel.sources import (
+    Edges,
+    Positions,
+    Source,
+    StoredVariable,
+    Window,
+    as_indexer,
+    edges_of,
+    windows,
+    working_dtype,
+)
+
+#: The most values in a box that is widened so that it cuts no file's chunks.
+_WIDEST_BOX = 1 << 25
+
+
+@dataclass(frozen=True)
+class _Piece:
+    variable: StoredVariable
+    dims: tuple[str, ...]
+    indexers: dict[str, Any]
+    expected: Expected
+
+    def read(self) -> np.ndarray:
+        with reading(self.variable.place, "it is corrupt or has changed; restore it and run again"):
+            self.expected.check()
+            return self.variable.read(self.indexers).transpose(*self.dims).to_numpy()
+
+
+def _read_pieces(pieces: Sequence[_Piece], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0].read()
+    values, start = np.empty(shape, dtype), 0
+    for part in map(_Piece.read, pieces):
+        values[start : start + len(part)] = part
+        start += len(part)
+    return values
+
+
+@dataclass(frozen=True)
+class Part:
+    """A stored variable, and the run of the panel's times that it holds."""
+
+    variable: StoredVariable
+    record: Record
+    dtype: np.dtype
+    chunks: Mapping[str, int]
+    rows: np.ndarray
+    #: The one position that is used of each dimension that is neither time nor space.
+    fixed: Mapping[str, int]
+
+
+class StoredSource(Source):
+    """Files or stores that follow each other in time. Each task reads its own window."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        dims: tuple[str, ...],
+        positions: Mapping[str, Positions],
+    ) -> None:
+        """`positions` selects along each of `dims`, times counted across parts."""
+        self.dims, self.positions = dims, positions
+        self.dtype = working_dtype(np.result_type(*(part.dtype for part in parts)))
+        self.parts: list[Part] = []
+        self.starts, time_edges, passed = [0], [np.array([0])], 0
+        times = np.asarray(positions[dims[0]])
+        for part in parts:
+            first, last = np.searchsorted(times, [passed, passed + len(part.rows)])
+            rows = times[first:last] - passed
+            passed += len(part.rows)
+            if len(rows):
+                self.parts.append(replace(part, rows=rows))
+                time_edges.append(first + edges_of(rows, part.chunks[dims[0]])[1:])
+                self.starts.append(int(last))
+        edges = np.concatenate(time_edges)
+        self.edges = (edges, *self._space_edges(int(np.diff(edges).max())))
+
+    def _space_edges(self, steps: int) -> list[Edges]:
+        """Where no file has a chunk cut; or the first's chunks, if such boxes are too large."""
+        first, shared = [], []
+        for dim in self.dims[1:]:
+            lengths = dict.fromkeys(part.chunks[dim] for part in self.parts)
+            edges = [edges_of(self.positions[dim], length) for length in lengths]
+            first.append(edges[0])
+            shared.append(functools.reduce(np.intersect1d, edges))
+        values = steps * math.prod(int(np.diff(edges).max()) for edges in shared)
+        return shared if values <= _WIDEST_BOX else first
+
+    @property
+    def places(self) -> list[Place]:
+        return [part.variable.place for part in self.parts]
+
+    @property
+    def portable(self) -> bool:  # type: ignore[override]
+        return not any(place.is_private for place in self.places)
+
+    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+        return [self._reader(window) for window in windows(grid)]
+
+    def _reader(self, window: Window) -> Callable[[], np.ndarray]:
+        times, *box = window
+        where: dict[str, Any] = {}
+        for dim, span in zip(self.dims[1:], box, strict=True):
+            where[dim] = as_indexer(self.positions[dim][span])
+        first = int(np.searchsorted(self.starts, times.start, side="right")) - 1
+        pieces = []
+        for k in range(first, int(np.searchsorted(self.starts, times.stop))):
+            part, start = self.parts[k], self.starts[k]
+            rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
+            indexers = {**part.fixed, **where, self.dims[0]: rows}
+            pieces.append(_Piece(part.variable, self.dims, indexers, part.record.of(indexers)))
+        shape = tuple(span.stop - span.start for span in window)
+        return partial(_read_pieces, pieces, shape, self.dtype)
