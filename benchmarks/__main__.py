@@ -28,6 +28,7 @@ SUITES = (
     "efficient",
     "forecasts",
     "filling",
+    "faults",
 )
 
 

@@ -15,14 +15,16 @@ from typing import Any
 
 from sdpd_dask.base.spelling import as_keywords
 
-_URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+_HOST_AND_PORT = r"(?:[\w.-]++:\d{2,5}|\[[\w:.]++\](?::\d++)?)/"
+#: A password may hold slashes. A path may hold an @ too, after a host with no colon or a port.
+URL_LOGIN = re.compile(rf"(?<=://)(?:(?!{_HOST_AND_PORT})[^/\s:]*+:\S*@|[^/\s]*@)")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 
 
 def redact(text: str) -> str:
     """Drop the login and the query string, where credentials travel, from every URL in a text."""
-    return _URL_QUERY.sub(r"\1", _URL_LOGIN.sub("", text))
+    return _URL_QUERY.sub(r"\1", URL_LOGIN.sub("", text))
 
 
 def one_line(text: str) -> str:

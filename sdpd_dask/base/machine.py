@@ -1,6 +1,9 @@
 """What this machine can hold."""
 
 import contextlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import psutil
 
@@ -13,10 +16,42 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         raise ResourceError(f"{what} would take {needed / 1e9:,.1f} GB of memory: {remedy}")
 
 
+def require_space(path: str, needed: float, what: str, remedy: str) -> None:
+    """Refuse to write more than the disk of a path has free."""
+    folder = next(parent for parent in Path(path).parents if parent.exists())
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise ResourceError(
+            f"{what} would take {needed / 1e9:,.1f} GB, and {folder} has {free / 1e9:,.1f} GB "
+            f"free: {remedy}"
+        )
+
+
 def machine_memory() -> int:
-    """The machine's memory, or its container's if that is less."""
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError), open(path) as file:
-            limits.append(int(file.read()))
-    return min(limits)
+    """The machine's memory, or the least that a container, SLURM, systemd or ulimit allows."""
+    return min([psutil.virtual_memory().total, *cgroup_limits(), *_process_limits()])
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group, and of each group that holds it."""
+    groups = {("", "/"), ("memory", "/")}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups.add((controllers, group))
+    for controllers, group in groups:  # Version 2 names no controllers.
+        names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
+        inner = PurePosixPath(group.lstrip("/"))
+        for folder in (inner, *inner.parents):
+            for name in names:
+                with contextlib.suppress(OSError, ValueError):  # Absent, or the word "max".
+                    yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
+def _process_limits() -> list[int]:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return []
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return [limit for limit in limits if limit > 0]

@@ -1,27 +1,33 @@
-"""A folder of files, on disk or behind a URL, used only in ways that object stores allow."""
+"""A folder of files, on disk or behind a URL, used only in ways that object stores allow.
+
+"Could not ask" never means "absent" here: a failure of the storage is raised. fsspec's `exists`,
+`isfile` and `isdir` turn any error into False, so they are not used.
+"""
 
 import contextlib
+import datetime
 import errno
 import glob
 import os
 import shutil
+import stat
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import fsspec
 import numpy as np
 import zarr.storage
-from fsspec.asyn import get_loop, sync
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
-from zarr.buffer import cpu
 
+from sdpd_dask.base import disk
 from sdpd_dask.base.errors import InputError, ResourceError, SdpdError, installing, redact
-from sdpd_dask.base.storage_options import options_for
+from sdpd_dask.base.storage_options import options_for, refuse_misplaced_login
+from sdpd_dask.base.store_files import StoreFileSystem
 
 
 class Stamp(NamedTuple):
@@ -57,13 +63,14 @@ class Place:
         if isinstance(target, fsspec.FSMap):
             return cls(target.fs, target.root)
         if isinstance(target, Store):
-            return cls(_StoreFileSystem(target), "store")
+            return cls(StoreFileSystem(target), "store")
         if not isinstance(target, str | os.PathLike) or not os.fspath(target):
             raise InputError(f"expected a path, URL or Zarr store, not {target!r:.60}")
         url = os.fspath(target)
         if "://" not in url or url.startswith(("file://", "local://")):
             path = url.removeprefix("file://").removeprefix("local://")
             return cls(LocalFileSystem(), os.path.realpath(os.path.expanduser(path)))
+        refuse_misplaced_login(url)
         try:
             fs, path = fsspec.url_to_fs(url, **options_for(url, storage_options or {}))
         except (ImportError, ValueError, TypeError) as error:
@@ -87,43 +94,90 @@ class Place:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def is_on_web(self) -> bool:
+        """A web server takes no writes, and need not list its folders."""
+        return self.path.startswith(("http://", "https://"))
+
+    @property
     def is_private(self) -> bool:
         """Whether only this process can reach it."""
-        return isinstance(self.fs, _StoreFileSystem) or self.fs.protocol == "memory"
+        return isinstance(self.fs, StoreFileSystem) or self.fs.protocol == "memory"
 
     def holds(self, other: "Place") -> bool:
         """Whether `other` is this place or lies inside it."""
-        if isinstance(self.fs, _StoreFileSystem):
+        if isinstance(self.fs, StoreFileSystem):
             return getattr(other.fs, "store", None) is self.fs.store
         return f"{other}/".startswith(f"{str(self).rstrip('/')}/")
 
-    def exists(self) -> bool:
+    def _kind(self) -> str | None:
+        """The word "file" or "directory", or None if nothing is there."""
+        if self.is_local:
+            found = disk.status(self.path)
+            return found and {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}.get(
+                stat.S_IFMT(found.st_mode), "other"
+            )
+        try:
+            return self._info()["type"]
+        except disk.ABSENT:
+            return None
+
+    def _info(self) -> dict[str, Any]:
         self.fs.invalidate_cache()
-        return self.fs.exists(self.path)
+        try:
+            return self.fs.info(self.path)
+        except FileNotFoundError as error:
+            # For a web server, fsspec gives this error whatever went wrong.
+            if self.is_on_web and (cause := error.__cause__) and not _means_absent(cause):
+                raise OSError(errno.EIO, str(cause) or type(cause).__name__) from cause
+            raise
+
+    def exists(self) -> bool:
+        return self._kind() is not None
 
     def is_file(self) -> bool:
-        self.fs.invalidate_cache()
-        return self.fs.isfile(self.path)
+        return self._kind() == "file"
 
     def stamp(self) -> Stamp:
-        self.fs.invalidate_cache()
-        return Stamp.of(self.fs.info(self.path))
+        return Stamp.of(self._info())
+
+    def written_at(self) -> float | None:
+        """When the file was written, in seconds on the storage's own clock, if it tells."""
+        info = self._info()
+        for key in ("mtime", "LastModified", "last_modified"):
+            if isinstance(when := info.get(key), int | float | datetime.datetime):
+                return when.timestamp() if isinstance(when, datetime.datetime) else when
+        return None
 
     def children(self) -> list[str]:
         """The names directly inside this folder; none if it is absent."""
+        if self.is_local:
+            return disk.names_in(self.path)
         self.fs.invalidate_cache()
         try:
-            paths = [path.rstrip("/") for path in self.fs.ls(self.path, detail=False)]
+            paths = {path.rstrip("/") for path in self.fs.ls(self.path, detail=False)}
         except FileNotFoundError:
             return []
         return sorted(path.rsplit("/", 1)[-1] for path in paths if path != self.path)
 
     def files(self) -> dict[str, Stamp]:
         """Every file below this folder, by relative path."""
+        if self.is_local:
+            found = sorted(disk.walk(self.path))
+            return {name: Stamp(one.st_size, str(one.st_mtime)) for name, one in found}
+        return {key: Stamp.of(info) for key, info in self._keys().items() if _is_file_key(key)}
+
+    def _keys(self) -> dict[str, dict[str, Any]]:
+        """What an object store has below this folder, with any markers of folders."""
+
+        def unless_absent(error: OSError) -> None:
+            if not _means_absent(error):
+                raise error
+
         self.fs.invalidate_cache()
-        found = self.fs.find(self.path, detail=True)
+        walks = not self.fs.async_impl and type(self.fs).find is fsspec.AbstractFileSystem.find
+        found = self.fs.find(self.path, detail=True, **{"on_error": unless_absent} if walks else {})
         return {
-            path[len(self.path) + 1 :]: Stamp.of(found[path])
+            path[len(self.path) + 1 :]: found[path]
             for path in sorted(found)
             if path.startswith(f"{self.path}/")
         }
@@ -135,7 +189,7 @@ class Place:
         read as part of the pattern.
         """
         folder = self.path.rpartition("/")[0]
-        while glob.has_magic(folder) and not self.fs.isdir(folder):
+        while glob.has_magic(folder) and Place(self.fs, folder)._kind() != "directory":
             folder = folder.rpartition("/")[0]
         if not glob.has_magic(rest := self.path[len(folder) :]):
             return []
@@ -144,6 +198,14 @@ class Place:
 
     def read(self) -> bytes:
         return self.fs.cat_file(self.path)
+
+    def read_if_there(self) -> bytes | None:
+        try:
+            return self.read()
+        except Exception as error:
+            if _means_absent(error):
+                return None
+            raise
 
     def read_into(self, out: np.ndarray, offset: int = 0) -> np.ndarray:
         """Fill the contiguous array `out` from a byte offset."""
@@ -160,15 +222,18 @@ class Place:
             raise OSError(errno.EIO, "the file is shorter than it was written", str(self))
         return out
 
-    def write(self, pieces: bytes | Iterable[np.ndarray]) -> None:
-        """Write the file in one step: a reader finds all of it or none."""
+    def write(self, pieces: bytes | Iterable[np.ndarray], *, durable: bool = False) -> None:
+        """Write the file in one step: a reader finds all of it or none.
+
+        If `durable`, that holds after a power cut too.
+        """
         buffers: Iterable[Any] = (
             [pieces] if isinstance(pieces, bytes) else map(np.ascontiguousarray, pieces)
         )
         if not self.is_local:
             self.fs.pipe_file(self.path, b"".join(buffers))
             return
-        with self.replacing() as partial, open(partial, "wb") as file:
+        with self.replacing(durable=durable) as partial, open(partial, "wb") as file:
             file.writelines(buffers)
 
     def copy_to(self, target: "Place") -> None:
@@ -180,33 +245,54 @@ class Place:
         try:
             os.link(self.path, target.path)  # Takes no space, so it works on a full disk.
         except OSError:
-            with target.replacing() as partial:
+            with target.replacing(durable=True) as partial:
                 shutil.copyfile(self.path, partial)
 
     @contextlib.contextmanager
-    def replacing(self) -> Iterator[Path]:
+    def replacing(self, *, durable: bool = False) -> Iterator[Path]:
         """A local file to write, which takes this one's place when the block ends well."""
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".partial-{uuid.uuid4().hex}")
         try:
             yield partial
+            if durable:
+                disk.sync([str(partial)])
             partial.replace(path)
+            if durable:
+                disk.sync([str(path.parent)])
         finally:
             partial.unlink(missing_ok=True)
 
+    def sync(self, names: Iterable[str] = ()) -> None:
+        """Make this folder, these files below it and the folders between outlast a power cut."""
+        if self.is_local:
+            paths = {str(part) for name in names for part in (name, *PurePosixPath(name).parents)}
+            disk.sync(f"{self.path}/{path}" for path in paths | {"."})
+
     def remove(self) -> None:
         """Delete the file or the whole folder, if it is there."""
-        if self.is_local and os.path.isdir(self.path):
-            shutil.rmtree(self.path, ignore_errors=True)
+        if self.is_local:
+            disk.remove(self.path)
+        elif keys := self._keys():
+            self._remove_keys(keys)
         elif self.is_file():
-            self._remove_file()
-        else:  # One by one, because fsspec's `rm` takes a name that holds [, * or ? for a pattern.
-            with ThreadPoolExecutor(16) as pool:
-                list(pool.map(Place._remove_file, (self / name for name in self.files())))
+            self.remove_file()
 
-    def _remove_file(self) -> None:
-        with contextlib.suppress(FileNotFoundError):
+    def remove_children(self, names: Collection[str]) -> None:
+        if self.is_local:
+            for name in names:
+                (self / name).remove()
+        elif names:
+            self._remove_keys(key for key in self._keys() if key.split("/")[0] in names)
+
+    def _remove_keys(self, keys: Iterable[str]) -> None:
+        """One by one: fsspec's `rm` takes [, * and ? for a pattern, and hides a key's error."""
+        with ThreadPoolExecutor(16) as pool:
+            list(pool.map(Place.remove_file, (self / key for key in keys)))
+
+    def remove_file(self) -> None:
+        with contextlib.suppress(*disk.ABSENT):
             self.fs.rm_file(self.path)
 
     def prune(self) -> None:
@@ -219,6 +305,16 @@ class Place:
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
         return zarr.storage.FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only)
+
+
+def _is_file_key(key: str) -> bool:
+    """Some tools mark a folder in an object store by an empty object."""
+    return bool(key) and not key.endswith(("/", "_$folder$"))
+
+
+def _means_absent(error: BaseException) -> bool:
+    """A web server that keeps its listings to itself answers 403 for a file that it lacks."""
+    return isinstance(error, disk.ABSENT) or getattr(error, "status", None) in (403, 404, 410)
 
 
 def is_storage_failure(error: BaseException) -> bool:
@@ -250,7 +346,7 @@ def writing(what: object) -> Iterator[None]:
     except Exception as error:
         if not is_storage_failure(error):
             raise
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if getattr(error, "errno", None) in disk.FULL:
             raise ResourceError(
                 f"no space left to write {what}: free some, or point scratch or output elsewhere"
             ) from error
@@ -259,47 +355,13 @@ def writing(what: object) -> Iterator[None]:
         ) from error
 
 
-class _StoreFileSystem(fsspec.AbstractFileSystem):
-    """Any Zarr store, seen as a file system with one top folder."""
-
-    protocol = "zarr"
-    cachable = False
-
-    def __init__(self, store: Store) -> None:
-        super().__init__()
-        self.store = store
-
-    def _call(self, method: str, path: str, *args: Any) -> Any:
-        return sync(get_loop(), getattr(self.store, method), path.partition("/")[2], *args)
-
-    def ls(self, path: str, detail: bool = True, **kwargs: Any) -> list[Any]:
-        async def listed() -> set[str]:
-            return {f"store/{key}" async for key in self.store.list()}
-
-        path = path.rstrip("/")
-        keys, depth = sync(get_loop(), listed), path.count("/") + 2
-        names = {"/".join(k.split("/")[:depth]) for k in keys if f"{k}/".startswith(f"{path}/")}
-        if not names:
-            raise FileNotFoundError(path)
-        entries = [
-            {"name": name, "type": "file", "size": self._call("getsize", name)}
-            if name in keys
-            else {"name": name, "type": "directory", "size": 0}
-            for name in sorted(names)
-        ]
-        return entries if detail else sorted(names)
-
-    def cat_file(self, path: str, start: Any = None, end: Any = None, **kwargs: Any) -> bytes:
-        value = self._call("get", path, cpu.buffer_prototype)
-        if value is None:
-            raise FileNotFoundError(path)
-        return value.to_bytes()[start:end]
-
-    def pipe_file(self, path: str, value: bytes, **kwargs: Any) -> None:
-        self._call("set", path, cpu.Buffer.from_bytes(value))
-
-    def cp_file(self, path1: str, path2: str, **kwargs: Any) -> None:
-        self.pipe_file(path2, self.cat_file(path1))
-
-    def _rm(self, path: str) -> None:
-        self._call("delete", path)
+@contextlib.contextmanager
+def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
+    """Clean up after a block. If the block failed, a failure to clean up does not hide why."""
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(Exception):
+            action()
+        raise
+    action()

@@ -33,6 +33,9 @@ class Failure(NamedTuple):
                 f"stopped by {signal.Signals(error.args[0]).name}: no result was left "
                 "half-written. Run again: a fit with an output keeps its finished tiles",
             )
+        if isinstance(error, OSError):
+            reason = one_line(f"storage failed ({error}): check that it is reachable")
+            return cls(ResourceError.exit_code, reason)
         return cls(
             1,
             one_line(f"unexpected {type(error).__name__}: {error}")[:500],

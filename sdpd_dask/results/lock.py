@@ -2,10 +2,14 @@
 
 A run writes a claim under its own name and then looks for other claims. Of two runs that start
 together at least one sees the other, so neither a rename nor a conditional write is needed.
+
+No two machines' clocks are compared. A claim's age is that of its file beside the newcomer's own,
+and one that seems old is watched for a while, since some file systems take each client's time.
 """
 
 import contextlib
 import json
+import logging
 import os
 import random
 import socket
@@ -18,10 +22,18 @@ from typing import Any
 import psutil
 
 from sdpd_dask.base.errors import BusyError
-from sdpd_dask.base.storage import Place
+from sdpd_dask.base.storage import Place, cleaning_up
 
-#: A claim from another machine lapses this long after it was last renewed.
+log = logging.getLogger(__name__)
+
+RENEWAL_SECONDS = 5.0
+#: A claim that was renewed within this time is live.
 LEASE_SECONDS = 120.0
+#: An older one lapses if it is not renewed while a newcomer watches it for this long.
+WATCH_SECONDS = 30.0
+
+#: This process's claims. Any other that has its number was left when the storage failed.
+_own_claims: set[str] = set()
 
 
 def _machine() -> str:
@@ -38,12 +50,17 @@ def _age(process: psutil.Process) -> float:
     return process.create_time() - psutil.boot_time()
 
 
-def _is_live(claim: dict[str, Any]) -> bool:
+def _is_live_here(name: str, claim: dict[str, Any]) -> bool | None:
+    """What this machine knows of a claim's process. None leaves it to the claim's age."""
     if claim["machine"] != _machine():
-        return time.time() - claim["renewed"] < LEASE_SECONDS
+        return None
+    if claim["pid"] == os.getpid():
+        return name in _own_claims
     try:
         process = psutil.Process(claim["pid"])
-        return abs(_age(process) - claim["age"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        if abs(_age(process) - claim["age"]) >= 2 or process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return True if process.status() == psutil.STATUS_STOPPED else None
     except psutil.NoSuchProcess:
         return False
 
@@ -53,24 +70,44 @@ class Lock:
         self.folder, self.output = folder, output
         self.claim = folder / uuid.uuid4().hex
 
+    def _title(self, name: str) -> Place:
+        """Written once, and deleted by a takeover. A late renewal may bring back the claim."""
+        return self.folder / f".title-{name}"
+
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         stop = threading.Event()
         renewer = threading.Thread(target=self._keep_renewing, args=(stop,), daemon=True)
-        try:
-            self._acquire()
-            renewer.start()
-            yield
-        finally:
+
+        def release() -> None:
             stop.set()
             if renewer.is_alive():
                 renewer.join()
-            self.claim.remove()
+            _own_claims.discard(self.claim.name)
+            try:
+                self._remove(self.claim.name)
+            except Exception:  # A claim that stays keeps other machines waiting.
+                self._remove(self.claim.name)
             self.folder.prune()
+
+        _own_claims.add(self.claim.name)
+        with cleaning_up(release):
+            self._acquire()
+            renewer.start()
+            try:
+                yield
+            except Exception:
+                # The winner of a takeover deletes this run's files, which is the true cause then.
+                with contextlib.suppress(OSError):
+                    self.verify()
+                raise
+
+    def is_held(self) -> bool:
+        return self._title(self.claim.name).exists() and self.claim.exists()
 
     def verify(self) -> None:
         """A run that stalled past its lease may have been taken over, and must not publish."""
-        if not self.claim.exists():
+        if not self.is_held():
             raise BusyError(
                 f"another run took over {self.output} while this one stalled: run again"
             )
@@ -80,10 +117,13 @@ class Lock:
         for _ in range(5):
             with contextlib.suppress(FileNotFoundError):  # A run that just ended took the folder.
                 self._renew()
+                self._title(self.claim.name).write(b"held")
                 if (rival := self._rival()) is None:
                     return
-                self.claim.remove()
+                self._remove(self.claim.name)
                 holder = f" (process {rival['pid']} on {rival['host']})"
+                if rival.get("watched"):
+                    break
             time.sleep(random.uniform(0.02, 0.25))  # Both may have backed off.
         raise BusyError(
             f"another run{holder} is writing {self.output}: wait for it, or choose another "
@@ -91,14 +131,43 @@ class Lock:
         )
 
     def _rival(self) -> dict[str, Any] | None:
+        """The claim of a run that is live. Those of dead ones are deleted."""
         for name in self.folder.children():
-            if name != self.claim.name and not name.startswith("."):
-                with contextlib.suppress(FileNotFoundError, ValueError, KeyError):
-                    claim = json.loads((self.folder / name).read())
-                    if _is_live(claim):
+            if name == self.claim.name or name.startswith("."):
+                continue
+            content = (self.folder / name).read_if_there()
+            with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+                claim = json.loads(content or "")
+                if (live := _is_live_here(name, claim)) is None:
+                    if abs(age := self._age_of(name)) < LEASE_SECONDS:
                         return claim
-                (self.folder / name).remove()
+                    seconds = WATCH_SECONDS if age > 0 else LEASE_SECONDS
+                    if self._is_renewed(name, content, seconds):
+                        return claim | {"watched": True}
+                elif live:
+                    return claim
+            if content is not None:
+                self._remove(name)
         return None
+
+    def _age_of(self, name: str) -> float:
+        """By the storage's clock. Where it has none, the age is negative beyond belief."""
+        theirs, ours = (self.folder / name).written_at(), self.claim.written_at()
+        return -float("inf") if theirs is None or ours is None else ours - theirs
+
+    def _is_renewed(self, name: str, content: bytes | None, seconds: float) -> bool:
+        log.info("an earlier run's claim seems to have lapsed: watching it for %g s", seconds)
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            time.sleep(min(RENEWAL_SECONDS, seconds) / 4)
+            self._renew()
+            if (latest := (self.folder / name).read_if_there()) != content:
+                return latest is not None
+        return False
+
+    def _remove(self, name: str) -> None:
+        self._title(name).remove_file()
+        (self.folder / name).remove_file()
 
     def _renew(self) -> None:
         claim = {
@@ -106,12 +175,12 @@ class Lock:
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "age": _age(psutil.Process()),
-            "renewed": time.time(),
+            "renewed": time.time(),  # Only its change counts here. Release 0.1 reads its value.
         }
         self.claim.write(json.dumps(claim).encode())
 
     def _keep_renewing(self, stop: threading.Event) -> None:
-        while not stop.wait(LEASE_SECONDS / 8):
+        while not stop.wait(RENEWAL_SECONDS):
             with contextlib.suppress(Exception):  # `verify` decides whether a lapse mattered.
-                if self.claim.exists():
+                if self.is_held():
                     self._renew()

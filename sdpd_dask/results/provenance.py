@@ -5,6 +5,7 @@ import datetime
 import functools
 import json
 import platform
+import re
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from sdpd_dask.base.errors import InputError
 
 #: Raised whenever a stored result changes in a way that an older reader would misread.
 FORMAT_VERSION = 2
+
+#: The latest release that mended a wrong number. No result from before it counts as up to date.
+SOUND_SINCE = (0, 2, 0)
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "dask", "distributed", "zarr")
 
@@ -64,6 +68,15 @@ class Product(NamedTuple):
             history=f"{finished}: sdpd_dask {__version__}: {self.action}",
             provenance=json.dumps(record, ensure_ascii=False),
         )
+
+
+def made_by(provenance: Mapping[str, Any]) -> str:
+    return str(provenance.get("versions", {}).get("sdpd_dask", "unknown"))
+
+
+def may_be_faulty(provenance: Mapping[str, Any]) -> bool:
+    """Whether the release that made a result had a fault that has been mended since."""
+    return tuple(map(int, re.findall(r"\d+", made_by(provenance))[:3])) < SOUND_SINCE
 
 
 def read_provenance(dataset: xr.Dataset | Mapping[str, Any]) -> dict[str, Any]:

@@ -8,20 +8,34 @@ Only the write of a single key is atomic, and object stores cannot rename. So:
    and the new root metadata last. Plain xarray finds no store meanwhile, never a mixed one.
 4. The pointer is deleted, and then the folder.
 
-A run that finds a pointer repeats steps 3 and 4 before anything else.
+A run that finds a pointer repeats steps 3 and 4 before anything else. On a disk, each step is
+synced before the next begins.
 """
 
 import contextlib
 import json
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
-from sdpd_dask.base.errors import OutputError, some
-from sdpd_dask.base.storage import Place
+import xarray as xr
+
+from sdpd_dask._version import __version__
+from sdpd_dask.base.errors import OutputError, ResourceError, some
+from sdpd_dask.base.storage import Place, cleaning_up, is_storage_failure
 from sdpd_dask.results.lock import Lock
-from sdpd_dask.results.provenance import FORMAT_VERSION
-from sdpd_dask.results.store import POINTER, ROOT, WORK, Stored, read_pointer
+from sdpd_dask.results.provenance import FORMAT_VERSION, made_by, may_be_faulty
+from sdpd_dask.results.store import MARK, POINTER, ROOT, WORK, Pointer, Stored, is_array_name
+
+#: What file managers and S3 tools leave in a folder of their own accord.
+_STRAY = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory|.*_\$folder\$")
+
+
+def refuse_web(output: Place) -> None:
+    if output.is_on_web:
+        raise OutputError(f"a web server takes no output, so {output} cannot be one: give a path")
 
 
 def refuse_overlap(output: Place, inputs: Iterable[Place]) -> None:
@@ -32,16 +46,40 @@ def refuse_overlap(output: Place, inputs: Iterable[Place]) -> None:
             )
 
 
+class _Remains(NamedTuple):
+    """A store of ours that has lost its root."""
+
+    kind: str | None
+    arrays: list[str]
+
+    @classmethod
+    def at(cls, place: Place) -> "_Remains | None":
+        with contextlib.suppress(ValueError):
+            json.loads((place / ROOT).read_if_there() or "")
+            return None  # The root is sound, and someone else's.
+        names = place.children()
+        for name in filter(is_array_name, names):
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                mark = json.loads((place / name / MARK).read_if_there() or "")
+                return cls(mark["kind"], list(filter(is_array_name, mark["arrays"])))
+        if (pointer := Pointer.of(place)) is not None:
+            return cls(None, pointer.replaces)
+        # Format 1 has no mark, but a fit's flags tell it.
+        flags = (place / "status" / ROOT).read_if_there() or b""
+        return cls("fit", []) if b"estimated masked constant island gaps" in flags else None
+
+
 class Output:
     """The store that a run may write: a "fit", a "panel", and so on."""
 
     def __init__(self, place: Place, kind: str, overwrite: bool) -> None:
+        refuse_web(place)
         self.place, self.kind, self.overwrite = place, kind, overwrite
         self.work = place / WORK
-        self._lock = Lock(self.work / "lock", place)
+        self.lock = Lock(self.work / "lock", place)
 
-    def is_up_to_date(self, fingerprint: str | None) -> bool:
-        """Whether it already holds this very job's result. Refuses what may not be replaced."""
+    def result_of(self, fingerprint: str | None) -> xr.Dataset | None:
+        """This very job's result, if it holds that. Refuses what may not be replaced."""
         if self.place.is_file():
             raise OutputError(f"the output {self.place} is a file: choose a new path")
         if self.place.name.lower().endswith((".nc", ".csv", ".parquet")):
@@ -49,43 +87,64 @@ class Output:
                 f"the output {self.place} would be a Zarr store: choose a name like fit.zarr, "
                 "and then use export for other formats"
             )
-        names = self.place.children()
-        stored = Stored.current(self.place) or Stored.current(self.place)
-        if stored is None:
-            if others := [name for name in names if name != WORK]:
-                raise OutputError(
-                    f"the output {self.place} holds files that are not an sdpd_dask result "
-                    f"({some(others, 3)}), and those are never replaced: choose a new path"
-                )
-            return False
+        names = [n for n in self.place.children() if n != WORK and not _STRAY.fullmatch(n)]
+        if (stored := Stored.current(self.place) or Stored.current(self.place)) is None:
+            if names:
+                self._check_remains(names)
+            return None
         found = stored.provenance
-        if found["kind"] != self.kind or found["format_version"] > FORMAT_VERSION:
-            what = f"a {found['kind']}" if found["kind"] != self.kind else "a newer release's store"
-            raise OutputError(f"the output {self.place} holds {what}: choose a new path")
-        same = fingerprint is not None and found.get("fingerprint") == fingerprint
-        # An older format lacks what came since, so its store is made anew if that is allowed.
-        outdated = self.overwrite and found["format_version"] < FORMAT_VERSION
-        if same and not outdated and not stored.damaged():
-            return True
-        if not self.overwrite:
-            what = "of other input or options" if fingerprint else "that may be of other input"
+        self._check_kind(found["kind"])
+        if found["format_version"] > FORMAT_VERSION:
             raise OutputError(
-                f"{self.place} already holds a {self.kind} {'that is damaged' if same else what}: "
+                f"the output {self.place} holds a newer release's store: choose a new path"
+            )
+        # Another release may have done better, so its store is made anew if that is allowed.
+        ours = (made_by(found), found["format_version"]) == (__version__, FORMAT_VERSION)
+        if may_be_faulty(found):
+            why = f"from sdpd_dask {made_by(found)}, which had faults that are mended since"
+        elif fingerprint is None:
+            why = "that may be of other input"
+        elif found.get("fingerprint") != fingerprint or (self.overwrite and not ours):
+            why = "of other input or options"
+        else:
+            with contextlib.suppress(OutputError):
+                dataset = stored.open()
+                if Stored.current(self.place) == stored:
+                    return dataset
+            if Stored.current(self.place) != stored:  # Another run has moved it meanwhile.
+                return self.result_of(fingerprint)
+            why = "that is damaged"
+        self._require_overwrite(why)
+        return None
+
+    def _check_remains(self, names: list[str]) -> None:
+        if (remains := _Remains.at(self.place)) is None:
+            raise OutputError(
+                f"the output {self.place} holds files that are not an sdpd_dask result "
+                f"({some(names, 3)}), and those are never replaced: choose a new path"
+            )
+        self._check_kind(remains.kind or self.kind)
+        self._require_overwrite("that is damaged")
+
+    def _check_kind(self, kind: str) -> None:
+        if kind != self.kind:
+            raise OutputError(f"the output {self.place} holds a {kind}: choose a new path")
+
+    def _require_overwrite(self, why: str) -> None:
+        if not self.overwrite:
+            raise OutputError(
+                f"{self.place} already holds a {self.kind} {why}: "
                 "allow overwrite to replace it, or choose a new path"
             )
-        return False
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
         """Be the only writer, with whatever a killed run left put in order."""
         try:
-            with self._lock.held():
-                self._settle()
-                try:
+            with self.lock.held():
+                self._finish_earlier_move()
+                with cleaning_up(self._drop_drafts):
                     yield
-                finally:
-                    if self._lock.claim.exists() and read_pointer(self.place) is None:
-                        self._drop_drafts()
         finally:
             self.work.prune()
             self.place.prune()
@@ -97,26 +156,57 @@ class Output:
     def commit(self, draft: Place) -> None:
         """Make a sealed draft the output's result."""
         old = Stored.at(self.place)
-        pointer = {"result": draft.name, "replaces": list(old.manifest) if old else []}
-        self._lock.verify()
-        (self.place / POINTER).write(json.dumps(pointer).encode())
-        self._settle()
+        remains = None if old else _Remains.at(self.place)
+        replaces = list(old.manifest) if old else remains.arrays if remains else []
+        self.lock.verify()
+        pointer = Pointer(draft.name, replaces)
+        (self.place / POINTER).write(json.dumps(pointer._asdict()).encode(), durable=True)
+        try:
+            self._move(draft, replaces)
+        except Exception as error:
+            if not is_storage_failure(error):
+                raise
+            raise ResourceError(
+                f"the new result is whole, but moving it into place failed ({error}): "
+                f"open_result reads {self.place} already, and running again finishes the move"
+            ) from error
 
-    def _settle(self) -> None:
-        if (pointer := read_pointer(self.place)) is not None:
-            draft = self.work / pointer["result"]
-            keys = [key for key in draft.files() if key != ROOT]
-            (self.place / ROOT).remove()
-            for name in {*pointer["replaces"], *(key.split("/")[0] for key in keys)}:
-                (self.place / name).remove()
-            with ThreadPoolExecutor(1 if draft.is_local else 8) as pool:
-                list(pool.map(lambda key: (draft / key).copy_to(self.place / key), keys))
-            self._lock.verify()
-            (draft / ROOT).copy_to(self.place / ROOT)
-            (self.place / POINTER).remove()
+    def _finish_earlier_move(self) -> None:
+        if (pointer := Pointer.of(self.place)) is not None:
+            if (draft := pointer.draft(self.place)) and not draft.damaged():
+                self._move(draft.place, pointer.replaces)
+            elif Stored.at(self.place):
+                (self.place / POINTER).remove_file()
+            elif (
+                pointer.result
+            ):  # Nothing is whole. The pointer stays, to show whose files these are.
+                self._drop(pointer.result)
         self._drop_drafts()
 
+    def _move(self, draft: Place, replaces: list[str]) -> None:
+        keys = [key for key in draft.files() if key != ROOT]
+        self.place.sync()
+        self.lock.verify()
+        (self.place / ROOT).remove_file()
+        self.place.sync()
+        self.place.remove_children({*replaces, *(key.split("/")[0] for key in keys)})
+        with ThreadPoolExecutor(1 if draft.is_local else 8) as pool:
+            list(pool.map(lambda key: (draft / key).copy_to(self.place / key), keys))
+        self.place.sync(keys)
+        self.lock.verify()
+        (draft / ROOT).copy_to(self.place / ROOT)
+        self.place.sync()
+        (self.place / POINTER).remove_file()
+        self.work.sync()
+
     def _drop_drafts(self) -> None:
-        for name in self.work.children():
-            if name.startswith(("draft-", ".partial-")):
-                (self.work / name).remove()
+        """All but the one that the pointer names. After a takeover they are the winner's."""
+        names = [name for name in self.work.children() if name.startswith(("draft-", ".partial-"))]
+        if names and self.lock.is_held():
+            pointer = Pointer.of(self.place)
+            for name in set(names) - {pointer and pointer.result}:
+                self._drop(name)
+
+    def _drop(self, name: str) -> None:
+        (self.work / name / ROOT).remove_file()  # So that no part of it passes for a whole.
+        (self.work / name).remove()

@@ -5,22 +5,24 @@ result replaces an old one, a pointer file names a whole copy of the new one: se
 """
 
 import contextlib
+import errno
 import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.storage import FsspecStore
 
 from sdpd_dask.base.errors import InputError, OutputError, SdpdError, some
-from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.base.storage import Place, Stamp, is_storage_failure, reading
 from sdpd_dask.results.provenance import FORMAT_VERSION, read_provenance
 
 ROOT = "zarr.json"
@@ -28,10 +30,39 @@ ROOT = "zarr.json"
 WORK = ".sdpd"
 POINTER = f"{WORK}/current"
 MANIFEST = "sdpd_manifest"
+#: A file in one array's folder that names all the arrays, so that a store with a damaged root is
+#: still known as ours. Beside the root it would make Zarr warn.
+MARK = "sdpd.json"
+
+_CHUNK_KEY = re.compile(r"c(/\d+)*")
+#: What cannot stand in the name of a folder, and how a store spells it.
+_ESCAPES = {"/": "_slash_", "\\": "_backslash_"}
+_ESCAPED_DOT = "_dot_"
 
 _CHUNK_VALUES = 1 << 19
 #: Variables up to this size, and all that have one value a location, are read at once.
 EAGER_BYTES = 1 << 28
+
+
+def stored_name(name: Hashable) -> str:
+    """A variable's or a dimension's name in a store. It comes from the user's data."""
+    text = re.sub(r"^\.|(?<=^zarr)\.(?=json$)", _ESCAPED_DOT, str(name))
+    for sign, word in _ESCAPES.items():
+        text = text.replace(sign, word)
+    return text
+
+
+def _given_name(name: Hashable) -> str:
+    text = re.sub(rf"^{_ESCAPED_DOT}|(?<=^zarr){_ESCAPED_DOT}(?=json$)", ".", str(name))
+    for sign, word in _ESCAPES.items():
+        text = text.replace(word, sign)
+    return text
+
+
+def _renamed(dataset: xr.Dataset, rule: Callable[[Hashable], str]) -> xr.Dataset:
+    names = {name: rule(name) for name in (*dataset.variables, *dataset.dims)}
+    changed = {name: new for name, new in names.items() if new != str(name)}
+    return dataset.rename(changed) if changed else dataset
 
 
 def encoding_for(variable: xr.Variable) -> dict[str, Any]:
@@ -53,7 +84,7 @@ def write_arrays(dataset: xr.Dataset, place: Place) -> None:
     xarray encodes labels and text. Plain numbers go straight to Zarr, several arrays at a time.
     """
     plain = [str(name) for name, v in dataset.data_vars.items() if v.dtype.kind in "biuf"]
-    rest, store = dataset.drop_vars(plain), place.zarr_store()
+    rest, store = _renamed(dataset.drop_vars(plain), stored_name), place.zarr_store()
     encoding = {name: encoding_for(variable) for name, variable in rest.variables.items()}
     rest.drop_attrs(deep=False).to_zarr(
         store, mode="w-", zarr_format=3, consolidated=False, encoding=encoding,
@@ -74,15 +105,15 @@ def write_arrays(dataset: xr.Dataset, place: Place) -> None:
 def create_array(place: Place, like: xr.DataArray) -> zarr.Array:
     """An array, still to be filled, that xarray will read as `like`."""
     attrs = {key: np.asarray(value).tolist() for key, value in like.attrs.items()}
-    if beside := [str(name) for name in like.coords if name not in like.dims]:
+    if beside := [stored_name(name) for name in like.coords if name not in like.dims]:
         attrs["coordinates"] = " ".join(name for name in beside if " " not in name)
     return zarr.create_array(
         place.zarr_store(),
-        name=str(like.name),
+        name=stored_name(like.name),
         shape=like.shape,
         dtype=like.dtype,
         fill_value=np.nan if like.dtype.kind == "f" else 0,
-        dimension_names=[str(dim) for dim in like.dims],
+        dimension_names=[stored_name(dim) for dim in like.dims],
         attributes=attrs,
         config={"write_empty_chunks": True},
         **encoding_for(like.variable),
@@ -90,22 +121,33 @@ def create_array(place: Place, like: xr.DataArray) -> zarr.Array:
 
 
 def seal(place: Place, attrs: Mapping[str, Any]) -> None:
-    """Record the final attributes and what each array's files amount to."""
-    manifest = json.dumps(_tally(place))
+    """Record the final attributes, and last of all what each array's files amount to."""
     store = place.zarr_store()
-    zarr.open_group(store, mode="r+").update_attributes({**attrs, MANIFEST: manifest})
+    zarr.open_group(store, mode="r+", zarr_format=3).update_attributes(dict(attrs))
     with warnings.catch_warnings():
         # Zarr remarks that this is not in its specification yet; xarray warns when it is absent.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(store)
+        warnings.filterwarnings("ignore", "Consolidated metadata|Object at .* not recognized")
+        zarr.consolidate_metadata(store, zarr_format=3)
+    files, root = place.files(), json.loads((place / ROOT).read())
+    names = sorted(key.partition("/")[0] for key in files if key.partition("/")[2] == ROOT)
+    if names != sorted(root["consolidated_metadata"]["metadata"]):
+        raise OSError(errno.EIO, "not all arrays were found again", str(place))
+    mark = f"{names[0]}/{MARK}"
+    kind = read_provenance(dict(attrs))["kind"]
+    (place / mark).write(json.dumps({"kind": kind, "arrays": names}).encode())
+    place.sync([*files, mark])
+    root["attributes"][MANIFEST] = json.dumps(_tally(files, names))
+    (place / ROOT).write(json.dumps(root, indent=2).encode(), durable=True)
 
 
-def _tally(place: Place, names: Any = None) -> dict[str, list[int]]:
-    """The number and the total size of each array's chunk files."""
-    tally: dict[str, list[int]] = {}
-    for name in names or [child for child in place.children() if child != ROOT]:
-        sizes = [s.size for key, s in (place / name).files().items() if key.split("/")[0] == "c"]
-        tally[name] = [len(sizes), sum(sizes)]
+def _tally(files: Mapping[str, Stamp], names: Collection[str]) -> dict[str, list[int]]:
+    """The number and the total size of each array's chunks. Other files are not ours."""
+    tally = {name: [0, 0] for name in names}
+    for path, (size, _) in files.items():
+        name, _, key = path.partition("/")
+        if name in tally and size and _CHUNK_KEY.fullmatch(key):
+            tally[name][0] += 1
+            tally[name][1] += size
     return tally
 
 
@@ -114,14 +156,28 @@ def is_array_name(name: object) -> bool:
     return isinstance(name, str) and bool(re.fullmatch(r"[^./\\][^/\\]*", name))
 
 
-def read_pointer(output: Place) -> dict[str, Any] | None:
-    try:
-        pointer = json.loads((output / POINTER).read())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    if not all(map(is_array_name, [pointer["result"], *pointer["replaces"]])):
-        raise OutputError(f"{output / POINTER} is damaged: delete the store and run again")
-    return pointer
+class Pointer(NamedTuple):
+    """The draft that is being moved into an output, and the arrays that it replaces."""
+
+    result: str | None
+    replaces: list[str]
+
+    @classmethod
+    def of(cls, output: Place) -> "Pointer | None":
+        if (content := (output / POINTER).read_if_there()) is None:
+            return None
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            record = json.loads(content)
+            if all(map(is_array_name, [record["result"], *record["replaces"]])):
+                return cls(record["result"], list(record["replaces"]))
+        # It is damaged. But it was written once a draft was whole, and a run has only one.
+        work, old = output / WORK, Stored.at(output)
+        names = [] if output.is_on_web else work.children()
+        whole = [name for name in names if name.startswith("draft-") and Stored.at(work / name)]
+        return cls(whole[0] if len(whole) == 1 else None, list(old.manifest) if old else [])
+
+    def draft(self, output: Place) -> "Stored | None":
+        return Stored.at(output / WORK / self.result) if self.result else None
 
 
 @dataclass(frozen=True)
@@ -134,22 +190,25 @@ class Stored:
 
     @classmethod
     def at(cls, place: Place) -> "Stored | None":
+        content = (place / ROOT).read_if_there()
         try:
-            attrs = json.loads((place / ROOT).read())["attributes"]
+            attrs = json.loads(content or "")["attributes"]
             stored = cls(place, read_provenance(attrs), dict(json.loads(attrs[MANIFEST])))
-        except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        except (KeyError, TypeError, ValueError):
             return None
         return stored if all(map(is_array_name, stored.manifest)) else None
 
     @classmethod
     def current(cls, output: Place) -> "Stored | None":
-        """What an output holds now."""
-        pointer = read_pointer(output)
-        return cls.at(output / WORK / pointer["result"] if pointer else output)
+        """What an output holds now. The root is there only while its own arrays are."""
+        pointer = Pointer.of(output)
+        return (pointer and pointer.draft(output)) or cls.at(output)
 
     def damaged(self) -> list[str]:
         """The arrays whose chunks are not those that were written."""
-        found = _tally(self.place, self.manifest)
+        if self.place.is_on_web:  # It need not list them, so each is checked as it is read.
+            return []
+        found = _tally(self.place.files(), self.manifest)
         return [name for name, expected in self.manifest.items() if found[name] != expected]
 
     def open(self) -> xr.Dataset:
@@ -163,14 +222,25 @@ class Stored:
                 f"{self.place} is damaged, with chunks of {some(damaged)} missing or changed: "
                 "copy it again, or refit with overwrite"
             )
-        with reading(self.place, "it is damaged; copy it again, or delete it and refit"):
-            dataset = xr.open_zarr(self.place.zarr_store(read_only=True), consolidated=True)
+        store = self.place.zarr_store(read_only=True)
+        if isinstance(store, FsspecStore) and self.place.is_on_web:
+            store.allowed_exceptions = ()  # All chunks were written, so none reads as blank.
+        try:
+            dataset = xr.open_zarr(store, consolidated=True, zarr_format=3)
             if lost := set(self.manifest) - set(dataset.variables):
                 raise ValueError(f"its metadata omits {some(lost)}")
             # Read now, so that a later overwrite cannot change the numbers under this provenance.
             load_small(dataset)
+        except (MemoryError, Warning):
+            raise
+        except Exception as error:
+            if is_storage_failure(error) and not isinstance(error, FileNotFoundError):
+                raise
+            raise OutputError(
+                f"{self.place} is damaged ({error!s:.200}): copy it again, or refit with overwrite"
+            ) from error
         del dataset.attrs[MANIFEST]
-        return dataset.drop_encoding()
+        return _renamed(dataset.drop_encoding(), _given_name)
 
 
 def load_small(dataset: xr.Dataset) -> xr.Dataset:

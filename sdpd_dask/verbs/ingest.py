@@ -1,5 +1,7 @@
 """The function `ingest`."""
 
+import re
+from collections.abc import Hashable
 from typing import Any, Unpack
 
 import dask.array
@@ -23,7 +25,8 @@ def ingest(data: Any, output: Any, **options: Unpack[IngestKeywords]) -> xr.Data
     """Store any input of `fit` as a Zarr panel that later runs read at full speed.
 
     The values stream through a temporary file of the panel's size, so the input may be larger
-    than memory. Times are sorted, and declared missing values become NaN.
+    than memory. Times are sorted, and declared missing values become NaN. Zarr has no slash
+    in a name, so it becomes an underscore.
 
     Parameters
     ----------
@@ -31,6 +34,11 @@ def ingest(data: Any, output: Any, **options: Unpack[IngestKeywords]) -> xr.Data
         As for `fit`.
     """
     return IngestJob(data, Options(INGEST, {"output": output, **options})).run().dataset
+
+
+def _plain_name(name: Hashable) -> str:
+    """A name that Zarr can hold, and that reads well in any program: rain mm/day is rain mm_day."""
+    return re.sub(r"[/\\]|^\.|(?<=^zarr)\.(?=json$)", "_", str(name))
 
 
 class IngestJob(Job):
@@ -51,6 +59,10 @@ class IngestJob(Job):
         shape, name = tuple(dims.values()), panel.name or "value"
         rest = panel.space.coords.assign_coords({time.dim: time.coordinate(time.ordered)})
         attrs = panel.space.variable(np.broadcast_to(0, panel.space.size), panel.attrs).attrs
+        if (plain := _plain_name(name)) != name:
+            name, attrs = plain, {"long_name": name} | attrs
+        rest = rest.rename({old: _plain_name(old) for old in {*rest.variables, *rest.dims}})
+        dims = {_plain_name(dim): size for dim, size in dims.items()}
         chunks = series_chunks(shape[0], shape[1:], dtype.itemsize)
         target = create_panel(draft, rest, name, dims, dtype, chunks, attrs)
         with Spill(shape, dtype, engine.local_folder) as spill:

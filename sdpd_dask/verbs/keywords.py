@@ -102,5 +102,7 @@ SIMULATE = {
         "P|NYxNX",
         Annotated[tuple[Count, ...], SPELT_OUT],
     ),
-    "steps": Option(REQUIRED, "The number of time steps.", "T", Annotated[int, Field(ge=4)]),
+    "steps": Option(
+        REQUIRED, "The number of time steps, up to 10⁸.", "T", Annotated[int, Field(ge=4, le=10**8)]
+    ),
 } | declared(SimulateKeywords)

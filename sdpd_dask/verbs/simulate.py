@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import ResourceError
-from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.base.machine import machine_memory, require_space
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
@@ -25,6 +25,8 @@ from sdpd_dask.verbs.skeleton import Job
 from sdpd_dask.weights.carried import weights_variables
 
 _BYTES_PER_LINK = 60
+#: The time axis, and the copies of one whole series that a stored chunk takes.
+_BYTES_PER_STEP = 64
 
 
 @listing_keywords
@@ -64,18 +66,29 @@ class SimulateJob(Job):
     kind = "simulation"
 
     def __init__(self, options: Options) -> None:
-        self.space = design_space(options)
         self.overridden = model_named(options.model).simulation_settings(options)
-        self.dtype, self.shape = np.dtype(options.dtype), (options.steps, *self.space.shape)
-        needed = self.space.size * _BYTES_PER_LINK * links_per_row(options.design, self.space.size)
-        panel = math.prod(self.shape) * self.dtype.itemsize * (options.output is None)
-        if needed + panel > (options.memory_limit or machine_memory()):
-            remedy = "give an output" if panel > needed else "use fewer locations, or W2 or a grid"
-            raise ResourceError(f"this simulation needs {(needed + panel) / 1e9:,.1f} GB: {remedy}")
+        self.dtype, size = np.dtype(options.dtype), math.prod(options.locations)
+        self.panel_bytes = options.steps * size * self.dtype.itemsize
+        needs = {
+            "use fewer locations, or W2 or a grid": (
+                size * _BYTES_PER_LINK * links_per_row(options.design, size)
+            ),
+            "use fewer steps": options.steps * _BYTES_PER_STEP,
+            "give an output": self.panel_bytes * (options.output is None),
+        }
+        if (needed := sum(needs.values())) > (options.memory_limit or machine_memory()):
+            remedy = max(needs, key=needs.__getitem__)
+            raise ResourceError(f"this simulation needs {needed / 1e9:,.1f} GB: {remedy}")
+        self.space = design_space(options)
+        self.shape = (options.steps, *self.space.shape)
         super().__init__(options, [])
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         options, space = self.options, self.space
+        if draft is not None and draft.is_local:
+            require_space(
+                draft.path, self.panel_bytes, "this panel", "use fewer steps or locations"
+            )
         process = draw_process(options)
         truth = {"lambda0": process.lambda0, "lambda1": process.lambda1, "sigma2": process.sigma2}
         truth |= {} if process.lambda2 is None else {"lambda2": process.lambda2}

@@ -17,21 +17,20 @@ from sdpd_dask.base.errors import (
     BusyError,
     ClusterError,
     InputError,
-    ResourceError,
     recording_warnings,
     refuse_warnings,
     strictly,
 )
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
-from sdpd_dask.base.storage import Place, writing
+from sdpd_dask.base.storage import Place, cleaning_up, writing
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.blas import single_threaded
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.provenance import Product, now, read_provenance
 from sdpd_dask.results.publish import Output, refuse_overlap
-from sdpd_dask.results.store import POINTER, open_stored, seal, write_arrays
+from sdpd_dask.results.store import open_stored, seal, write_arrays
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +48,8 @@ class _Listening(ABCMeta):
     def __call__(cls, *arguments: Any, **named: Any) -> Any:
         given = (x for x in (*arguments, *named.values()) if isinstance(x, Options))
         heard: list[str] = []
-        with recording_warnings(heard), strictly(any(x.given.get("strict") for x in given)):
+        strict = any(options.given.get("strict") for options in given)
+        with recording_warnings(heard), strictly(strict), writing("an input"):
             job = super().__call__(*arguments, **named)
         job.warnings[:0] = heard
         return job
@@ -74,15 +74,21 @@ class Job(metaclass=_Listening):
         self.fingerprint = (
             digest(digests, options.decisive(defaults=False)) if all(digests) else None
         )
-        self.output, self.up_to_date = None, False
+        self.output: Output | None = None
+        #: What the output holds, if that is this very job's result.
+        self._found: xr.Dataset | None = None
         if options.output is not None:
             place = Place.of(options.output, options.storage_options)
             self.output = Output(place, self.kind, options.overwrite)
             refuse_overlap(place, (p for identity in inputs for p in identity.places))
             with writing(place):
-                self.up_to_date = self.output.is_up_to_date(self.fingerprint)
+                self._found = self.output.result_of(self.fingerprint)
         self.scratch_root = self._scratch_root()
         self.engine = Engine(options, self.scratch_root)
+
+    @property
+    def up_to_date(self) -> bool:
+        return self._found is not None
 
     def plan(self) -> Plan | None:
         """A job that knows its plan beforehand is refused early, and can be resumed."""
@@ -96,19 +102,20 @@ class Job(metaclass=_Listening):
         """
 
     def run(self) -> Outcome:
-        plan, output = None if self.up_to_date else self.plan(), self.output
+        with writing(self.scratch_root):
+            plan, output = None if self.up_to_date else self.plan(), self.output
         if output is None:
             with writing(self.scratch_root), self.working(plan) as engine:
                 dataset = self._made(engine, plan, None).load(scheduler="threads")
                 self._refuse_changed_input()
                 return Outcome(dataset, None, True)
         with writing(output.place):
-            if self.up_to_date and not output.work.exists():
-                return self._unchanged(output)
+            if self._found is not None and not output.work.exists():
+                return self._unchanged(output, self._found)
             with output.claimed():
-                if output.is_up_to_date(self.fingerprint):
+                if (found := output.result_of(self.fingerprint)) is not None:
                     self.scratch_root.remove()
-                    return self._unchanged(output)
+                    return self._unchanged(output, found)
                 if self.up_to_date:
                     raise BusyError(f"another run has just replaced {output.place}: run again")
                 draft = output.draft()
@@ -116,9 +123,9 @@ class Job(metaclass=_Listening):
                     dataset = self._made(engine, plan, draft)
                     if not draft.exists():
                         write_arrays(dataset, draft)
-                    seal(draft, dataset.attrs)
                     self._refuse_changed_input()
-                self._commit(output, draft)
+                    seal(draft, dataset.attrs)
+                    output.commit(draft)
                 lazy = any(v.chunks is not None for v in dataset.variables.values())
                 return Outcome(open_stored(output.place) if lazy else dataset, output.place, True)
 
@@ -158,19 +165,7 @@ class Job(metaclass=_Listening):
                 raise InputError(f"scratch lies inside the input {place}: put it somewhere else")
         return base / f"sdpd-{digest(str(output.place))[:16] if output else uuid.uuid4().hex}"
 
-    def _commit(self, output: Output, draft: Place) -> None:
-        try:
-            output.commit(draft)
-        except OSError as error:
-            if (output.place / POINTER).exists():
-                raise ResourceError(
-                    f"the new result is whole, but moving it into place failed ({error}): "
-                    f"open_result reads {output.place} already, and running again finishes the move"
-                ) from error
-            raise
-
-    def _unchanged(self, output: Output) -> Outcome:
-        dataset = open_stored(output.place)
+    def _unchanged(self, output: Output, dataset: xr.Dataset) -> Outcome:
         if self.strict:
             refuse_warnings(read_provenance(dataset).get("warnings", ()))
         log.info("%s is up to date: the input and the options are unchanged", output.place)
@@ -191,21 +186,23 @@ class Job(metaclass=_Listening):
         resumable, key = False, uuid.uuid4().hex
         if lasting and plan is not None and self.fingerprint is not None:
             resumable, key = True, digest(self.fingerprint, plan.digest, __version__)[:24]
-        for name in self.scratch_root.children():
-            if name != key:
-                (self.scratch_root / name).remove()
+        self.scratch_root.remove_children(set(self.scratch_root.children()) - {key})
         if not lasting:
             self._make_private_scratch()
         keep = False
-        try:
-            with single_threaded():
-                yield self.engine.within(key)
-        except (KeyboardInterrupt, SystemExit, ClusterError):
-            keep = resumable and not any(identity.has_changed() for identity in self.inputs)
-            raise
-        finally:
-            if not keep:
+
+        def drop_scratch() -> None:
+            """After a takeover, the folder is the winner's."""
+            if not keep and (not lasting or self.output is None or self.output.lock.is_held()):
                 self.scratch_root.remove()
+
+        with cleaning_up(drop_scratch):
+            try:
+                with single_threaded():
+                    yield self.engine.within(key)
+            except (KeyboardInterrupt, SystemExit, ClusterError):
+                keep = resumable and not any(identity.has_changed() for identity in self.inputs)
+                raise
 
 
 class JobOnFit(Job):

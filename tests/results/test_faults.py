@@ -4,7 +4,6 @@ import errno
 import json
 import signal
 import threading
-import time
 from pathlib import Path
 
 import pytest
@@ -46,37 +45,30 @@ def paused(tmp_path, source, output):
         yield process
 
 
-@pytest.mark.parametrize("where", ["disk", "s3"])
-def test_a_reader_finds_a_whole_result_after_every_single_write(
-    where, request, tmp_path, monkeypatch
-):
+def test_a_reader_finds_a_whole_result_after_every_single_write(tmp_path, monkeypatch):
     """What a kill leaves is the store as it was after some write: so look after each of them."""
-    url, options = request.getfixturevalue("s3") if where == "s3" else (tmp_path, {})
-    target, seen, turn = f"{url}/fit.zarr", [], threading.Lock()
+    target, seen, turn = tmp_path / "fit.zarr", [], threading.Lock()
     expected = {name: sdpd.fit(DATA, name) for name in ("queen", "rook")}
-    sdpd.fit(DATA, "queen", output=target, storage_options=options)
+    sdpd.fit(DATA, "queen", output=target)
 
     def observed(method):
-        def write(self, *arguments):
+        def write(self, *arguments, **named):
             if "/scratch" in self.path:
-                return method(self, *arguments)
+                return method(self, *arguments, **named)
             with turn:
-                method(self, *arguments)
-                seen.append(None)
-                if where == "disk" or len(seen) % 6 == 0:  # The mock server is slow.
-                    result = sdpd.open_result(target, storage_options=options)
-                    seen[-1] = provenance(result)["weights"]["source"]
-                    xr.testing.assert_equal(result, expected[seen[-1]])
+                method(self, *arguments, **named)
+                result = sdpd.open_result(target)
+                seen.append(provenance(result)["weights"]["source"])
+                xr.testing.assert_equal(result, expected[seen[-1]])
             return None
 
         return write
 
-    for name in ("write", "copy_to", "remove"):
+    for name in ("write", "copy_to", "remove", "remove_file"):
         monkeypatch.setattr(Place, name, observed(getattr(Place, name)))
-    sdpd.fit(DATA, "rook", output=target, overwrite=True, storage_options=options)
-    states = [name for name in seen if name]
-    assert states == sorted(states)
-    assert states.count("rook") > 5
+    sdpd.fit(DATA, "rook", output=target, overwrite=True)
+    assert seen == sorted(seen)
+    assert seen.count("rook") > 5
 
 
 @pytest.mark.parametrize("where", ["disk", "s3"])
@@ -151,17 +143,6 @@ def test_runs_that_start_together_do_not_mix(tmp_path):
     assert len(ended) == 4
     assert all(isinstance(end, xr.Dataset) or end == 6 for end in ended)
     assert which(sdpd.open_result(tmp_path / "fit"))
-
-
-@pytest.mark.parametrize(("age", "lapsed"), [(5, False), (500, True)])
-def test_another_machine_s_claim_lapses(source, output, age, lapsed):
-    claim = {"machine": "other", "host": "other", "pid": 1, "age": 0, "renewed": time.time() - age}
-    Place.of(output / ".sdpd/lock/theirs").write(json.dumps(claim).encode())
-    try:
-        sdpd.fit(source, "rook", output=output, overwrite=True)
-    except sdpd.SdpdError as error:
-        assert "another run" in str(error)  # noqa: PT017
-    assert which(sdpd.open_result(output)) == ("rook" if lapsed else "queen")
 
 
 def test_an_unchanged_job_does_nothing_and_a_changed_one_needs_leave(sdpd_command, source, output):

@@ -1,0 +1,48 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import sdpd_dask as sdpd
+from sdpd_dask.base.machine import cgroup_limits
+from sdpd_dask.base.storage import Place
+from tests.support import field
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "name"),
+    [("0::", "", "memory.max"), ("7:memory:", "memory", "memory.limit_in_bytes")],
+)
+def test_the_memory_limit_of_an_enclosing_group_counts(tmp_path, line, folder, name):
+    Place.of(tmp_path / "proc/self/cgroup").write(f"3:cpu:/other\n{line}/slurm/job/step\n".encode())
+    for group, limit in {"slurm/job/step": b"max", "slurm/job": b"2000\n", "other": b"1"}.items():
+        Place.of(tmp_path / "sys/fs/cgroup" / folder / group / name).write(limit)
+    assert list(cgroup_limits(tmp_path)) == [2000]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
+def test_what_cannot_fit_under_a_cap_gets_one_error(tmp_path):
+    """A cap on the size of files stands for a full disk."""
+    sdpd.fit(field(), "rook", output=tmp_path / "fit.zarr")
+    script = """if True:
+        import contextlib, resource, sys
+        from sdpd_dask.cli import actions, main
+        resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+        for command in sys.argv[1:]:
+            with contextlib.suppress(SystemExit):
+                main([*command.split(), "--json"])
+    """
+    expected = {
+        "simulate --locations 3x3 --steps 1000000000 -o a": "less than or equal to 100000000",
+        "simulate --locations 3x3 --steps 100000000 -o a": "use fewer steps",
+        "simulate --design W2 --locations 10000000000 --steps 9 -o a": "use fewer locations",
+        **{f"export fit.zarr -o a.{kind}": "no space left" for kind in ("nc", "csv", "parquet")},
+    }
+    command = [sys.executable, "-B", "-c", script, *expected]
+    ran = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=600)
+    assert "Traceback" not in ran.stderr
+    for line, message in zip(ran.stdout.splitlines(), expected.values(), strict=True):
+        assert message in json.loads(line)["error"]
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.zarr"]
