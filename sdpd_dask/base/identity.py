@@ -1,10 +1,8 @@
 """Telling whether an input is still the same."""
 
-import contextlib
 import hashlib
 import json
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,47 +70,19 @@ class Identity:
             return True
 
 
-def is_on_the_web(place: Place) -> bool:
-    """Whether it is served by plain HTTP, which has no folders and need not list anything."""
-    return place.path.startswith(("http://", "https://"))
-
-
 def stamps_at(place: Place) -> dict[str, Stamp]:
     """Every file below a folder by its relative path, through links; or a file's own under ""."""
-    if is_on_the_web(place):
+    if place.is_on_web:
         return _stamp_on_the_web(place)
-    if place.is_file():
-        return {"": place.stamp()}
-    if not place.is_local:
-        return place.files()
-    if not os.path.isdir(place.path):
-        return {}
-    return dict(sorted(_walk(place.path, "", (os.path.realpath(place.path),))))
+    return {"": place.stamp()} if place.is_file() else place.files()
 
 
 def _stamp_on_the_web(place: Place) -> dict[str, Stamp]:
     """Only a strong ETag promises the same bytes. A store's chunks cannot be known at all."""
-    try:
-        info = place.fs.info(place.path)
-    except FileNotFoundError:
+    if not place.exists():
         return {}
+    info = place.fs.info(place.path)
     tag = str(info.get("ETag", ""))
     if info.get("mimetype") == "text/html" or not info["size"]:
         return {}
     return {"": Stamp(info["size"], "" if tag.startswith("W/") else tag)}
-
-
-def _walk(folder: str, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, Stamp]]:
-    """`above` are the real paths of this folder and its parents, to which a link may lead back."""
-    with os.scandir(folder) as entries:
-        listed = list(entries)
-    for entry in listed:
-        if not entry.is_dir():
-            with contextlib.suppress(FileNotFoundError):  # A broken link, which reads as absent.
-                found = entry.stat()
-                yield prefix + entry.name, Stamp(found.st_size, str(found.st_mtime))
-            continue
-        is_link = entry.is_symlink()
-        real = os.path.realpath(entry.path) if is_link else os.path.join(above[-1], entry.name)
-        if real not in above:
-            yield from _walk(entry.path, f"{prefix}{entry.name}/", (*above, real))

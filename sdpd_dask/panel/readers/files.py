@@ -11,7 +11,7 @@ import xarray as xr
 from zarr.storage import ZipStore
 
 from sdpd_dask.base.errors import InputError, warn
-from sdpd_dask.base.identity import Identity, is_on_the_web
+from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel import cf
@@ -45,7 +45,7 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
     with reading(place, "check the address and the storage options"):
         if place.exists() or (place.is_private and place.children()):
             return [place]
-        if is_on_the_web(place) and is_zarr(place):  # A server need not answer for a folder.
+        if place.is_on_web and is_zarr(place):  # A server need not answer for a folder.
             return [place]
         if not has_query(place) and (places := place.matches()):
             return places

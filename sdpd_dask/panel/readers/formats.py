@@ -5,7 +5,6 @@ import re
 import zipfile
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.base.identity import is_on_the_web
 from sdpd_dask.base.storage import Place
 
 ZARR_KEYS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
@@ -73,7 +72,7 @@ _UNREAD_NAMES = {
 
 def recognise(place: Place) -> Format:
     """The format of a file or folder. One that is not read is refused by its name."""
-    if is_on_the_web(place):
+    if place.is_on_web:
         # A server answers for a folder with a page or not at all, and may ignore a range.
         if is_zarr(place):
             return Format.ZARR
@@ -103,14 +102,14 @@ def recognise(place: Place) -> Format:
 
 
 def is_zarr(place: Place) -> bool:
-    if not is_on_the_web(place):
+    if not place.is_on_web:
         return any((place / key).is_file() for key in ZARR_KEYS)
     return not has_query(place) and any(_holds_zarr_metadata(place / key) for key in ZARR_KEYS)
 
 
 def has_query(place: Place) -> bool:
     """Whether an address ends in a query, and so is neither a folder nor a pattern."""
-    return is_on_the_web(place) and "?" in place.path
+    return place.is_on_web and "?" in place.path
 
 
 def _holds_zarr_metadata(place: Place) -> bool:

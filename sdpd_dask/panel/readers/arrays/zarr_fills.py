@@ -15,7 +15,6 @@ from fsspec.asyn import get_loop, sync
 from zarr.storage import FsspecStore
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.base.identity import is_on_the_web, stamps_at
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel.readers.decoding import sample_of
 
@@ -49,7 +48,7 @@ def with_fill_settled(
         return array, {"fill_value": fill}
     unit = array.shards or array.chunks
     total = count_of_chunks(array)
-    if is_on_the_web(place) and total > _MOST_ASKED:
+    if place.is_on_web and total > _MOST_ASKED:
         warn(
             f"the server of {place} does not list its chunks, and one that was never written "
             "reads as 0: if 0 is missing, set missing_values"
@@ -105,7 +104,7 @@ def _chunk_keys(array: zarr.Array, folder: Place | None) -> Iterator[str]:
         return [key.removeprefix(prefix) async for key in store.list_prefix(prefix)]
 
     if folder is not None:
-        keys = _asked_for(array, folder) if is_on_the_web(folder) else list(stamps_at(folder))
+        keys = _asked_for(array, folder) if folder.is_on_web else list(folder.files())
     elif isinstance(store, FsspecStore) and hasattr(store.fs, "references"):
         keys = [key.removeprefix(prefix) for key in store.fs.references if key.startswith(prefix)]
     else:

@@ -19,7 +19,6 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, ZipStore
 
 from sdpd_dask.base.errors import InputError, require
-from sdpd_dask.base.identity import is_on_the_web
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel import cf
@@ -78,7 +77,7 @@ def files_beside(place: Place, kind: Format, options: Options) -> list[Place]:
         urls = {entry[0] for entry in entries.values() if isinstance(entry, list)}
         urls = {re.sub(r"{{\s*(\w+)\s*}}", lambda m: templates.get(m[1], m[0]), u) for u in urls}
         return [Place.of(url, options.storage_options) for url in sorted(urls)]
-    if kind is not Format.ZARR or place.is_private or is_on_the_web(place):
+    if kind is not Format.ZARR or place.is_private or place.is_on_web:
         return []
     array, parent = zarr.open(place.zarr_store(read_only=True), mode="r"), _parent(place)
     if not isinstance(array, zarr.Array) or not is_zarr(parent):
@@ -100,7 +99,7 @@ def opened(place: Place, kind: Format, options: Options) -> Iterator[Opened]:
     node, var = zarr.open(store, path=path, mode="r"), None
     if isinstance(node, zarr.Group):
         group, raw, var = _group(node, options)
-        if is_on_the_web(place) and not raw.variables:
+        if place.is_on_web and not raw.variables:
             raise InputError(
                 f"{place} has no consolidated metadata, and its server does not list its arrays: "
                 "consolidate it with zarr.consolidate_metadata, or copy it to a disk"
