@@ -27,6 +27,7 @@ SUITES = (
     "diagnostics",
     "efficient",
     "forecasts",
+    "forecast_speed",
     "filling",
     "faults",
 )

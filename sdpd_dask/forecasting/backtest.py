@@ -1,8 +1,5 @@
-"""Forecast skill on a held-out span, beside four simple rivals."""
+"""Forecast skill on a held-out span, beside five simple rivals."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +9,16 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine
-from sdpd_dask.engine.passes.picking import read_maps, read_series
+from sdpd_dask.engine.passes.picking import read_series
+from sdpd_dask.forecasting.ahead import Recent
+from sdpd_dask.forecasting.calendar import Calendar, step_labels
 from sdpd_dask.forecasting.covariates import no_effects, warn_of_unknown_future
-from sdpd_dask.forecasting.training import Trained
-from sdpd_dask.forecasting.validation import FEWEST_STEPS
+from sdpd_dask.forecasting.forecaster import Purpose
+from sdpd_dask.forecasting.formula import Formula
+from sdpd_dask.forecasting.scores import METHODS, score, score_variables
+from sdpd_dask.forecasting.training import FEWEST_STEPS, Training, count_links, start_run
+from sdpd_dask.kernels.prediction.anomalies import Removal
+from sdpd_dask.kernels.prediction.peers import Peers
 from sdpd_dask.kernels.series import sample_of
 from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.models.protocol.keywords import MODELLING
@@ -25,13 +28,10 @@ from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import label_text
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.results.variables import attributes
 from sdpd_dask.weights.sides import positions_of
 
-METHODS = ("model", "climatology", "persistence", "ar1", "lim")
 #: By default there are as many origins as keep locations × origins under this, and at least 12.
 _FORECASTS = 20_000_000
-_AT_ONCE = 1 << 20
 #: The most locations of `backtest_on_patch`.
 PATCH = 4000
 
@@ -61,7 +61,9 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
         {n: ("location", v) for n, v in zip(names, positions[patch, -2:].T, strict=True)}
     )
     settings["transform"] = None  # The series have been through it.
-    return Backtest(data, weights, options.replace(**settings)).scores(engine)
+    product = Backtest(data, weights, options.replace(**settings)).scores(engine)
+    scores = product.dataset.drop_sel(forecaster="arp")  # The report has no name for it.
+    return product._replace(dataset=scores.load(scheduler="threads"))
 
 
 class Backtest:
@@ -83,8 +85,9 @@ class Backtest:
         self.head = self.fit.panel.alone()
         if len(self.head.as_stored().time.labels) != len(early):
             raise InputError("cannot split these time labels: use dates or numbers")
-        size = 16 * len(METHODS) * options.steps * self.panel.space.size
-        require_memory(size, "this backtest", "use fewer steps")
+        if options.output is None:
+            size = 16 * len(METHODS) * options.steps * self.panel.space.size
+            require_memory(size, "this backtest", "use fewer steps, or give an output")
 
     def _origins(self) -> np.ndarray:
         first, last = self.head.time.steps - 1, self.panel.time.steps - 2
@@ -92,85 +95,32 @@ class Backtest:
         return np.linspace(first, last, min(count, last + 1 - first)).round().astype(int)
 
     def scores(self, engine: Engine) -> Product:
-        fit, options = self.fit.fitted(engine.within("fit")), self.options
-        warn_of_unknown_future(fit, self.panel.time.steps)
-        trained = Trained.on(fit, self.head, options, engine.within("past"))
-        origins, looks_back = self._origins(), int(fit.dynamics.error_memory is not None)
-        steps = np.unique(origins[:, None] + np.arange(-looks_back, options.steps + 1))
-        steps = steps[np.isin(steps, self.panel.time.slots)]
-        run, maps = read_maps(engine.within("held"), self.panel, steps.tolist())
-        anomalies = partial(self._anomalies, fit, partial(run.one_map, maps), steps)
+        """Its maps are read from scratch as they are written or loaded."""
+        fit, options, time = self.fit.fitted(engine.within("fit")), self.options, self.panel.time
+        warn_of_unknown_future(fit, time.steps)
+        calendar, steps = Calendar.of(self.head.time, options.anomalies), options.steps
+        labels = step_labels(time, time.ordered[[-1] * steps])  # Those past the end are not scored.
+        clock, origins = calendar.clock(labels), self._origins()
+        links = count_links(fit, calendar.steps) * options.guard
+        kept = steps * (2 * len(METHODS) + len(origins)) + 2 * len(origins)
+        run = start_run(engine.within("tiles"), fit, self.panel, links, calendar, steps, kept)
 
-        shape = (options.steps, fit.space.size)
-        squares, counts, inside = (
-            np.zeros((len(METHODS), *shape)),
-            np.zeros(shape),
-            np.zeros(shape[0]),
-        )
-        for some in np.array_split(
-            origins, min(len(origins), -(-len(origins) * shape[1] // _AT_ONCE))
-        ):
-            state = anomalies(some)
-            pushes = fit.dynamics.pushes(
-                state, anomalies(some - 1) if looks_back else state, no_effects
-            )
-            paths = zip(trained.half_widths(), *_paths(trained, state, pushes), strict=False)
-            for h, (width, *forecasts) in enumerate(paths):
-                outcome = anomalies(some + h + 1)
-                scored = ~np.isnan(outcome + state) & fit.estimated[:, None]
-                counts[h] += scored.sum(axis=1)
-                inside[h] += np.sum(scored & (np.abs(forecasts[0] - outcome) <= width[:, None]))
-                for k, forecast in enumerate(forecasts):
-                    squares[k, h] += np.sum((forecast - outcome) ** 2, axis=1, where=scored)
-        inside[np.isnan(trained.widths)] = np.nan
+        training = Training(fit, self.head, run, calendar, clock, links)
+        purpose = Purpose(options.guard, options.level, future_known=False, summed=False)
+        forecaster, sample = training.learn(purpose, steps, engine)
+        formula = Formula(fit, labels, 1 - calendar.steps)
+        ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, no_effects)
+        removal = Removal.plain(len(calendar.seasons), options.detrend)
+        peers = Peers.of(sample, calendar.steps, clock, removal)
+        wanted = run.keep("estimated", fit.estimated)
+        scored = run.map("scores", score, ahead, peers, clock, origins, wanted)
         facts = {
             "options": options.decisive(defaults=True),
             "input": self.panel.describe(),
             "fit": fit.provenance,
-            "guard": trained.describe(),
+            "guard": forecaster.describe(steps),
             "origins": len(origins),
+            "ar_order": peers.order,
         }
-        dataset = fit.labelled(_scores(fit, squares, counts, inside))
+        dataset = fit.labelled(score_variables(run, scored, ahead, fit.fitted_units))
         return Product(dataset, f"backtest on {self.panel.identity.name}", facts)
-
-    def _anomalies(
-        self,
-        fit: Model,
-        kept_map: Callable[[int], np.ndarray],
-        kept: np.ndarray,
-        steps: np.ndarray,
-    ) -> np.ndarray:
-        """As (p, steps), by the fit's baselines. A step that the data lack is NaN."""
-        time, found = self.panel.time, np.full((fit.space.size, len(steps)), np.nan)
-        for k in np.flatnonzero(np.isin(steps, kept)):
-            label, after = time.labels[time.slots == steps[k]], steps[k] + 1 - self.head.time.steps
-            found[:, k] = kept_map(int(np.searchsorted(kept, steps[k])))
-            found[:, k] -= fit.baseline(label, after)
-        return found
-
-
-def _paths(trained: Trained, state: np.ndarray, pushes: Iterator[Any]) -> list[Iterator[Any]]:
-    model, components = trained.forecaster, trained.components(state)
-    return [
-        model.path(state, components, pushes),
-        itertools.repeat(0.0),
-        itertools.repeat(state),
-        model.bases.autoregression(state),
-        model.bases.inverse_model(model.modes, components),
-    ]
-
-
-def _scores(
-    fit: Model, squares: np.ndarray, counts: np.ndarray, inside: np.ndarray
-) -> dict[str, xr.Variable]:
-    dims, total, count = ("forecaster", "horizon"), squares.sum(axis=2), counts.sum(axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        overall = {"rmse": np.sqrt(total / count), "skill": 1 - total / total[1]}
-        local = {"rmse": np.sqrt(squares / counts), "skill": 1 - squares / squares[1]}
-        variables = {"coverage": xr.Variable("horizon", inside / count, attributes("coverage"))}
-    for name, values in overall.items():
-        attrs = attributes(name, fit.fitted_units)
-        variables[name] = xr.Variable(dims, values, attrs)
-        variables[f"local_{name}"] = fit.space.variable(local[name], attrs, *dims)
-    variables["forecaster"] = xr.Variable("forecaster", np.array(METHODS, object))
-    return variables | {"horizon": xr.Variable("horizon", np.arange(1, len(count) + 1))}

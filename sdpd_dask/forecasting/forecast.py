@@ -6,20 +6,38 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError, SolveError, warn
+from sdpd_dask.base.errors import InputError, warn
+from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine
+from sdpd_dask.engine import Engine, Kept, KeptMaps, Tile
 from sdpd_dask.engine.passes.picking import read_maps
-from sdpd_dask.forecasting.covariates import Future, effects_ahead, warn_of_unknown_future
-from sdpd_dask.forecasting.training import Trained
-from sdpd_dask.forecasting.validation import FEWEST_STEPS
+from sdpd_dask.forecasting.ahead import Ahead, Recent, lazy_maps
+from sdpd_dask.forecasting.calendar import Calendar, step_labels
+from sdpd_dask.forecasting.covariates import (
+    Effects,
+    Future,
+    effects_ahead,
+    needs_past,
+    no_effects,
+    terms_of,
+    warn_of_unknown_future,
+)
+from sdpd_dask.forecasting.forecaster import Purpose
+from sdpd_dask.forecasting.formula import Formula
+from sdpd_dask.forecasting.stored import ForecasterStore
+from sdpd_dask.forecasting.training import FEWEST_STEPS, Training, count_links, start_run
+from sdpd_dask.kernels.prediction.predictors import WINDOW
 from sdpd_dask.kernels.transforms import differences, from_levels, to_levels
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import season_of
 from sdpd_dask.panel.time.future import future_labels, steps_after
+from sdpd_dask.results.matching_data import open_data
+from sdpd_dask.results.publish import refuse_overlap
 from sdpd_dask.results.variables import attributes
+
+_NAMES = ("forecast", "lower", "upper")
 
 
 def is_long_enough(fit: Model, panel: Panel) -> bool:
@@ -32,90 +50,171 @@ def is_long_enough(fit: Model, panel: Panel) -> bool:
     return panel.time.steps >= FEWEST_STEPS
 
 
+def _forecast(
+    tile: Tile, ahead: Ahead, transform: str | None, start: Kept[np.ndarray] | None
+) -> tuple[KeptMaps[np.ndarray], KeptMaps[np.ndarray], KeptMaps[np.ndarray]]:
+    """`start` is what differences are added to."""
+    values, last = np.empty((3, ahead.steps, tile.size)), tile.own(start) if start else None
+    for rows, by_horizon in ahead.in_tile(tile):
+        centre, half = np.array([*by_horizon])[..., 0].transpose(1, 0, 2)
+        centre = centre if last is None else last[rows] + centre.cumsum(axis=0)
+        values[..., rows] = from_levels(np.array([centre, centre - half, centre + half]), transform)
+    return KeptMaps(values[0].T), KeptMaps(values[1].T), KeptMaps(values[2].T)
+
+
 class Forecast:
-    def __init__(self, fit: Model, panel: Panel, options: Options) -> None:
-        self.fit, self.panel, self.options = fit, panel, options
-        require_memory(24 * options.steps * fit.space.size, "this forecast", "use fewer steps")
-        self.times, self.future = future_labels(panel.time, options.steps), None
-        if options.future is not None:
+    """Opens the data: all of them, or the last few times if a stored forecaster serves."""
+
+    def __init__(self, fit: Model, data: Any, options: Options) -> None:
+        self.fit, self.options, known = fit, options, options.future is not None
+        summed = differences(fit.options.get("transform"))
+        self.purpose = Purpose(options.guard, options.level, known, summed)
+        self.store = self.stored = self.future = None
+        if options.forecaster is not None:
+            self.store = ForecasterStore(options, fit.identity, self.purpose)
+        if self.store and self.store.usable:
+            self.stored, lags = self.store.open(), [lag + 2 for *_, lag in terms_of(fit)]
+            last = min(options.last or np.inf, max([WINDOW, *lags]) + summed)
+            options = options.replace(last=last)
+        self.panel = panel = open_data(fit, data, options, covariates=known or needs_past(fit))
+        if options.output is None:
+            size = 24 * options.steps * fit.space.size
+            require_memory(size, "this forecast", "use fewer steps, or give an output")
+        self.times = future_labels(panel.time, options.steps)
+        if known:
             self.future = Future(fit, options.future, self.times, panel.time.dim, options)
-        if options.guard and not is_long_enough(fit, self.panel):
+        self.calendar = self.stored.calendar if self.stored else self._calendar()
+        self.offset = self._steps_after_the_fit()
+        self._start = self._place_on_stored_clock(self.stored.calendar) if self.stored else 0
+        self.labels = step_labels(panel.time, self.times)
+        self.formula = Formula(fit, self.labels, self.offset + 1 - panel.time.steps)
+        if self.store:
+            places = (p for identity in (fit.identity, *panel.inputs) for p in identity.places)
+            refuse_overlap(self.store.place, places)
+
+    @property
+    def inputs(self) -> list[Identity]:
+        """Besides the fit and the panel."""
+        future = [self.future.identity] if self.future else []
+        return future + (
+            [self.store.identity(self.calendar)] if self.store and self.calendar else []
+        )
+
+    def _calendar(self) -> Calendar | None:
+        if is_long_enough(self.fit, self.panel):
+            return Calendar.of(self.panel.time, self.fit.options["anomalies"])
+        if self.options.guard or self.store:
             raise InputError(
                 f"the guard is learnt from the data, which needs {FEWEST_STEPS} steps and two "
-                "cycles: give the whole span up to now, or turn the guard off"
+                "cycles: give the whole span up to now, or a forecaster that was stored from it"
+                + ", or turn the guard off"
+                * (not self.store)
             )
-        time, then, self.offset = self.panel.time, fit.provenance["input"]["time"], 0
-        if fit.options["detrend"] or isinstance(fit.options["anomalies"], int):
-            if not time.labelled and time.steps < then["steps"]:
-                raise InputError(
-                    "the data have no time labels and fewer steps than the fit, so its trend or "
-                    "cycle cannot be placed: label the times, or give all from the fit's first"
-                )
-            self.offset = steps_after(time, then["last"])
+        return None
 
-    def _anomalies(self, last_two: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At the last step, and at the one before it."""
-        fit, labels = self.fit, self.panel.time.ordered
-        state = last_two[1] - fit.baseline(labels[-1:], self.offset)
-        if missing := np.count_nonzero(np.isnan(state) & fit.estimated):
+    @property
+    def _needs_clock(self) -> bool:
+        return self.fit.options["detrend"] or isinstance(self.fit.options["anomalies"], int)
+
+    def _steps_after_the_fit(self) -> int:
+        time, then = self.panel.time, self.fit.provenance["input"]["time"]
+        if not self._needs_clock:
+            return 0
+        if not time.labelled and time.steps < then["steps"]:
+            raise InputError(
+                "the data have no time labels and fewer steps than the fit, so its trend or "
+                "cycle cannot be placed: label the times, or give all from the fit's first"
+            )
+        return steps_after(time, then["last"])
+
+    def _place_on_stored_clock(self, learnt: Calendar) -> int:
+        """How many steps the data's first lies after the first that was learnt from."""
+        time = self.panel.time
+        if time.steps < (needed := min(WINDOW, learnt.steps)):
+            raise InputError(
+                f"a stored forecaster reads the last {needed + self.purpose.summed} steps, and "
+                f"there are {time.steps + self.purpose.summed}: give a longer span"
+            )
+        is_placed = self._needs_clock or (learnt.labelled and time.labels.dtype.kind not in "OU")
+        after = steps_after(time, learnt.last) if is_placed or learnt.kinds else 0
+        if after < 0:
+            raise InputError(
+                f"the forecaster has learnt from times up to {learnt.last}, and the data end "
+                "before that: give later data, or choose a new path for the forecaster"
+            )
+        return learnt.steps + after - time.steps
+
+    def compute(self, engine: Engine) -> tuple[xr.Dataset, dict[str, Any] | None]:
+        """The forecasts, and the guard as provenance records it."""
+        fit, panel, guard = self.fit, self.panel, None
+        if self.future is None:
+            warn_of_unknown_future(fit, self.options.steps, ": give them as future")
+        if self.calendar:
+            arrays, guard = self._learnt(self.calendar, engine)
+        else:
+            arrays = self._formula_alone(engine)
+        dims, units = (panel.time.dim, *fit.space.dims), fit.units
+        variables = {
+            name: fit.space.variable(array, attributes(name, units), dims[0])
+            for name, array in zip(_NAMES, arrays, strict=True)
+        }
+        return fit.labelled(variables | {dims[0]: panel.time.coordinate(self.times)}), guard
+
+    def _learnt(self, calendar: Calendar, engine: Engine) -> tuple[Any, dict[str, Any] | None]:
+        fit, panel, steps, stored = self.fit, self.panel, self.options.steps, self.stored
+        clock, origin = calendar.clock(self.labels, self._start), panel.time.steps - 1
+        links = stored.links if stored else count_links(fit, calendar.steps) * self.purpose.guard
+        run = start_run(engine.within("tiles"), fit, panel, links, calendar, steps, 4 * steps)
+        if stored and self.store:
+            forecaster = stored._replace(tables=self.store.within_reach(engine))
+        else:
+            training = Training(fit, panel, run, calendar, clock, links)
+            forecaster = training.learn(self.purpose, steps, engine)[0]
+        recent = Recent(run, forecaster, clock, np.array([origin]), steps)
+        state = self._state(recent.values_at(origin))[forecaster.sample]
+        if np.median(np.abs(np.nan_to_num(state))) > 6 * forecaster.spread:
+            warn("the last values lie far from the fit's means: are these the same quantity?")
+        reach = len(forecaster.formula_weights(steps))
+        if self.future and reach < steps:
+            warn(
+                f"the model's formula did not help in the trials after step {reach}, so from "
+                "there the forecast ignores the covariates: guard=False uses them all the same"
+            )
+        ahead = recent.with_formula(self.formula, self._effects(engine) if reach else no_effects)
+        start = run.keep("start", self._last_level(engine)) if self.purpose.summed else None
+        maps = run.map("ahead", _forecast, ahead, panel.transform, start, reads=False)
+        if self.store and not stored:
+            self.store.write(forecaster, run)
+        return [lazy_maps(run, one, steps) for one in maps], forecaster.describe(steps)
+
+    def _formula_alone(self, engine: Engine) -> Any:
+        warn(f"intervals need {FEWEST_STEPS} steps and two cycles of data, so they are NaN")
+        origin, (run, maps) = self.panel.time.steps - 1, read_maps(engine, self.panel, [-2, -1])
+        self._state(run.one_map(maps, 1))
+        path = self.formula.path(
+            lambda step: run.one_map(maps, step + 1 - origin),
+            np.array([origin]),
+            self._effects(engine),
+        )
+        centre = np.array([*itertools.islice(path, self.options.steps)])[..., 0]
+        if self.purpose.summed:
+            centre = self._last_level(engine) + centre.cumsum(axis=0)
+        return from_levels(centre, self.panel.transform), centre * np.nan, centre * np.nan
+
+    def _effects(self, engine: Engine) -> Effects:
+        return effects_ahead(self.fit, self.panel, self.future, self.times, self.offset, engine)
+
+    def _state(self, last: np.ndarray) -> np.ndarray:
+        """The last anomalies, with a warning if some are missing."""
+        state = last - self.formula.baseline(self.panel.time.steps - 1)
+        if missing := np.count_nonzero(np.isnan(state) & self.fit.estimated):
             warn(
                 f"{missing:,} location(s) have no value at the last time, so they start from their "
                 "neighbours' values: fill_gaps first would do better"
             )
-        return state[:, None], (last_two[0] - fit.baseline(labels[-2:-1], self.offset - 1))[:, None]
+        return state
 
-    def compute(self, engine: Engine) -> tuple[xr.Dataset, dict[str, Any] | None]:
-        """The forecasts, and the guard as provenance records it."""
-        fit, panel, steps, known = self.fit, self.panel, self.options.steps, self.future is not None
-        if not known:
-            warn_of_unknown_future(fit, steps, ": give them as future")
-        summed, trained = differences(panel.transform), None
-        effects = effects_ahead(fit, panel, self.future, self.times, self.offset, engine)
-        if is_long_enough(fit, panel):
-            trained = Trained.on(
-                fit, panel, self.options, engine, summed=summed, future_known=known
-            )
-            state, previous = self._anomalies(trained.last_values)
-            if np.median(np.abs(np.nan_to_num(state[fit.estimated]))) > 6 * trained.spread:
-                warn("the last values lie far from the fit's means: are these the same quantity?")
-            pushes = fit.dynamics.pushes(state, previous, effects)
-            path = trained.forecaster.path(state, trained.components(state), pushes)
-            widths = trained.half_widths()
-            if known and (reach := trained.forecaster.guard.reach) < steps:
-                warn(
-                    f"the model did no better than a simple base after step {reach:g}, so from "
-                    "there the forecast ignores the covariates: guard=False uses them all the same"
-                )
-        else:
-            warn(f"intervals need {FEWEST_STEPS} steps and two cycles of data, so they are NaN")
-            run, last = read_maps(engine, panel, [-2, -1])
-            state, previous = self._anomalies(np.array([run.one_map(last, k) for k in (0, 1)]))
-            path = fit.dynamics.path(state, fit.dynamics.pushes(state, previous, effects))
-            widths = itertools.repeat(np.array(np.nan))
-
-        values, level = (
-            np.empty((3, steps, fit.space.size)),
-            self._last_level(engine) if summed else 0,
-        )
-        for k, anomaly, width in zip(range(steps), path, widths, strict=False):
-            if not np.isfinite(anomaly).all():
-                raise SolveError("the forecast overflows, since the fit is unstable: use the guard")
-            centre = (
-                level + anomaly[:, 0] + fit.baseline(self.times[k : k + 1], self.offset + k + 1)
-            )
-            values[:, k] = from_levels(
-                np.array([centre, centre - width, centre + width]), panel.transform
-            )
-            level = centre if summed else 0
-        dim = panel.time.dim
-        variables = {
-            name: fit.space.variable(array, attributes(name, fit.units), dim)
-            for name, array in zip(("forecast", "lower", "upper"), values, strict=True)
-        }
-        variables[dim] = panel.time.coordinate(self.times)
-        return fit.labelled(variables), trained.describe() if trained else None
-
-    def _last_level(self, engine: Engine) -> Any:
+    def _last_level(self, engine: Engine) -> np.ndarray:
         """What the forecasts of differences are added to."""
         run, last = read_maps(engine.within("level"), self.panel.as_stored(), [-1])
         level = to_levels(run.one_map(last, 0), self.panel.transform)

@@ -1,119 +1,171 @@
-"""What forecasts learn from the past: two simple bases, the guard, and the intervals' widths."""
+"""Learning a forecaster in two passes, with forward trials on a patch between them."""
 
-from collections.abc import Iterator
+import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine, Kept, KeptMaps, Listed, Needs, Tile, joined
-from sdpd_dask.engine.passes.baselines import find_baselines
-from sdpd_dask.engine.passes.picking import Picked, maps_at, rows_of
+from sdpd_dask.engine import Engine, Kept, Listed, Needs, Run, SentFar, Tile, joined
+from sdpd_dask.engine.passes.picking import Picked, rows_of
+from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.covariates import past_effects
-from sdpd_dask.forecasting.validation import Validation, choose_patch
-from sdpd_dask.kernels.prediction.forecasting import Bases, Forecaster, Guard, Modes
-from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches, sample_of
-from sdpd_dask.kernels.status import Status
+from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
+from sdpd_dask.forecasting.formula import FormulaOnPatch, choose_patch
+from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.kernels.prediction.forecasting import Members, Rows, Shared
+from sdpd_dask.kernels.prediction.predictors import (
+    MODES,
+    MOST_LINKS,
+    REACH,
+    Field,
+    count_predictors,
+)
+from sdpd_dask.kernels.prediction.trials import Trials, most_horizons
+from sdpd_dask.kernels.series import BATCH_VALUES, batches, sample_of
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 
+log = logging.getLogger(__name__)
 
-def _pick(
-    tile: Tile, series: Series, locations: np.ndarray
-) -> tuple[Listed[Picked], KeptMaps[np.ndarray]]:
-    rows = rows_of(tile, locations)
-    picked = Picked(tile.locations[rows], series.usable_anomalies(rows))
-    return Listed(picked), maps_at(series.values, np.array([-2, -1]))
+FEWEST_STEPS = 20
+#: On a panel of up to so many values, a tile's surroundings may be the whole of it.
+_SMALL = 1 << 22
 
 
-def _learn_bases(tile: Tile, components: np.ndarray, propagator: np.ndarray) -> Kept[Bases]:
-    series, rows = tile.series(), np.arange(tile.size)
-    bases = joined(
-        Bases.of(series.own(rows[batch]), components, propagator)
-        for batch in batches(tile.size, tile.steps)
+def count_links(fit: Model, steps: int) -> int:
+    """None where a few links lead almost anywhere, since each task would then hold the panel."""
+    if (links := fit.links) is None:
+        return 0
+    seeds = sample_of(fit.estimated, 33)
+    if fit.space.size * steps > _SMALL:
+        near, far = np.median([_ball_sizes(links, seed) for seed in seeds[::4]], axis=0)
+        if far > 40 * near or far * steps > _SMALL:
+            log.info("W's neighbourhoods grow too fast to be predictors, so the modes stand in")
+            return 0
+    return min(MOST_LINKS, int(np.quantile(np.diff(links.indptr)[seeds], 0.75, method="higher")))
+
+
+def _ball_sizes(links: csr_array, seed: int) -> tuple[int, int]:
+    """How many locations lie within one link, and within `REACH` unless that is far more."""
+    balls = [np.array([seed])]
+    while len(balls) <= REACH and (len(balls) < 2 or len(balls[-1]) <= 40 * len(balls[1])):
+        balls.append(np.union1d(balls[-1], links[balls[-1]].indices))
+    return len(balls[1]), len(balls[-1])
+
+
+def start_run(
+    engine: Engine, fit: Model, panel: Panel, links: int, calendar: Calendar, ahead: int, kept: int
+) -> Run:
+    """For forecasts so many steps `ahead`, of which each location keeps `kept` numbers."""
+    steps, width = panel.time.steps, count_predictors(links) + MODES
+    learnt = 8 * (len(calendar.seasons) + calendar.class_count + 4)
+    learnt += 4 * (width + 1) * min(ahead, most_horizons(calendar.steps))
+    series = steps * (panel.source.dtype.itemsize + (28 if links else 8))
+    needs = Needs(
+        ("gather", "learn", "recent", "ahead"),
+        fixed_bytes=(1 << 25) + 16 * width * max(BATCH_VALUES // 4, 32 * steps),
+        bytes_per_location=2 * learnt + 16 * kept + (0 if links else series),
+        scratch_per_location=learnt + 8 * kept + 4 * steps,
+        reach=REACH if links else 0,
+        far_bytes=series + 8 * len(calendar.seasons) if links else 0,
     )
-    bases.variance[series.status == Status.CONSTANT] = 0
-    return Kept(bases)
+    return engine.run_over(panel.alone(), needs, weights=fit.links if links else None)
+
+
+def _gather(
+    tile: Tile, locations: np.ndarray, links: int
+) -> tuple[Listed[Picked], SentFar[np.ndarray] | None]:
+    values, rows = tile.read(), rows_of(tile, locations)
+    return Listed(Picked(tile.locations[rows], values[rows])), SentFar(values) if links else None
+
+
+def _learn(
+    tile: Tile,
+    sent: SentFar[np.ndarray] | None,
+    links: int,
+    clock: Clock,
+    removal: Removal,
+    shared: Shared,
+    mix: np.ndarray,
+    summed: bool,
+) -> KeptTables:
+    known, values = shared.components.shape[1], tile.read()
+    if sent and links:
+        values = tile.with_surroundings(sent, values)
+    anomalies = Anomalies.of(values[:, :known], known, clock, removal)
+    del values
+    field = Field(anomalies.z, tile.surrounding_weights if links else None, links, 0)
+    rows = np.arange(tile.size)
+    learnt = joined(
+        Members(Rows.of(anomalies, field, rows[batch], clock), shared, clock, summed).mixed(mix)[0]
+        for batch in batches(tile.size, 4 * known)
+    )
+    return KeptTables(*map(Kept, learnt))
 
 
 @dataclass(frozen=True)
-class Trained:
-    forecaster: Forecaster
-    sample: np.ndarray  #: The locations from which the modes come.
-    widths: np.ndarray
-    spread: float  #: The size of a typical anomaly.
-    last_values: np.ndarray  #: The panel's last two maps.
-    #: Whether the intervals are for the sum of the forecasts so far.
-    summed: bool
+class Training:
+    """On a run whose first times are those of `panel`. The clock goes on past the run's last."""
 
-    @classmethod
-    def on(
-        cls,
-        fit: Model,
-        panel: Panel,
-        options: Options,
-        engine: Engine,
-        *,
-        summed: bool = False,
-        future_known: bool = False,
-    ) -> "Trained":
-        steps, seasons = panel.time.steps, fit.seasons(panel)
-        patch, whole = choose_patch(fit, steps)
-        sample = sample_of(fit.estimated, min(2000, max(100, (1 << 22) // steps)))
-        work = (1 << 26) + 64 * max(BATCH_VALUES, 32 * steps)
-        run = engine.run_over(
-            panel.alone(), Needs.usual("bases", seasons=seasons.number, work=work), seasons
+    fit: Model
+    panel: Panel
+    run: Run
+    calendar: Calendar
+    clock: Clock
+    links: int
+
+    def learn(self, purpose: Purpose, steps: int, engine: Engine) -> tuple[Forecaster, np.ndarray]:
+        """The forecaster, and the values of its sample at all the run's times."""
+        fit, clock, known = self.fit, self.clock, self.calendar.steps
+        patch, whole = choose_patch(fit, known)
+        sample = sample_of(fit.estimated, min(2000, max(100, (1 << 21) // known)))
+        picked, sent = self.run.map("gather", _gather, np.r_[patch, sample], self.links)
+        on_patch, sampled = picked.value.at(patch)[:, :known], picked.value.at(sample)
+
+        seasons, detrend = len(self.calendar.seasons), bool(fit.options["detrend"])
+        removal = Removal.chosen(sampled[:, :known], clock, seasons, detrend)
+        trials = Trials(
+            on_patch,
+            fit.links[patch][:, patch] if self.links and fit.links is not None else None,
+            self.links,
+            sample_of(whole, min(600, max(100, (1 << 18) // known))),
+            sampled[:, :known],
+            clock,
+            self.calendar.class_count,
+            removal,
+            min(steps, most_horizons(known)),
+            purpose.level,
+            purpose.summed,
         )
-        picked, last = find_baselines(run, _pick, np.r_[patch, sample])[1]
-        modes = Modes.of(sampled := picked.value.at(sample))
-        bases = run.collect(run.map("bases", _learn_bases, modes.series, modes.propagator))
-
-        validation = Validation(
+        formula = FormulaOnPatch(
             fit,
             patch,
             whole,
-            picked.value.at(patch),
-            sampled,
+            on_patch,
+            clock,
+            Removal.plain(seasons, detrend),
             engine.within("refit"),
-            past_effects(fit, panel, patch, engine),
-            future_known,
+            past_effects(fit, self.panel, patch, engine),
+            purpose.future_known,
         )
-        guard = validation.choose_guard(options.steps) if options.guard else Guard(0)
-        widths = validation.widths(guard, options.steps, options.level, summed)
-        if np.isnan(widths).any():
-            warn("the model could not be tried on the last fifth of the data: intervals are NaN")
-        widths *= _baseline_allowance(panel, seasons.number, seasons.detrend, options.steps, summed)
-        spread = float(np.sqrt(np.mean(np.nan_to_num(sampled) ** 2)))
-        forecaster = Forecaster(fit.dynamics, bases, modes, guard)
-        return cls(
-            forecaster,
+        rows, shared, modes, _ = trials.learnt_from(known, known)
+        final = Members(rows, shared, clock, purpose.summed)
+        verdict = trials.verdict(final, formula, purpose.guard, purpose.future_known)
+        if np.isnan(verdict.widths).any():
+            warn("forecasts could not be tried on the last times of the data: intervals are NaN")
+
+        inputs = (sent, self.links, clock, removal, shared, verdict.mix, purpose.summed)
+        forecaster = Forecaster(
+            purpose,
+            self.calendar,
+            removal,
+            self.links,
+            float(np.sqrt(np.mean(np.nan_to_num(rows.scale) ** 2))),
             sample,
-            widths,
-            spread,
-            np.array([run.one_map(last, k) for k in (0, 1)]),
-            summed,
+            modes.projection,
+            verdict,
+            self.run.map("learn", _learn, *inputs),
         )
-
-    def components(self, state: np.ndarray) -> np.ndarray:
-        return self.forecaster.modes.projection @ np.nan_to_num(state[self.sample])
-
-    def half_widths(self) -> Iterator[np.ndarray]:
-        spreads = self.forecaster.bases.spreads(self.summed)
-        return (width * spread for width, spread in zip(self.widths, spreads, strict=False))
-
-    def describe(self) -> dict[str, Any] | None:
-        alpha, base, reach = self.forecaster.guard
-        return {"base": base, "alpha": alpha if reach else None, "reach": reach} if alpha else None
-
-
-def _baseline_allowance(
-    panel: Panel, seasons: int, detrend: bool, steps: int, summed: bool
-) -> np.ndarray:
-    """The validation's errors are too small, being about a baseline that was fitted to them."""
-    known, ahead = len(panel.time.slots), panel.time.steps / 2 + np.arange(1, steps + 1)
-    leverage = (seasons + detrend * 12 * (ahead / panel.time.steps) ** 2) / known
-    if summed:  # The error of the mean and the trend comes again at every step.
-        leverage += np.arange(steps) * (leverage - (seasons - 1) / known)
-    return np.sqrt((1 + leverage) / (1 - (seasons + detrend) / known))
+        return forecaster, sampled

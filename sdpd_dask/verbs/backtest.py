@@ -37,8 +37,9 @@ def backtest(
     -------
     xarray.Dataset
         ``rmse`` and ``skill`` by ``forecaster`` and ``horizon``; ``local_rmse`` and ``local_skill``
-        also by location; and the ``coverage`` of the model's intervals. The forecasters are
-        ``model``, ``climatology``, ``persistence``, ``ar1`` and ``lim``.
+        also by location; each RMSE's ``difference`` from the model's, with a 95% interval; and the
+        ``coverage``, ``interval_width`` and ``interval_score`` of the model's intervals. The
+        forecasters are ``model``, ``climatology``, ``persistence``, ``ar1``, ``lim`` and ``arp``.
     """
     parsed = Options(BACKTEST, {"steps": steps, **options})
     if is_fit(data, parsed.storage_options):

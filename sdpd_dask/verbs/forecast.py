@@ -7,10 +7,8 @@ import xarray as xr
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.forecasting.covariates import needs_past
 from sdpd_dask.forecasting.forecast import Forecast
 from sdpd_dask.models.protocol.model import open_fit
-from sdpd_dask.results.matching_data import open_data
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.forecast_keywords import FORECAST, ForecastKeywords
 from sdpd_dask.verbs.skeleton import JobOnFit
@@ -22,16 +20,17 @@ def forecast(
 ) -> xr.Dataset:
     """Forecast from the last time of the data, with any model.
 
-    The guard holds the model near a simple base, as firmly as the last fifth of the data advises.
-    On smooth fields the plain formula, ``guard=False``, is far worse than an AR(1). The data are
-    read as the fit read its own.
+    The guard mixes the model's own formula with regressions on several lags, wider neighbourhoods
+    and large-scale patterns, by how each did in forward trials. On smooth fields the plain formula,
+    ``guard=False``, is far worse than an AR(1). The data are read as the fit read its own.
 
     Parameters
     ----------
     result
         What `fit` returned, or its store.
     data
-        The panel up to now, on the fit's locations. It may run past the fit's span.
+        The panel up to now, on the fit's locations. It may run past the fit's span. With a stored
+        ``forecaster``, only its last 24 steps are read.
     steps
         How far ahead.
 
@@ -49,11 +48,8 @@ class ForecastJob(JobOnFit):
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
         fit = open_fit(result, options.storage_options)
-        covariates = options.future is not None or needs_past(fit)
-        panel = open_data(fit, data, options, covariates=covariates)
-        self.forecast = Forecast(fit, panel, options)
-        future = self.forecast.future
-        super().__init__(fit, panel, options, *([future.identity] if future else []))
+        self.forecast = Forecast(fit, data, options)
+        super().__init__(fit, self.forecast.panel, options, *self.forecast.inputs)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         dataset, guard = self.forecast.compute(engine)

@@ -12,7 +12,7 @@ class _ForecasterKeywords(TypedDict, total=False):
         float, Option(0.9, "The share of outcomes that intervals should hold.", "SHARE", Share)
     ]
     guard: Annotated[
-        bool, Option(True, "Hold the model near a simple base. Off: the plain formula.")
+        bool, Option(True, "Mix forecasters by forward trials. Off: the model's plain formula.")
     ]
 
 
@@ -25,6 +25,17 @@ class ForecastKeywords(_ForecasterKeywords, DataKeywords, total=False):
             "PATH",
             path=True,
             decides=False,  # Its values do, as an input.
+        ),
+    ]
+    forecaster: Annotated[
+        Any,
+        Option(
+            None,
+            "A store of what is learnt. It is written if absent; later forecasts use it, and read "
+            "only the last few times.",
+            "PATH",
+            path=True,
+            decides=False,  # What it has learnt does, as an input.
         ),
     ]
 

@@ -6,16 +6,13 @@ import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
-from benchmarks import forecasts
-from sdpd_dask.forecasting import validation
-from sdpd_dask.kernels.dynamics import solvers as linear
-from sdpd_dask.kernels.prediction.forecasting import Guard
+from benchmarks import forecast_peers, forecasts
+from sdpd_dask.forecasting import formula
 from sdpd_dask.models.protocol import patches
 from sdpd_dask.models.protocol.model import model_of
 from tests import oracle
 from tests.support import (
     common_shock,
-    dense_weights,
     few_cycles,
     field,
     flat,
@@ -46,25 +43,6 @@ def test_the_plain_formula_with_cycle_and_trend_put_back(weights, model):
     assert found.forecast.units == "K"
     guarded = sdpd.forecast(result, data, 30)
     assert ((guarded.lower < guarded.forecast) & (guarded.forecast < guarded.upper)).all()
-
-
-@pytest.mark.parametrize(("weights", "limit"), [("rook", 0), ("rook", 10**6), ("correlation", 0)])
-def test_the_guard_solves_its_least_squares_problem(monkeypatch, weights, limit):
-    monkeypatch.setattr(validation.Validation, "choose_guard", lambda *_: Guard(0.7, "ar1", 1))
-    monkeypatch.setattr(linear, "DIRECT_LIMIT", limit)
-    data = field(18, 18, 80)
-    result, y = sdpd.fit(data, weights), oracle.anomalies(flat(data))
-    with tiles_of(70):
-        found = flat(sdpd.forecast(result, data, 2).forecast - result.y_mean)
-    slope = (y[1:] * y[:-1]).sum(axis=0) / (y[:-1] ** 2).sum(axis=0)
-    hold = np.sqrt(0.7 / np.mean((y[1:] - slope * y[:-1]) ** 2, axis=0))
-    lambda0, lambda1, sigma2 = (result[n].values.ravel() for n in ("lambda0", "lambda1", "sigma2"))
-    s = (np.eye(324) - lambda0[:, None] * dense_weights(result)) / np.sqrt(sigma2)[:, None]
-    targets = np.r_[lambda1 * (s @ y[-1]), hold * slope * y[-1]]
-    np.testing.assert_allclose(
-        found[0], np.linalg.lstsq(np.r_[s, np.diag(hold)], targets)[0], atol=1e-5
-    )
-    np.testing.assert_allclose(found[1], slope**2 * y[-1], atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +124,9 @@ def test_a_backtest_is_a_series_of_forecasts_from_the_early_fit():
 
 def test_the_rivals_equal_plain_numpy():
     y = flat(field(steps=200))
-    found = sdpd.backtest(y, oracle.rook(6, 8), 1, holdout=40).rmse[:, 0].to_series()
+    y[2:] += 0.6 * y[:-2]
+    scores = sdpd.backtest(y, oracle.rook(6, 8), 2, holdout=40)
+    found, order = scores.rmse[:, 0].to_series(), provenance(scores)["ar_order"]
     y = y - y[:160].mean(axis=0)
     slope = (y[1:160] * y[:159]).sum(axis=0) / (y[:159] ** 2).sum(axis=0)
     components = y @ (patterns := np.linalg.svd(y[:160])[2][:15]).T
@@ -154,6 +134,9 @@ def test_the_rivals_equal_plain_numpy():
     wanted = {"persistence": y, "ar1": slope * y, "lim": components @ propagator @ patterns}
     for name, ahead in wanted.items():
         assert found[name] == pytest.approx(np.sqrt(np.mean((ahead[159:-1] - y[160:]) ** 2)))
+    errors = forecast_peers.autoregression(y, 160, order)(2)[159:-2] - y[161:]
+    assert order > 1
+    assert scores.rmse.sel(forecaster="arp")[1] == pytest.approx(np.sqrt(np.mean(errors**2)))
 
 
 def test_on_the_model_s_own_panels_the_guard_costs_nothing_and_intervals_cover():
@@ -161,20 +144,20 @@ def test_on_the_model_s_own_panels_the_guard_costs_nothing_and_intervals_cover()
         [forecasts.study("stationary", "W2", 100, 500, None, s) for s in range(3)], axis=0
     )
     found = dict(zip(forecasts.COLUMNS, found, strict=True))
-    assert found["guarded over plain"] < 1.02
-    assert found["guarded"] < 1
+    assert found["over the formula"] < 1.02
+    assert found["over AR(1)"] < 1
     assert 0.85 < found["covered"] < 0.95
 
 
 def test_the_guard_is_chosen_on_a_patch_of_a_larger_panel():
     truth = sdpd.simulate("rook", (80, 90), 120)
-    patch, whole = validation.choose_patch(model_of(sdpd.fit(truth, "rook")), 120)
+    patch, whole = formula.choose_patch(model_of(sdpd.fit(truth, "rook")), 120)
     assert 3000 < whole.sum() < len(patch) <= 6000
     assert np.isin(sdpd.weights_matrix(truth)[patch[whole]].indices, patch).all()
 
 
 @pytest.mark.parametrize("name", ["sst", "traffic"])
-def test_real_data_are_forecast_as_well_as_by_an_ar1(real_data, name):
+def test_real_data_are_forecast_better_than_by_the_rivals(real_data, name):
     arguments = {
         "sst": ("sst_north_atlantic/sst.mon.mean.nc", "rook", {"anomalies": "month"}),
         "traffic": (
@@ -185,7 +168,7 @@ def test_real_data_are_forecast_as_well_as_by_an_ar1(real_data, name):
     }[name]
     with pytest.warns() if name == "traffic" else np.errstate():
         rmse = sdpd.backtest(real_data / arguments[0], arguments[1], 1, **arguments[2]).rmse
-    assert rmse.sel(forecaster="model") < 1.02 * rmse.sel(forecaster="ar1")
+    assert rmse.sel(forecaster="model") < 0.99 * rmse.drop_sel(forecaster="model").min()
 
 
 def test_the_commands(tmp_path, sdpd_command, on_cluster):
@@ -198,10 +181,10 @@ def test_the_commands(tmp_path, sdpd_command, on_cluster):
         assert json.loads(ran.out)["state"] == state
     with tiles_of(12), on_cluster():
         wanted = sdpd.forecast(fit, source, 2)
-    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "ahead"), wanted)
+    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "ahead"), wanted, atol=1e-5)
     assert provenance(wanted)["fit"]["kind"] == "fit"
     assert "persistence" in sdpd_command("backtest", source, "-w", "rook", "-o", tmp_path / "b").out
-    assert xr.open_zarr(tmp_path / "b").local_skill.shape == (5, 3, 6, 8)
+    assert xr.open_zarr(tmp_path / "b").local_skill.shape == (6, 3, 6, 8)
 
 
 def test_gaps_at_the_origin_cost_little():
@@ -234,7 +217,7 @@ def test_mix_ups_are_named():
     for arguments, message in [
         ((sdpd.fit(stations, "knn:4"), stations.sortby("lon")), "same order"),
         ((var.isel(lat=slice(None, None, -1)), data[:, ::-1]), "reordered"),
-        ((trend, data.values[-30:]), "trend cannot be placed"),
+        ((trend, data.values[-30:]), "cannot be placed"),
         ((data, result), "result first"),
         ((result, result), "result of a fit"),
         ((result.where(result.status == 1), data), "masked"),

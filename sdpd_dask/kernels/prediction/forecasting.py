@@ -1,163 +1,267 @@
-"""Forecasts of anomalies: two simple bases, and the model's forecast held near one of them.
-
-States are (p, m) arrays, with a column for each origin.
-"""
+"""Forecasts as one linear filter for each location and horizon, mixed from a few simple members."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.kernels.dynamics.solvers import Latent, Solver, by_row, iterate
-from sdpd_dask.kernels.dynamics.transition import Dynamics
+from sdpd_dask.kernels.prediction.anomalies import Anomalies, Baseline, Clock, mean_square
+from sdpd_dask.kernels.prediction.predictors import LAST, RECENT, Field, Modes
+from sdpd_dask.kernels.prediction.spreads import (
+    class_sums,
+    error_growth,
+    lag_one,
+    seasonal_sizes,
+    size_at,
+    unrest,
+)
 
-MODES = 15
+MEMBERS = (
+    "climatology",
+    "persistence",
+    "recent mean",
+    "pooled regression",
+    "local regression",
+    "AR(1)",
+    "few modes",
+    "many modes",
+)
+#: The penalties of the two regressions, as shares of each predictor's sum of squares.
+_POOLED_RIDGE, _LOCAL_RIDGE = 1e-3, 0.1
+#: Where a season's anomalies are under this share of their usual size, forecasts shrink with them.
+_QUIET = 0.3
 
 
-class Modes(NamedTuple):
-    """A linear inverse model: a VAR(1) of the leading principal components of a sample."""
+class Shared(NamedTuple):
+    """What all locations' filters have in common."""
 
-    projection: np.ndarray  #: (k, n): from the sample's anomalies to the components.
-    series: np.ndarray  #: (k, T), orthonormal.
-    propagator: np.ndarray  #: (k, k)
+    pooled: np.ndarray  #: (horizons, predictors)
+    typical: np.ndarray  #: Each predictor's mean square.
+    components: np.ndarray  #: `Modes.series`
+    #: (2, horizons, k, k): the modes' steps ahead, by a third of them and by all.
+    propagators: np.ndarray
+    #: For each class of the calendars, the anomalies' mean square over that of all times.
+    seasonal: np.ndarray
 
     @classmethod
-    def of(cls, sample: np.ndarray) -> "Modes":
-        y = np.nan_to_num(sample)
-        count, wide = min(MODES, len(y), max(1, y.shape[1] // 8)), y.shape[1] > len(y)
-        gram = y @ y.T if wide else y.T @ y
-        values, vectors = scipy.linalg.eigh(
-            gram, subset_by_index=(len(gram) - count, len(gram) - 1)
-        )
-        kept = values > 1e-12 * values[-1]
-        values, vectors = values[kept, None], vectors.T[kept]
-        projection = vectors / np.sqrt(values) if wide else vectors @ y.T / values
-        series = projection @ y
-        propagator = np.linalg.lstsq(series[:, :-1].T, series[:, 1:].T)[0].T
-        radius = np.abs(np.linalg.eigvals(propagator)).max(initial=1)
-        return cls(projection, series, propagator / radius)
+    def of(cls, rows: "Rows", modes: Modes, horizons: int, clock: Clock, classes: int) -> "Shared":
+        """By least squares in the data's units, over a sample of locations."""
+        x, weight = rows.x, np.nan_to_num(rows.scale / np.nanmax(rows.scale, initial=1e-300))
+        pooled = np.empty((horizons, x.shape[1]), np.float32)
+        for h, (target, usable) in enumerate(rows.targets(horizons)):
+            weighted = x * (usable * weight[:, None] ** 2).astype(np.float32)[:, None]
+            gram = (weighted @ x.mT).sum(axis=0, dtype=float)
+            ridge = np.diag(_POOLED_RIDGE * gram.diagonal() + 1e-6 * gram[0, 0] + 1e-30)
+            pull = (weighted @ target[..., None]).sum(axis=0, dtype=float)[:, 0]
+            pooled[h] = np.linalg.solve(gram + ridge, pull)
+        count = len(modes.series)
+        propagators = np.zeros((2, horizons, count, count), np.float32)
+        for powers, rank in zip(propagators, _ranks(count), strict=True):
+            step = modes.propagator(rank)
+            for h in range(horizons):
+                powers[h, :rank, :rank] = np.linalg.matrix_power(step, h + 1)
+        sums, counts = class_sums(x[:, LAST], rows.seen, clock, classes)
+        times = np.bincount(clock.classes[:, : x.shape[2]].ravel(), minlength=classes)
+        total, number = sums.sum(axis=0), counts.sum(axis=0)
+        share = np.divide(total, number, out=np.ones(classes), where=number > 0)
+        # A class that few times have is drawn to one, in a way that leaves a zero near zero.
+        seasonal = np.maximum(share, 1e-10) ** (times / (times + 1))
+        typical = np.mean(x**2, axis=(0, 2))
+        return cls(pooled, typical, modes.series.astype(np.float32), propagators, seasonal)
 
 
-class Bases(NamedTuple):
-    """Each location's AR(1); and its share of the modes, with an AR(1) of what they leave."""
+def _ranks(count: int) -> tuple[int, int]:
+    return -(-count // 3), count
 
+
+class Rows(NamedTuple):
+    """Some locations, over the times that are learnt from."""
+
+    level: np.ndarray
     slope: np.ndarray
-    variance: np.ndarray
-    loadings: np.ndarray
-    rest_slope: np.ndarray
-    modes_variance: np.ndarray
+    scale: np.ndarray
+    x: np.ndarray  #: (n, predictors, T)
+    seen: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, series: np.ndarray, propagator: np.ndarray) -> "Bases":
-        missing = np.isnan(y)
-        seen = np.maximum(1 - missing.mean(axis=1, keepdims=True), 1e-9)
-        loadings = np.where(missing, 0, y) @ series.T / seen
-        rest, expected = y - loadings @ series, loadings @ (propagator @ series)
-        slope, variance = _autoregression(y, y, np.zeros_like(y))
-        rest_slope, modes_variance = _autoregression(y, rest, expected)
-        return cls(slope, variance, loadings, rest_slope, modes_variance)
+    def of(cls, anomalies: Anomalies, field: Field, rows: np.ndarray, clock: Clock) -> "Rows":
+        level, slope, scale = (part[rows] for part in anomalies[:3])
+        return cls(level, slope, scale, field.predictors(rows, clock.waves), field.seen[rows])
 
-    def spreads(self, summed: bool) -> Iterator[np.ndarray]:
-        """The standard deviation of the AR(1)'s error at each horizon, or of its errors' sum."""
-        variance, echo = self.variance, np.ones(len(self.slope))
-        while True:
-            yield np.sqrt(variance)
-            echo = summed + self.slope * echo
-            variance = variance + self.variance * echo**2
+    def before(self, stop: int) -> "Rows":
+        return self._replace(x=self.x[..., :stop].copy(), seen=self.seen[:, :stop].copy())
 
-    def autoregression(self, state: np.ndarray) -> Iterator[np.ndarray]:
-        state = np.nan_to_num(state)
-        while True:
-            yield (state := by_row(self.slope, state))
+    def targets(self, horizons: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each horizon and origin, the anomaly ahead and whether to learn from it."""
+        for h in range(1, horizons + 1):
+            target, usable = np.zeros(self.seen.shape, np.float32), np.zeros_like(self.seen)
+            target[:, :-h] = self.x[:, LAST, h:]
+            usable[:, 2:-h] = self.seen[:, 2:-h] & self.seen[:, 2 + h :]
+            yield target, usable
 
-    def inverse_model(self, modes: Modes, components: np.ndarray) -> Iterator[np.ndarray]:
-        while True:
-            yield self.loadings @ (components := modes.propagator @ components)
 
-    def both(self, state: np.ndarray, modes: Modes, components: np.ndarray) -> Iterator[np.ndarray]:
-        rest = np.nan_to_num(state - self.loadings @ components)
-        for large in self.inverse_model(modes, components):
-            yield large + (rest := by_row(self.rest_slope, rest))
+class Learnt(NamedTuple):
+    """All that a location's forecasts need."""
+
+    level: np.ndarray  #: (n, seasons)
+    #: (n, 4): the trend's slope, the scale, and the slope and error variance of an AR(1).
+    numbers: np.ndarray
+    sizes: np.ndarray  #: (n, classes): see `seasonal_sizes`.
+    filters: np.ndarray  #: (n, horizons × (predictors + modes))
+    errors: (
+        np.ndarray
+    )  #: (n, horizons): the filters' RMSE on the times learnt from, over the scale.
+
+    @property
+    def baseline(self) -> Baseline:
+        return Baseline(self.level, self.numbers[:, 0])
+
+    @property
+    def scale(self) -> np.ndarray:
+        return self.numbers[:, 1]
+
+    def part(self, rows: slice) -> "Learnt":
+        return Learnt(*(field[rows] for field in self))
+
+
+class Members:
+    """Each member's filters at some locations."""
+
+    def __init__(self, rows: Rows, shared: Shared, clock: Clock, summed: bool) -> None:
+        self.clock, self.summed = clock, summed
+        self.rows, self.shared, self.z = rows, shared, np.ascontiguousarray(rows.x[:, LAST])
+        self.memory, self.variance = lag_one(self.z, rows.seen)
+        self.sizes = seasonal_sizes(self.z, rows.seen, clock, shared.seasonal)
+
+    def mixed(self, mix: np.ndarray) -> tuple[Learnt, np.ndarray]:
+        """With the weights (horizons, members); and its errors as (n, horizons, origins)."""
+        learnt, x = self.without_errors(mix), self.rows.x
+        errors, steps = _filtered(learnt, x, self.shared.components), np.arange(x.shape[2])
+        for h, (target, usable) in enumerate(self.rows.targets(len(mix))):
+            ahead = errors[:, h] * _quiet(self.sizes, self.clock, steps + h + 1)
+            errors[:, h] = np.where(usable, ahead - target, np.nan)
+        errors = errors.cumsum(axis=1) if self.summed else errors
+        squares = [mean_square(errors[:, h, 2 : -h - 1]) for h in range(len(mix))]
+        return learnt._replace(errors=np.sqrt(np.column_stack(squares))), errors
+
+    def without_errors(self, mix: np.ndarray) -> Learnt:
+        """A member that has no weight is not worked out."""
+        (size, count, _), shared = self.rows.x.shape, self.shared
+        _, last, recent, pooled, local, alone, *with_modes = mix.T.astype(np.float32)
+        filters = np.zeros((size, len(mix), count + len(shared.components)), np.float32)
+        powers = np.arange(1, len(mix) + 1)
+        filters[..., :count] = (pooled + local)[:, None] * shared.pooled
+        if local.any():
+            filters[..., :count] += local[:, None] * self._departures()
+        filters[..., LAST] += last + recent + alone * self.memory[:, None] ** powers
+        filters[..., RECENT] += recent
+        ranks = _ranks(len(shared.components))
+        for weight, rank, steps in zip(with_modes, ranks, shared.propagators, strict=True):
+            if weight.any():  # The modes step forward together, and the rest is an AR(1).
+                loadings = self.z @ shared.components[:rank].T
+                rest = loadings @ -shared.components[:rank]
+                rest += self.z
+                fading = lag_one(rest, self.rows.seen)[0][:, None] ** powers
+                ahead = (loadings @ steps[:, :rank, :rank]).transpose(1, 0, 2)
+                ahead -= fading[..., None] * loadings[:, None]
+                filters[..., LAST] += weight * fading
+                filters[..., count : count + rank] += weight[:, None] * ahead
+        numbers = np.column_stack([self.rows.slope, self.rows.scale, self.memory, self.variance])
+        return Learnt(
+            self.rows.level, numbers, self.sizes, filters.reshape(size, -1), self.z[:, :0]
+        )
+
+    def _departures(self) -> np.ndarray:
+        """Each location's ridge regression of what the pooled one leaves."""
+        x, seen, shared = self.rows.x, self.rows.seen, self.shared
+        left = shared.pooled @ x
+        for h, (target, usable) in enumerate(self.rows.targets(len(shared.pooled))):
+            left[:, h] = (target - left[:, h]) * usable
+        floor = _LOCAL_RIDGE * x.shape[2] * (0.1 * shared.typical.astype(float) + 1e-6)
+        return _ridge(x if seen.all() else x * seen[:, None], left, floor)
 
 
 @compiled
-def _autoregression(
-    y: np.ndarray, x: np.ndarray, expected: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """x's lag-1 slope φ, and the mean square of y_{t+1} − expected_t − φ x_t."""
-    slopes, variances = np.zeros(len(y)), np.empty(len(y))
-    for i in range(len(y)):
-        xx = xy = xe = ee = pairs = 0.0
-        for t in range(y.shape[1] - 1):
-            usable = not np.isnan(x[i, t] + x[i, t + 1])
-            before, now = (x[i, t] if usable else 0.0), (x[i, t + 1] if usable else 0.0)
-            e = y[i, t + 1] - expected[i, t] if usable else 0.0
-            xx, xy, xe, ee = xx + before * before, xy + before * now, xe + before * e, ee + e * e
-            pairs += 1.0 if usable else 0.0
-        if xx > 0:
-            slopes[i] = min(max(xy / xx, -1.0), 1.0)
-        variances[i] = max(ee - slopes[i] * (2 * xe - slopes[i] * xx), 1e-12 * ee) / pairs
-    return slopes, variances
+def _ridge(x: np.ndarray, y: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """At each location, the coefficients (targets, predictors) of y on x, by Cholesky's method."""
+    size, count, steps = x.shape
+    found, root = np.empty((size, y.shape[1], count)), np.empty((count + y.shape[1], count))
+    for i in range(size):
+        for j in range(len(root)):  # The targets' rows come out half solved.
+            row = x[i, j] if j < count else y[i, j - count]
+            for k in range(min(j + 1, count)):
+                product, other = np.float32(0), x[i, k]
+                for t in range(steps):
+                    product += row[t] * other[t]
+                rest = np.float64(product) + (_LOCAL_RIDGE * product + floor[k] if j == k else 0)
+                for m in range(k):
+                    rest -= root[j, m] * root[k, m]
+                root[j, k] = 1 / np.sqrt(rest) if j == k else rest * root[k, k]
+        for h in range(y.shape[1]):
+            for k in range(count - 1, -1, -1):
+                rest = root[count + h, k]
+                for m in range(k + 1, count):
+                    rest -= root[m, k] * found[i, h, m]
+                found[i, h, k] = rest * root[k, k]
+    return found
 
 
-class Guard(NamedTuple):
-    """How firmly the model is held to which base. Zero is the plain formula."""
+class Origins(NamedTuple):
+    """The times from which some locations are forecast."""
 
-    alpha: float
-    base: str = "ar1"  #: Or "modes".
-    #: The last horizon at which the model is used at all.
-    reach: float = np.inf
+    steps: np.ndarray  #: Their places on the clock.
+    x: np.ndarray  #: (n, predictors, origins)
+    components: np.ndarray  #: (modes, origins)
+    #: At all the clock's times up to the last origin.
+    z: np.ndarray
+    seen: np.ndarray
 
 
-@dataclass(frozen=True)
-class Forecaster:
-    """f minimises Σ (S f − B y)² / σ² + α Σ (f − base)² / v, where v is the base's variance."""
+def _filtered(learnt: Learnt, x: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """The anomalies ahead, as (n, horizons, origins)."""
+    size, count, origins = x.shape
+    filters = learnt.filters.reshape(size, -1, count + len(components))
+    large = filters.reshape(-1, filters.shape[2])[:, count:] @ components.astype(np.float32)
+    if origins == 1:  # A product of matrices for each location would be slow.
+        return (np.einsum("ihk,ik->ih", filters[..., :count], x[..., 0]) + large.reshape(size, -1))[
+            ..., None
+        ]
+    return filters[..., :count] @ x + large.reshape(size, -1, origins)
 
-    dynamics: Dynamics
-    bases: Bases
-    modes: Modes
-    guard: Guard
 
-    def path(
-        self, state: np.ndarray, components: np.ndarray, pushes: Iterator[Any]
-    ) -> Iterator[np.ndarray]:
-        """The forecasts for one step ahead, two steps, and so on. See `Dynamics.pushes`."""
-        model = self.dynamics
-        if self.guard.alpha == 0:
-            yield from model.path(state, pushes)
-        state = model.completed(state)
-        bases = self.bases.autoregression(state)
-        if self.guard.base == "modes":
-            bases = self.bases.both(state, self.modes, components)
-        for horizon, base, push in zip(itertools.count(1), bases, pushes, strict=False):
-            if horizon <= self.guard.reach:
-                misfit = by_row(model.precision, model.before @ state + push - model.now @ base)
-                state = base + self._solve(model.now.transposed_times(misfit))
-            else:
-                state = base
-            yield state
+def _quiet(sizes: np.ndarray, clock: Clock, targets: np.ndarray) -> np.ndarray | float:
+    return np.minimum(size_at(sizes, clock, targets) / _QUIET, 1) if sizes.shape[1] else 1.0
 
-    @cached_property
-    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
-        """For the matrix S' D(1/σ²) S + α D(1/v)."""
-        s, precision = self.dynamics.now, self.dynamics.precision
-        variance = self.bases.modes_variance if self.guard.base == "modes" else self.bases.variance
-        hold = self.guard.alpha / np.where(variance > 0, variance, np.nanmedian(variance) or 1)
-        if isinstance(s.weights, Latent):
 
-            def times(x: np.ndarray) -> np.ndarray:
-                return s.transposed_times(precision * (s @ x)) + hold * x
+def forecasts(learnt: Learnt, origins: Origins, clock: Clock) -> Iterator[np.ndarray]:
+    """(n, origins) one step ahead, two steps, and so on. Past the last filter, an AR(1) goes on."""
+    filtered = _filtered(learnt, origins.x, origins.components)
+    scale, memory, z = np.nan_to_num(learnt.scale)[:, None], learnt.numbers[:, 2:3], filtered[:, 0]
+    for h in itertools.count():
+        z = filtered[:, h] if h < filtered.shape[1] else memory * z
+        targets = origins.steps + h + 1
+        yield learnt.baseline.at(clock, targets) + scale * _quiet(learnt.sizes, clock, targets) * z
 
-            return partial(iterate, times, diagonal=precision + hold)
-        scaled = sp.diags_array(np.sqrt(precision)) @ s.sparse
-        if scaled.nnz > 0.02 * len(hold) ** 2 and len(hold) <= 6000:
-            dense = scaled.toarray()
-            factor = scipy.linalg.cho_factor(dense.T @ dense + np.diag(hold))
-            return partial(scipy.linalg.cho_solve, factor)
-        return Solver(sp.csr_array(scaled.T @ scaled + sp.diags_array(hold)), True).solve
+
+def spreads(
+    learnt: Learnt, origins: Origins, clock: Clock, known: int, detrend: bool, summed: bool
+) -> Iterator[np.ndarray]:
+    """The scale of the errors of `forecasts`, or of their sums so far. Trials calibrate it.
+
+    It is the filter's own RMSE, by the season and by the recent unrest. Past the last filter, and
+    where the origin was not seen, it grows as an AR(1)'s would.
+    """
+    _, scale, memory, variance = learnt.numbers.T[..., None]
+    change = np.maximum(2 * variance / np.maximum(1 + memory, 0.01), 1e-30)
+    past = size_at(learnt.sizes, clock, np.arange(origins.z.shape[1]))
+    scale = scale * unrest(origins.z, origins.seen, change, past, origins.steps)
+    unseen, squares, unit = ~origins.seen[:, origins.steps], np.zeros(1), np.zeros(1)
+    for h, (growth, echo) in enumerate(error_growth(memory, known, detrend, summed)):
+        if h < learnt.errors.shape[1]:
+            unit = learnt.errors[:, h, None] ** 2 / growth
+        size = size_at(learnt.sizes, clock, origins.steps + h + 1)
+        if summed:
+            size = np.sqrt((squares := squares + size**2) / (h + 1))
+        yield scale * size * np.sqrt(unit * growth + unseen * echo)

@@ -1,0 +1,78 @@
+"""What forecasts have learnt from a panel's past."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sdpd_dask.engine import Kept, Tile
+from sdpd_dask.forecasting.calendar import Calendar
+from sdpd_dask.kernels.prediction.anomalies import Removal
+from sdpd_dask.kernels.prediction.forecasting import MEMBERS
+from sdpd_dask.kernels.prediction.trials import Verdict
+
+
+class Tables(Protocol):
+    """The fields of `Learnt`, each with a row for every location, as an input of passes."""
+
+    def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray: ...
+
+
+class KeptTables(NamedTuple):
+    level: Kept[np.ndarray]
+    numbers: Kept[np.ndarray]
+    sizes: Kept[np.ndarray]
+    filters: Kept[np.ndarray]
+    errors: Kept[np.ndarray]
+
+    def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray:
+        return tile.own(getattr(self, name))[:, columns]
+
+
+class Purpose(NamedTuple):
+    """What the trials were run for."""
+
+    guard: bool
+    level: float
+    future_known: bool
+    #: Whether the intervals are for the sum of the forecasts so far.
+    summed: bool
+
+
+class Forecaster(NamedTuple):
+    purpose: Purpose
+    calendar: Calendar
+    removal: Removal
+    #: How many single neighbours are predictors. With none, W is not used at all.
+    links: int
+    spread: float  #: The size of a typical anomaly.
+    sample: np.ndarray  #: The locations from which the modes come.
+    projection: np.ndarray
+    verdict: Verdict
+    tables: Tables
+
+    def formula_weights(self, steps: int) -> np.ndarray:
+        """For the steps up to the last at which the formula has any."""
+        tried = self.verdict.formula[:steps]
+        # Known covariates do not fade as the present does, so they help past the horizons tried.
+        if self.purpose.future_known or not self.purpose.guard:
+            tried = np.pad(tried, (0, steps - len(tried)), mode="edge")
+        return tried[tried > 0]
+
+    def describe(self, steps: int) -> dict[str, Any] | None:
+        """The guard, as provenance records it."""
+        if not self.purpose.guard:
+            return None
+        formula, mix = self.formula_weights(steps), self.verdict.mix[:steps]
+        shares = np.pad(formula, (0, steps))[: len(mix)]
+        weights = dict(zip(MEMBERS, mix.T * (1 - shares), strict=True)) | {"formula": shares}
+        heaviest = sorted(weights, key=lambda name: -weights[name][0])
+        words = {"formula": "the model's own formula"}
+        parts = (f"{weights[n][0]:.0%} {words.get(n, n)}" for n in heaviest if weights[n][0] > 0.01)
+        return {
+            "description": f"a mix chosen by forward trials, one step ahead {', '.join(parts)}",
+            "weights": {name: np.round(values, 4).tolist() for name, values in weights.items()},
+            "learnt_until": self.calendar.last,
+            "base": "modes",
+            "alpha": float(1 / formula[0] - 1) if len(formula) else None,
+            "reach": len(formula),
+        }

@@ -1,0 +1,128 @@
+"""A backtest's last pass, in which each tile scores its forecasts, and the variables it gives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.engine import Kept, KeptMaps, Run, Summed, Tile
+from sdpd_dask.forecasting.ahead import Ahead, lazy_maps
+from sdpd_dask.kernels.prediction.anomalies import Clock
+from sdpd_dask.kernels.prediction.peers import PEERS, Peers, margins
+from sdpd_dask.results.variables import DERIVED, Variable, attributes, labels
+
+METHODS = ("model", *PEERS)
+
+_VARIABLES = DERIVED | {
+    "difference": Variable("RMSE less the model's", "{}"),
+    "difference_lower": Variable("lower end of the 95% interval of difference", "{}"),
+    "difference_upper": Variable("upper end of the 95% interval of difference", "{}"),
+    "interval_width": Variable("mean width of the model's intervals", "{}"),
+    "interval_score": Variable("mean width, plus 2 / (1 - level) times the mean miss", "{}"),
+}
+
+
+class Totals(NamedTuple):
+    """Sums over locations, as (horizons, origins)."""
+
+    squares: np.ndarray  #: With the forecasters as a further, first axis.
+    scored: np.ndarray
+    #: The rest are of the forecasts that have an interval.
+    bounded: np.ndarray
+    inside: np.ndarray
+    width: np.ndarray
+    miss: np.ndarray
+
+
+class Scored(NamedTuple):
+    totals: Summed[Totals]
+    rmse: KeptMaps[np.ndarray]
+    skill: KeptMaps[np.ndarray]
+
+
+def score(
+    tile: Tile,
+    ahead: Ahead,
+    peers: Peers,
+    clock: Clock,
+    origins: np.ndarray,
+    wanted: Kept[np.ndarray],
+) -> Scored:
+    """Only forecasts count whose origin and outcome were both observed."""
+    values, estimated, shape = tile.read(), tile.own(wanted), (ahead.steps, len(origins))
+    values[np.isinf(values)] = np.nan
+    totals = Totals(np.zeros((len(METHODS), *shape)), *np.zeros((5, *shape)))
+    local, counts = np.zeros((tile.size, len(METHODS), shape[0])), np.zeros((tile.size, shape[0]))
+    for rows, by_horizon in ahead.in_tile(tile, 16 * tile.steps):
+        baseline = peers.removal.baseline(values[rows, : peers.known], clock)[0]
+        level = baseline.at(clock, slice(None))
+        y = values[rows] - level[:, : tile.steps]
+        both = zip(by_horizon, peers.forecasts(y, origins), strict=False)
+        for h, ((centre, half), others) in enumerate(both):
+            targets = origins + h + 1
+            outcome = np.where(
+                targets < tile.steps, y[:, np.minimum(targets, tile.steps - 1)], np.nan
+            )
+            errors = np.array([centre - level[:, targets], *others]) - outcome
+            scored = ~np.isnan(errors).any(axis=0) & estimated[rows, None]
+            squares, bounded = np.where(scored, errors, 0) ** 2, scored & ~np.isnan(half)
+            local[rows, :, h], counts[rows, h] = squares.sum(axis=2).T, scored.sum(axis=1)
+            totals.squares[:, h] += squares.sum(axis=1)
+            totals.scored[h] += scored.sum(axis=0)
+            beyond = np.abs(errors[0]) - half
+            for total, each in zip(
+                totals[2:], (1, beyond <= 0, 2 * half, beyond.clip(0)), strict=True
+            ):
+                total[h] += np.where(bounded, each, 0).sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rmse, skill = np.sqrt(local / counts[:, None]), 1 - local / local[:, 1:2]
+    return Scored(Summed(totals), *(KeptMaps(x.reshape(tile.size, -1)) for x in (rmse, skill)))
+
+
+def score_variables(
+    run: Run, scored: Scored, ahead: Ahead, units: str | None
+) -> dict[str, xr.Variable]:
+    totals, dims, forecaster = scored.totals.value, ("forecaster", "horizon"), ahead.forecaster
+    squares, (count, bounded, inside, width, miss) = (
+        totals.squares.sum(axis=2),
+        np.sum(totals[1:], 2),
+    )
+    margin = np.column_stack([*map(margins, totals.squares.transpose(1, 0, 2), totals.scored)])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rmse = np.sqrt(squares / count)
+        found = {
+            "rmse": rmse,
+            "skill": 1 - squares / squares[1],
+            "difference": rmse - rmse[0],
+            "difference_lower": rmse - rmse[0] - margin,
+            "difference_upper": rmse - rmse[0] + margin,
+            "coverage": inside / bounded,
+            "interval_width": width / bounded,
+            "interval_score": (width + 2 / (1 - forecaster.purpose.level) * miss) / bounded,
+        }
+        by_calendar = _coverage_by_calendar(totals, ahead, taken={*run.space.coords.variables})
+    variables = {
+        name: xr.Variable(dims[-values.ndim :], values, attributes(name, units, _VARIABLES))
+        for name, values in found.items()
+    }
+    for name, maps in {"rmse": scored.rmse, "skill": scored.skill}.items():
+        local = lazy_maps(run, maps, *rmse.shape)
+        variables[f"local_{name}"] = run.space.variable(local, attributes(name, units), *dims)
+    horizons = {"horizon": xr.Variable("horizon", np.arange(1, ahead.steps + 1))}
+    return variables | by_calendar | labels("forecaster", METHODS) | horizons
+
+
+def _coverage_by_calendar(totals: Totals, ahead: Ahead, taken: set[Any]) -> dict[str, xr.Variable]:
+    """By the month, hour, weekday or phase of the time that is forecast."""
+    variables, passed = dict[str, xr.Variable](), 0
+    targets = ahead.origins + np.arange(1, ahead.steps + 1)[:, None]
+    calendars = ahead.forecaster.calendar.classes.items()
+    for (kind, names), of_step in zip(calendars, ahead.clock.classes, strict=True):
+        member = of_step[targets][..., None] == passed + np.arange(len(names))
+        inside, bounded = (
+            np.einsum("ht,htc->hc", x, member) for x in (totals.inside, totals.bounded)
+        )
+        dim, passed = f"target_{kind}" if kind in taken else kind, passed + len(names)
+        share = xr.Variable(("horizon", dim), inside / bounded, attributes("coverage"))
+        variables |= {f"coverage_by_{kind}": share, dim: xr.Variable(dim, names)}
+    return variables

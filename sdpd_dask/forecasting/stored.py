@@ -1,0 +1,177 @@
+"""A forecaster as a store, from which later forecasts need only the last few times."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from sdpd_dask.base.errors import ClusterError, OutputError
+from sdpd_dask.base.identity import Identity, digest
+from sdpd_dask.base.options import Options
+from sdpd_dask.base.storage import Place, reading, writing
+from sdpd_dask.engine import Engine, Run, Tile
+from sdpd_dask.forecasting.calendar import Calendar
+from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
+from sdpd_dask.kernels.prediction.anomalies import Removal
+from sdpd_dask.kernels.prediction.forecasting import Learnt
+from sdpd_dask.kernels.prediction.trials import Verdict, most_horizons
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.results.publish import Output
+from sdpd_dask.results.store import Stored, seal, write_arrays
+
+#: Raised whenever the predictors or the tables change, so that no filter is ever misread.
+FORECASTER_VERSION = 1
+_DAMAGED = "it is damaged; delete it, and the next forecast learns it again"
+_CHUNK_VALUES, _CHUNK_COLUMNS = 1 << 20, 40
+
+
+@dataclass(frozen=True)
+class StoredTables:
+    place: Place
+
+    def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray:
+        """A chunk of rows at a time, since a tile's locations may lie all over the table."""
+        with reading(self.place, _DAMAGED):
+            table, locations = _array(self.place, name), tile.locations
+            count, height = len(np.arange(table.shape[1])[columns]), table.chunks[0]
+            found, chunk_of = np.empty((tile.size, count), table.dtype), locations // height
+            for chunk in np.flatnonzero(np.bincount(chunk_of)) if count else ():
+                rows = np.flatnonzero(chunk_of == chunk)
+                block = table.oindex[chunk * height : (chunk + 1) * height, columns]
+                found[rows] = np.take(block, locations[rows] - chunk * height, axis=0)
+        return found
+
+
+def _array(place: Place, name: str) -> zarr.Array:
+    return zarr.open_array(place.zarr_store(read_only=True), path=name, mode="r", zarr_format=3)
+
+
+class ForecasterStore:
+    """What the option `forecaster` names. It is `usable`, or else it is free to be written."""
+
+    def __init__(self, options: Options, fit: Identity, purpose: Purpose) -> None:
+        self.place = Place.of(options.forecaster, options.storage_options)
+        self._output, self._purpose = Output(self.place, "forecaster", options.overwrite), purpose
+        self._fit, self._overwrite = fit, options.overwrite
+        with writing(self.place):
+            found = Stored.current(self.place)
+            self.usable = found if found and self._serves(found, options.steps) else None
+            if not self.usable:
+                self._output.is_up_to_date(None)  # Refuses what may not be replaced.
+
+    def _serves(self, found: Stored, steps: int) -> bool:
+        if (about := found.provenance)["kind"] != "forecaster":
+            return False
+        if about["forecaster_version"] != FORECASTER_VERSION:
+            fault = "was made by another release"
+        elif about["fit"] != self._fit.digest:
+            fault = "belongs to another fit"
+        elif (purpose := Purpose(**about["purpose"])) != self._purpose:
+            future = "with" if purpose.future_known else "without"
+            fault = (
+                f"was learnt for level={purpose.level} and guard={purpose.guard}, {future} future"
+            )
+        elif about["horizons"] < min(steps, most_horizons(about["calendar"]["steps"])):
+            fault = f"was learnt for only {about['horizons']} step(s) ahead"
+        elif found.damaged():
+            fault = "is damaged"
+        else:
+            return True
+        if not self._overwrite:
+            raise OutputError(
+                f"the forecaster {self.place} {fault}: allow overwrite to learn it again from the "
+                "whole span, or choose a new path"
+            )
+        return False
+
+    def identity(self, calendar: Calendar) -> Identity:
+        """The same whether it is read or has yet to be learnt, so that a second run is skipped."""
+
+        def is_unchanged() -> bool:
+            return self.usable is None or Stored.current(self.place) == self.usable
+
+        learnt = digest(FORECASTER_VERSION, calendar)
+        return Identity(f"the forecaster {self.place}", learnt, (self.place,), is_unchanged)
+
+    def open(self) -> Forecaster:
+        assert self.usable is not None
+        about, place = self.usable.provenance, self.usable.place
+        with reading(place, _DAMAGED):
+            shared = json.loads(np.asarray(_array(place, "shared")[:]).tobytes())
+            sample, projection = (np.asarray(_array(place, n)[:]) for n in ("sample", "projection"))
+        detrend, harmonics, exact, floor = (shared["removal"][name] for name in Removal._fields)
+        return Forecaster(
+            self._purpose,
+            Calendar(**about["calendar"]),
+            Removal(detrend, np.array(harmonics), np.array(exact), floor),
+            about["links"],
+            about["spread"],
+            sample,
+            projection,
+            Verdict(*(np.array(shared["verdict"][name], float) for name in Verdict._fields)),
+            StoredTables(place),
+        )
+
+    def within_reach(self, engine: Engine) -> StoredTables:
+        """The tables where they are, or in scratch if the workers cannot see them there."""
+        assert self.usable is not None
+        place, copy = self.usable.place, engine.scratch / "forecaster"
+        try:
+            if engine.runner.shares_memory or not place.is_private:
+                engine.runner.require_visible(place / "zarr.json", [])
+                return StoredTables(place)
+        except ClusterError:
+            pass
+        for name in Learnt._fields:
+            for key in (place / name).files():
+                (copy / name / key).write((place / name / key).read())
+        return StoredTables(copy)
+
+    def write(self, forecaster: Forecaster, run: Run) -> None:
+        assert isinstance(forecaster.tables, KeptTables)
+        tables = {
+            name: _table(run, name, kept) for name, kept in forecaster.tables._asdict().items()
+        }
+        shared = {"removal": forecaster.removal._asdict(), "verdict": forecaster.verdict._asdict()}
+        text = json.dumps(shared, default=lambda array: array.tolist()).encode()
+        small = {
+            "shared": ("byte", np.frombuffer(text, np.uint8)),
+            "sample": ("sampled", forecaster.sample),
+            "projection": (("mode", "sampled"), forecaster.projection),
+        }
+        facts = {
+            "forecaster_version": FORECASTER_VERSION,
+            "fit": self._fit.digest,
+            "purpose": forecaster.purpose._asdict(),
+            "calendar": forecaster.calendar._asdict(),
+            "horizons": len(forecaster.verdict.mix),
+            "links": forecaster.links,
+            "spread": forecaster.spread,
+        }
+        action = f"learn a forecaster for {self._fit.name}"
+        dataset = Product(xr.Dataset(tables | small), action, facts).finished("forecaster")
+        with writing(self.place), self._output.claimed():
+            self._output.is_up_to_date(None)
+            write_arrays(dataset, draft := self._output.draft())
+            seal(draft, dataset.attrs)
+            self._output.commit(draft)
+
+
+def _table(run: Run, name: str, kept: Any) -> xr.Variable:
+    """Its digits are noise and would not compress, so they get only a checksum."""
+    read, like = run.row_reader(kept), run.rows(kept, np.arange(0))
+    width = like.shape[1]
+    columns = -(-width // -(-width // _CHUNK_COLUMNS)) if width else 1
+    height = min(run.space.size, 1 << 17, max(1024, _CHUNK_VALUES // max(1, width)))
+    values = run.lazy(
+        lambda rows, _: read(np.arange(rows.start, rows.stop)),
+        (height, -1),
+        (run.space.size, width),
+        like.dtype,
+    )
+    encoding = {"chunks": (height, columns), "sdpd_codecs": [Crc32cCodec()]}
+    return xr.Variable(("location", f"{name}_column"), values, encoding=encoding)

@@ -1,0 +1,188 @@
+"""What a forecast looks at: a location's past, its neighbours, and the large-scale patterns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+
+from sdpd_dask.kernels.compiled import compiled
+
+#: A forecast reads so many of the last times.
+WINDOW = 24
+#: The wide neighbourhood is so many steps of a lazy walk along W. Filling gaps takes one link more.
+_WALK = 4
+REACH = _WALK + 1
+MOST_LINKS = 8
+MODES = 15
+#: The places of two predictors: the anomaly itself, and its recent mean less itself.
+LAST, RECENT = 0, 3
+_OWN = 8
+
+
+def _own_filters() -> np.ndarray:
+    """By lag: the anomaly, its last two changes, and three means of the past less the anomaly."""
+    lag, fading = np.eye(WINDOW), 0.75 ** np.arange(WINDOW)
+    means = [fading / fading.sum(), lag[: WINDOW // 2].mean(axis=0), lag.mean(axis=0)]
+    rows = [lag[0], lag[1] - lag[0], lag[2] - lag[1], *(mean - lag[0] for mean in means)]
+    return np.array(rows, np.float32)
+
+
+_FILTERS = _own_filters()
+
+
+def count_predictors(links: int) -> int:
+    """With the modes apart, where each location has so many single neighbours among them."""
+    return _OWN + (4 + links if links else 0)
+
+
+class Field:
+    """Standardised anomalies (n, T) with W among them, as seen from the origins `first` on."""
+
+    def __init__(self, z: np.ndarray, weights: csr_array | None, links: int, first: int) -> None:
+        """`z` has its gaps filled in place."""
+        self.z, self.links, self.first, self.seen = z, links, first, ~np.isnan(z)
+        self.weights = _averaging(weights) if links else csr_array((len(z), len(z)), dtype=z.dtype)
+        if not self.seen.all():
+            self._fill()
+        self.near = self.wide = np.ascontiguousarray(z[:, max(0, first - 1) :])
+        for step in range(_WALK if links else 0):
+            walked = self.weights @ self.wide
+            walked += self.wide
+            walked *= 0.5
+            self.near, self.wide = self.near if step else walked, walked
+
+    def _fill(self) -> None:
+        """A gap takes the mean of the neighbours that were seen, or else the last value, fading."""
+        rows = np.flatnonzero(~self.seen.all(axis=1))
+        links, gaps = self.weights[rows], ~self.seen[rows]
+        self.z[~self.seen] = 0
+        with np.errstate(invalid="ignore"):
+            beside = (links @ self.z) / (abs(links) @ self.seen.astype(np.float32))
+        self.z[rows] = held(np.where(gaps, beside, self.z[rows]))
+
+    def predictors(self, rows: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        """(rows, predictors, origins). Times before the first count as zero."""
+        shape = (len(rows), count_predictors(self.links), self.z.shape[1] - self.first)
+        x, rows, w = np.zeros(shape, np.float32), rows.astype(np.int64), self.weights
+        _own(x, self.z, rows, _FILTERS)
+        x[:, _OWN - 2 : _OWN] = x[:, :1] * waves[:, self.first : self.z.shape[1]]
+        if self.links:
+            _around(x, self.z, self.near, self.wide, rows, w.indptr, w.indices, w.data)
+        return x
+
+
+def _averaging(weights: csr_array | None) -> csr_array:
+    """W with rows whose sizes add up to one. An island is its own neighbour."""
+    assert weights is not None
+    counts, size = np.diff(weights.indptr), weights.shape[0]
+    # SciPy's abs would sort each row's links, in an order that depends on the tiling.
+    sums = csr_array(
+        (np.abs(weights.data), weights.indices, weights.indptr), weights.shape
+    ) @ np.ones(size)
+    values = (weights.data / np.repeat(np.where(sums > 0, sums, 1), counts)).astype(np.float32)
+    scaled = csr_array((values, weights.indices, weights.indptr), weights.shape)
+    if len(islands := np.flatnonzero(counts == 0)):
+        at, starts = weights.indptr[islands], np.r_[0, np.cumsum(np.maximum(counts, 1))]
+        parts = (np.insert(values, at, 1), np.insert(weights.indices, at, islands), starts)
+        scaled = csr_array(parts, weights.shape)
+    scaled.indices = scaled.indices.astype(np.int32, copy=False)  # One type to compile for.
+    scaled.indptr = scaled.indptr.astype(np.int32, copy=False)
+    return scaled
+
+
+def held(z: np.ndarray) -> np.ndarray:
+    """In place, each gap as 0.8 of the value before it."""
+    gaps = np.isnan(z)
+    for t in np.flatnonzero(gaps.any(axis=0)):
+        z[gaps[:, t], t] = 0.8 * z[gaps[:, t], t - 1] if t else 0
+    return z
+
+
+@compiled
+def _own(x: np.ndarray, z: np.ndarray, rows: np.ndarray, filters: np.ndarray) -> None:
+    origins = x.shape[2]
+    first = z.shape[1] - origins
+    for i in range(len(rows)):
+        series = z[rows[i]]
+        for k in range(len(filters)):
+            out = x[i, k]
+            if origins == 1:
+                total = np.float32(0)
+                for lag in range(min(filters.shape[1], first + 1)):
+                    total += filters[k, lag] * series[np.uint64(first - lag)]
+                out[0] = total
+                continue
+            for lag in range(filters.shape[1]):
+                weight = filters[k, lag]
+                if weight != 0:
+                    for t in range(max(0, lag - first), origins):
+                        out[np.uint64(t)] += weight * series[np.uint64(first + t - lag)]
+
+
+@compiled
+def _around(
+    x: np.ndarray,
+    z: np.ndarray,
+    near: np.ndarray,
+    wide: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Two rings with their last changes, then the heaviest neighbours, each less the location."""
+    origins = x.shape[2]
+    first, lead = z.shape[1] - origins, near.shape[1] - origins
+    for i in range(len(rows)):
+        row = rows[i]
+        for t in range(origins):
+            now, ring = np.uint64(first + t), np.uint64(lead + t)
+            x[i, _OWN, t] = near[row, ring] - z[row, now]
+            x[i, _OWN + 1, t] = wide[row, ring] - near[row, ring]
+        for k in range(_OWN, _OWN + 2):
+            for t in range(1, origins):
+                x[i, k + 2, t] = x[i, k, np.uint64(t - 1)] - x[i, k, t]
+        if lead:
+            x[i, _OWN + 2, 0] = near[row, 0] - z[row, first - 1] - x[i, _OWN, 0]
+            x[i, _OWN + 3, 0] = wide[row, 0] - near[row, 0] - x[i, _OWN + 1, 0]
+        taken, limit = -1, np.inf  # Equal weights come in the order of the row.
+        for k in range(_OWN + 4, x.shape[1]):
+            best = -1
+            for link in range(starts[row], starts[row + 1]):
+                size = abs(weights[link])
+                is_left = size < limit or (size == limit and link > taken)
+                if is_left and (best < 0 or size > abs(weights[best])):
+                    best = link
+            if best < 0:
+                break
+            taken, limit, other = best, abs(weights[best]), columns[best]
+            for t in range(origins):
+                x[i, k, t] = z[other, np.uint64(first + t)] - z[row, np.uint64(first + t)]
+
+
+class Modes(NamedTuple):
+    """The leading principal components of a sample of locations, the largest first."""
+
+    projection: np.ndarray  #: (k, n): from the sample's standardised anomalies to the components.
+    series: np.ndarray  #: (k, T), orthonormal.
+
+    @classmethod
+    def of(cls, z: np.ndarray, scale: np.ndarray) -> "Modes":
+        """From standardised anomalies without gaps, weighted as in the data's units."""
+        weight = np.nan_to_num(scale) / (np.nanmax(scale, initial=0) or 1)
+        y = z * weight[:, None]
+        count, wide = min(MODES, len(y), max(1, y.shape[1] // 8)), y.shape[1] > len(y)
+        gram = y @ y.T if wide else y.T @ y
+        last = len(gram) - 1
+        values, vectors = scipy.linalg.eigh(gram, subset_by_index=(last + 1 - count, last))
+        kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
+        values, vectors = values[kept, None], vectors.T[kept]
+        projection = vectors / np.sqrt(values) if wide else vectors @ y.T / values
+        return cls(projection * weight, projection @ y)
+
+    def propagator(self, rank: int) -> np.ndarray:
+        """The VAR(1) of the first few, held to be stable: a linear inverse model."""
+        series = self.series[:rank]
+        step = np.linalg.lstsq(series[:, :-1].T, series[:, 1:].T)[0].T
+        return step / np.abs(np.linalg.eigvals(step)).max(initial=1)

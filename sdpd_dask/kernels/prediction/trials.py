@@ -1,0 +1,196 @@
+"""Forward trials: learn from the early times of a patch, and forecast the times that follow.
+
+They decide the members' weights, the weight of the model's own formula, and the intervals' widths.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.sparse import csr_array
+
+from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.kernels.prediction.forecasting import (
+    MEMBERS,
+    Learnt,
+    Members,
+    Origins,
+    Rows,
+    Shared,
+    forecasts,
+    spreads,
+)
+from sdpd_dask.kernels.prediction.predictors import LAST, Field, Modes, held
+from sdpd_dask.kernels.prediction.spreads import calibration, size_at
+from sdpd_dask.kernels.series import sample_of
+
+#: The shares of the times at which the trials start. Each runs to the start of the next.
+STARTS = (0.55, 0.7, 0.85)
+#: Draws the members' weights towards each other, as a share of the best one's squared error.
+_RIDGE = 0.02
+#: The formula needs a solve, so it must cut the squared error by this share to be used at all.
+_WORTHWHILE = 0.01
+#: Nor is it used where its own squared error is this many times the members'.
+_WILD = 1.5
+#: A guarded formula stays within so many spreads of the members, unless covariates drive it.
+LEASH = 4.0
+
+#: From how many times are known and some origins to the formula's forecasts, horizon by horizon.
+Formula = Callable[[int, np.ndarray], Iterator[np.ndarray]]
+
+
+def most_horizons(steps: int) -> int:
+    """How many horizons get a filter of their own, when there are so many times to learn from."""
+    return min(24, max(1, steps // 10))
+
+
+class Verdict(NamedTuple):
+    """By horizon."""
+
+    mix: np.ndarray  #: (horizons, members)
+    formula: np.ndarray  #: The formula's weight, beside that of the mixed members.
+    widths: np.ndarray  #: Half of the interval, in spreads.
+    factors: np.ndarray  #: (horizons, classes): what the calendars multiply that by.
+
+
+class _Trial(NamedTuple):
+    members: Members
+    origins: Origins
+    #: (horizons, locations, origins), with NaN where a forecast cannot be scored.
+    outcomes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Trials:
+    values: np.ndarray  #: (n, T): the patch.
+    weights: csr_array | None
+    links: int
+    rows: np.ndarray  #: The patch's locations that are learnt from and scored.
+    sample: np.ndarray  #: The values from which the modes come.
+    clock: Clock
+    classes: int
+    removal: Removal
+    horizons: int
+    level: float
+    summed: bool
+
+    def learnt_from(self, known: int, stop: int) -> tuple[Rows, Shared, Modes, np.ndarray]:
+        """By the first `known` times. The rows and the modes' components run on to `stop`."""
+        anomalies = Anomalies.of(self.values[:, :stop], known, self.clock, self.removal)
+        field = Field(anomalies.z, self.weights, self.links, 0)
+        rows = Rows.of(anomalies, field, self.rows, self.clock)
+        sample = Anomalies.of(self.sample[:, :stop], known, self.clock, self.removal)
+        modes = Modes.of(held(sample.z)[:, :known], sample.scale)
+        shared = Shared.of(rows.before(known), modes, self.horizons, self.clock, self.classes)
+        return rows, shared, modes, modes.projection @ sample.z
+
+    def _trial(self, known: int, stop: int) -> _Trial:
+        steps = self.values.shape[1]
+        at = known - 1 + sample_of(stop - known, max(48, min(300, 300_000 // len(self.values))))
+        rows, shared, _, components = self.learnt_from(known, stop)
+        origins = Origins(at, rows.x[..., at], components[:, at], rows.x[:, LAST], rows.seen)
+        targets = at + np.arange(1, self.horizons + 1)[:, None]
+        outcomes = self.values[self.rows][:, np.minimum(targets, steps - 1)].transpose(1, 0, 2)
+        scored = (targets < steps)[:, None] & rows.seen[:, at] & np.isfinite(outcomes)
+        members = Members(rows.before(known), shared, self.clock, self.summed)
+        return _Trial(members, origins, np.where(scored, outcomes, np.nan))
+
+    def _errors(self, trial: _Trial, mix: np.ndarray) -> np.ndarray:
+        learnt = trial.members.without_errors(np.broadcast_to(mix, (self.horizons, len(MEMBERS))))
+        return self._first(forecasts(learnt, trial.origins, self.clock)) - trial.outcomes
+
+    def _spreads(self, trial: _Trial, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Without the calendars' factors that the times learnt from give, and those factors."""
+        learnt, factors = self._in_sample(trial.members, mix)
+        known, at, detrend = trial.members.z.shape[1], trial.origins.steps, self.removal.detrend
+        found = self._first(spreads(learnt, trial.origins, self.clock, known, detrend, self.summed))
+        by_season = [size_at(row, self.clock, at + h + 1) for h, row in enumerate(factors)]
+        return found, np.array(by_season)[:, None]
+
+    def _in_sample(self, members: Members, mix: np.ndarray) -> tuple[Learnt, np.ndarray]:
+        """With factors (horizons, classes), for seasons harder than their anomalies say."""
+        (learnt, errors), factors = members.mixed(mix), np.ones((self.horizons, self.classes))
+        for h in range(self.horizons if self.classes else 0):
+            targets = np.arange(errors.shape[2]) + h + 1
+            usual = learnt.errors[:, h, None] * size_at(learnt.sizes, self.clock, targets)
+            factors[h] = self._calibration(errors[:, h], usual, targets)[1]
+        return learnt, factors
+
+    def _calibration(
+        self, errors: np.ndarray, spread: np.ndarray, targets: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = np.abs(errors) / spread
+        return calibration(ratios, self.clock.classes[:, targets], self.classes, self.level)
+
+    def _first(self, by_horizon: Iterator[np.ndarray]) -> np.ndarray:
+        return np.array(list(itertools.islice(by_horizon, self.horizons)))
+
+    def verdict(self, final: Members, formula: Formula, guard: bool, driven: bool) -> Verdict:
+        """For the members that have learnt from all the times.
+
+        Without `guard`, the formula has all the weight. If covariates make it `driven`, it is on
+        no leash.
+        """
+        steps = self.values.shape[1]
+        cuts = [*(int(share * steps) for share in STARTS), steps]
+        trials = [self._trial(known, stop) for known, stop in itertools.pairwise(cuts)]
+        alone = np.eye(len(MEMBERS))
+        products = sum(_products([self._errors(t, member) for member in alone]) for t in trials)
+        mix = np.array([*map(_simplex, np.asarray(products))])
+        origins = np.concatenate([trial.origins.steps for trial in trials])
+        errors = np.concatenate([self._errors(trial, mix) for trial in trials], axis=2)
+        both = zip(*(self._spreads(trial, mix) for trial in trials), strict=True)
+        sizes, by_season = (np.concatenate(parts, axis=2) for parts in both)
+
+        # The formula is tried in the last trial alone, since each takes a fit.
+        (_, (at, *_), outcomes), share = trials[-1], np.zeros(self.horizons)
+        last = slice(-len(at), None)
+        for h, ahead in zip(range(self.horizons), formula(cuts[-2], at), strict=False):
+            apart = ahead[self.rows] - outcomes[h] - errors[h, :, last]
+            share[h] = _formula_weight(errors[h, :, last], apart) if guard else 1
+            if not share[h]:
+                break
+            if guard and not driven:
+                apart = np.clip(apart, -LEASH * sizes[h, :, last], LEASH * sizes[h, :, last])
+            errors[h, :, last] += share[h] * apart
+        if not guard:
+            errors[share == 0], share[:] = np.nan, 1
+        errors[share > 0, :, : last.start] = np.nan
+
+        errors = errors.cumsum(axis=0) if self.summed else errors
+        targets = origins + np.arange(1, self.horizons + 1)[:, None]
+        found = zip(*map(self._calibration, errors, sizes * by_season, targets), strict=True)
+        widths, factors = map(np.array, found)
+        return Verdict(mix, share, widths, factors * self._in_sample(final, mix)[1])
+
+
+def _products(errors: list[np.ndarray]) -> np.ndarray:
+    """(horizons, members, members) of one trial's errors, scaled so that trials count alike."""
+    flat = np.nan_to_num(np.stack(errors, axis=1)).reshape(len(errors[0]), len(errors), -1)
+    products = flat @ flat.mT
+    sizes = np.median(products.diagonal(axis1=1, axis2=2), axis=1)
+    return products / np.where(sizes > 0, sizes, 1)[:, None, None]
+
+
+def _simplex(products: np.ndarray) -> np.ndarray:
+    """The weights that add up to one, with none negative, and give the least error."""
+    count = len(products)
+    least = max(products.diagonal().min(), 1e-9)
+    root = np.linalg.cholesky(products / least + _RIDGE * np.eye(count)).T
+    # Over w ≥ 0, |root w|² + (Σw − 1)² is least at a multiple of the best weights on the simplex.
+    weights = nnls(np.vstack([root, np.ones(count)]), np.eye(count + 1)[-1])[0]
+    return weights / weights.sum()
+
+
+def _formula_weight(errors: np.ndarray, apart: np.ndarray) -> float:
+    """The share of the way from the members' forecasts to the formula's that does best."""
+    known = ~np.isnan(errors)
+    errors, apart = errors[known], apart[known]
+    with np.errstate(all="ignore"):
+        share = np.clip(-(errors @ apart) / (apart @ apart), 0, 1)
+        before, after, alone = (np.sum((errors + w * apart) ** 2) for w in (0, share, 1))
+    return float(share) if after < (1 - _WORTHWHILE) * before and alone < _WILD * before else 0.0
