@@ -29,6 +29,7 @@ SUITES = (
     "forecasts",
     "forecast_speed",
     "filling",
+    "windows",
     "faults",
 )
 

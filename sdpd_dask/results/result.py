@@ -18,6 +18,7 @@ from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.time.axis import PERIODS, cycle_name, season_of
 from sdpd_dask.results.provenance import read_provenance
+from sdpd_dask.results.stacks import single
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.weights.carried import location_dims, weights_operator
 
@@ -25,7 +26,8 @@ from sdpd_dask.weights.carried import location_dims, weights_operator
 class Result:
     def __init__(self, dataset: xr.Dataset, places: tuple[Place, ...] = ()) -> None:
         """`places` holds the store that it was read from, if any."""
-        self.dataset, self.places, self.provenance = dataset, places, read_provenance(dataset)
+        self.dataset, self.places = single(dataset), places
+        self.provenance = read_provenance(self.dataset)
         #: The options of the fit, as its provenance records them.
         self.options: dict[str, Any] = self.provenance["options"]
 

@@ -275,10 +275,18 @@ def open_stored(output: Place) -> xr.Dataset:
     raise OutputError(f"{output} is not a finished sdpd_dask result: open it with xarray instead")
 
 
+class OpenResult(NamedTuple):
+    dataset: xr.Dataset
+    #: The store that it was read from, if any.
+    places: tuple[Place, ...]
+
+
 def as_result(
     result: Any, storage_options: Mapping[str, Any] | None = None, kinds: tuple[str, ...] = ("fit",)
-) -> tuple[xr.Dataset, tuple[Place, ...]]:
+) -> OpenResult:
     """A fit from a Dataset or from its store, and that store. No `kinds` allows any."""
+    if isinstance(result, OpenResult):
+        return result
     if isinstance(result, xr.DataArray) or hasattr(result, "shape"):
         raise InputError("these are data where a result belongs: give the result first")
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
@@ -289,7 +297,7 @@ def as_result(
         not {"sigma2", "status"} <= set(dataset) or dataset["status"].dtype.kind != "i"
     ):
         raise InputError("this result was masked or cut down: give it whole, as it came")
-    return dataset, places
+    return OpenResult(dataset, places)
 
 
 def _open_either(place: Place) -> xr.Dataset:

@@ -9,6 +9,7 @@ from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.models.protocol.fitting import Fit
+from sdpd_dask.models.protocol.several import SeveralFits
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import EAGER_BYTES
 from sdpd_dask.verbs.keywords import FIT, FitKeywords
@@ -39,6 +40,8 @@ def fit(data: Any, weights: Any = None, **options: Unpack[FitKeywords]) -> xr.Da
     xarray.Dataset
         Each λ with its standard error, ``sigma2``, ``n_obs`` and ``status`` on the input's own
         grid (scalars for the classic model), with W and what was removed from the series.
+        With ``by`` or ``window`` it has those dimensions too. Other functions take one of its
+        fits, which ``.sel`` or their option ``select`` chooses.
 
     Raises
     ------
@@ -52,13 +55,16 @@ class FitJob(Job):
     kind = "fit"
 
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
-        self.fit = Fit(data, weights, options)
+        several = options.given_among(("by", "window", "stride"))
+        self.fit = SeveralFits(data, weights, options) if several else Fit(data, weights, options)
         super().__init__(options, self.fit.inputs)
 
     def plan(self) -> Plan | None:
         return self.fit.plan(self.engine)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        if isinstance(self.fit, SeveralFits):
+            return self.fit.estimate(engine, draft)
         product = self.fit.estimate(engine, plan)
         factor = product.dataset.get("weights_factor")
         if draft is None and factor is not None and factor.nbytes > EAGER_BYTES:

@@ -18,7 +18,12 @@ from sdpd_dask.base.keywords import (
     StorageKeywords,
 )
 from sdpd_dask.base.options import REQUIRED, Option, declared
-from sdpd_dask.models.protocol.keywords import PARTICULAR, BaselineKeywords, ModelKeywords
+from sdpd_dask.models.protocol.keywords import (
+    PARTICULAR,
+    BaselineKeywords,
+    ModelKeywords,
+    SeveralKeywords,
+)
 
 _Whole = Annotated[int, Field(ge=0)]
 
@@ -31,7 +36,7 @@ class DataKeywords(ReadKeywords, OutputKeyword, RunKeywords, total=False):
     """For any job that reads a panel and may write a store."""
 
 
-class FitKeywords(ModelKeywords, DataKeywords, total=False):
+class FitKeywords(ModelKeywords, SeveralKeywords, DataKeywords, total=False):
     pass
 
 

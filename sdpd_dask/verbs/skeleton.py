@@ -30,7 +30,8 @@ from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.provenance import Product, now, read_provenance
 from sdpd_dask.results.publish import Output, refuse_overlap
-from sdpd_dask.results.store import open_stored, seal, write_arrays
+from sdpd_dask.results.stacks import choose, holds_several, single
+from sdpd_dask.results.store import as_result, open_stored, seal, write_arrays
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class _Listening(ABCMeta):
         heard: list[str] = []
         strict = any(options.given.get("strict") for options in given)
         with recording_warnings(heard), strictly(strict), writing("an input"):
-            job = super().__call__(*arguments, **named)
+            job = super().__call__(*cls._prepared(*arguments), **named)  # type: ignore[attr-defined]
         job.warnings[:0] = heard
         return job
 
@@ -85,6 +86,11 @@ class Job(metaclass=_Listening):
                 self._found = self.output.result_of(self.fingerprint)
         self.scratch_root = self._scratch_root()
         self.engine = Engine(options, self.scratch_root)
+
+    @classmethod
+    def _prepared(cls, *arguments: Any) -> tuple[Any, ...]:
+        """The arguments as `__init__` gets them."""
+        return arguments
 
     @property
     def up_to_date(self) -> bool:
@@ -211,6 +217,21 @@ class JobOnFit(Job):
     def __init__(self, fit: Model, panel: Panel | None, options: Options, *more: Identity) -> None:
         self.fit, self.panel = fit, panel
         super().__init__(options, [fit.identity, *(panel.inputs if panel else []), *more])
+
+    @classmethod
+    def _prepared(cls, *arguments: Any) -> tuple[Any, ...]:
+        """The option `select` chooses among several fits first, and then among the data.
+
+        A verb takes the result as its first argument, and the options as its last.
+        """
+        result, *between, options = arguments
+        if not isinstance(options, Options) or not (select := options.given.get("select")):
+            return arguments
+        opened = as_result(result, options.storage_options)
+        dataset, rest = choose(opened.dataset, select)
+        if rest and holds_several(dataset):  # The data are still to be of this fit's member.
+            rest = read_provenance(single(dataset))["options"]["select"] | rest
+        return opened._replace(dataset=dataset), *between, options.replace(select=rest or None)
 
     def product(self, dataset: xr.Dataset, **facts: Any) -> Product:
         about = {

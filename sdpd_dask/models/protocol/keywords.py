@@ -9,7 +9,14 @@ from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import Field
 
-from sdpd_dask.base.keywords import ONE_OR_MORE, FileOrObject, ReadKeywords, ScratchKeywords, Text
+from sdpd_dask.base.keywords import (
+    ONE_OR_MORE,
+    Count,
+    FileOrObject,
+    ReadKeywords,
+    ScratchKeywords,
+    Text,
+)
 from sdpd_dask.base.options import Option, declared
 from sdpd_dask.models.registry import MODELS
 
@@ -125,6 +132,23 @@ class ModelKeywords(
     _ChoiceKeywords, BaselineKeywords, NormalizeKeyword, ParticularKeywords, total=False
 ):
     pass
+
+
+class SeveralKeywords(TypedDict, total=False):
+    """For several fits in one result."""
+
+    by: Annotated[
+        str | None,
+        Option(None, "One fit for each label of this further dimension or column.", "NAME", Text),
+    ]
+    window: Annotated[
+        int | None,
+        Option(None, "One fit for each run of N time steps.", "N", Annotated[int, Field(ge=4)]),
+    ]
+    stride: Annotated[
+        int | None,
+        Option(None, "The steps from one window to the next. Default: its length.", "M", Count),
+    ]
 
 
 PARTICULAR = declared(ParticularKeywords)
