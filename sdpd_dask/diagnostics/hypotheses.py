@@ -45,7 +45,7 @@ def run_tests(fit: Model, panel: Panel, engine: Engine) -> PValues:
         "restriction": joint.restriction_overall(pairs, kept),
     }
     why_not = "This test needs a sparse W, and three linked locations with 20 consecutive times."
-    return PValues(why_not, run.collect_arrays(tests), overall)
+    return PValues(why_not, run.collect(tests.by_name()), overall)
 
 
 def _predictions(tile: Tile, series: Series, rows: np.ndarray) -> np.ndarray:

@@ -1,12 +1,10 @@
-"""Windows of the input as plain arrays, and regrouping them by tile."""
+"""Windows of the input as plain arrays."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.scratch import load
 from sdpd_dask.panel.sources import dense
 
 
@@ -25,10 +23,3 @@ def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:
     """The declared missing values as stored: 1e20 is another number once it has been a float32."""
     with np.errstate(over="ignore"):
         return np.unique(np.r_[values, np.array(values, np.float32)].astype(dtype))
-
-
-def stage(target: Place, layout: Place, dtype: np.dtype, block: Any) -> None:
-    """Write a window of the input with each tile's columns together."""
-    values, route = fetch(block, dtype), load(layout)
-    columns = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
-    target.write(values.take(run, axis=1) for run in columns)

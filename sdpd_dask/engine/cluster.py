@@ -1,10 +1,12 @@
 """Running tasks through a distributed client, without ever waiting for ever."""
 
 import contextlib
+import os
 import queue
+import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -42,10 +44,16 @@ def _unseen(places: Sequence[Place]) -> list[str]:
     return [str(place) for place in places if not is_seen(place)]
 
 
+def _remove_folders(names: Sequence[str], dask_worker: Any) -> None:
+    for name in names:
+        shutil.rmtree(os.path.join(dask_worker.local_directory, name), ignore_errors=True)
+
+
 class ClusterRunner(Runner):
     def __init__(self, options: Options, client: Client) -> None:
         super().__init__(options)
         self.client, self.shares_memory = client, False
+        self._homes: dict[Hashable, str] = {}
         with self._talking():
             # A waiting task makes an adaptive cluster start a worker.
             waiting = client.submit(int, key=f"sdpd-wake-{uuid.uuid4().hex}")
@@ -115,6 +123,16 @@ class ClusterRunner(Runner):
             "threads": self.budget().slots,
         }
 
+    def release(self) -> None:
+        if self._folders and self.client.status == "running":
+            with contextlib.suppress(OSError, CancelledError, ClusterError):
+                self._on_workers(_remove_folders, self._folders)
+        self._folders = []
+
+    def workers_see(self, file: Place) -> bool:
+        with self._talking():
+            return not file.is_private and not any(self._on_workers(_unseen, [file]).values())
+
     def require_visible(self, scratch: Place, inputs: Sequence[Place]) -> None:
         with self._talking():
             answers = self._on_workers(_unseen, [*inputs[:1], *inputs[1:][-1:], scratch])
@@ -134,14 +152,19 @@ class ClusterRunner(Runner):
         report(label, done, total)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         with self._talking():
-            futures = self.client.compute(as_delayed(label, tasks), optimize_graph=False)
+            futures = self._submitted(label, tasks)
+        homeless = {
+            future.key: task.home
+            for future, task in zip(futures, tasks, strict=True)
+            if task.home is not None and task.home not in self._homes
+        }
         pending = {future.key: future for future in futures}
         try:
             for future in futures:
                 future.add_done_callback(finished.put)
             del futures
             while pending:
-                if (failure := self._outcome(finished, pending, tasks)) is not None:
+                if (failure := self._outcome(finished, pending, homeless, tasks)) is not None:
                     raise failure
                 report(label, total - len(pending), total)
         finally:
@@ -149,8 +172,24 @@ class ClusterRunner(Runner):
                 if pending and self.client.status == "running":
                     self.client.cancel(list(pending.values()))
 
+    def _submitted(self, label: str, tasks: Sequence[Task]) -> list[Any]:
+        by_worker: dict[str | None, list[int]] = {}
+        for k, task in enumerate(tasks):
+            by_worker.setdefault(self._homes.get(task.home), []).append(k)
+        delayed, futures = as_delayed(label, tasks), {}
+        for worker, numbers in by_worker.items():
+            wish = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            some_tasks = [delayed[k] for k in numbers]
+            started = self.client.compute(some_tasks, optimize_graph=False, **wish)
+            futures.update(zip(numbers, started, strict=True))
+        return [futures[k] for k in range(len(tasks))]
+
     def _outcome(
-        self, finished: queue.SimpleQueue[Any], pending: dict[Any, Any], tasks: Sequence[Task]
+        self,
+        finished: queue.SimpleQueue[Any],
+        pending: dict[Any, Any],
+        homeless: dict[Any, Hashable],
+        tasks: Sequence[Task],
     ) -> BaseException | None:
         """Wait a little for a task to finish, and give its error if it has one."""
         with self._talking():
@@ -168,6 +207,10 @@ class ClusterRunner(Runner):
                     future.add_done_callback(finished.put)
                     self._await_workers()
                     return None
+                for worker in (
+                    self.client.who_has([future])[future.key] if future.key in homeless else ()
+                ):
+                    self._homes[homeless[future.key]] = worker
                 del pending[future.key]
                 future.release()
                 return outcome

@@ -5,10 +5,12 @@ import functools
 import math
 import shutil
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import dask
+import dask.array
 from dask.utils import format_bytes
 from scipy.sparse import csr_array
 
@@ -16,11 +18,13 @@ from sdpd_dask.base.errors import ResourceError
 from sdpd_dask.base.machine import machine_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
+from sdpd_dask.engine.lazy import writing_tasks
 from sdpd_dask.engine.planner import Geometry, Needs, Plan, plan
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.runner import Runner
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.weights.matrix import Links
 
 
 def _active_runner(options: Options) -> Runner:
@@ -40,6 +44,7 @@ class Engine:
     def __init__(self, options: Options, scratch: Place) -> None:
         """The scheduler is looked up on first use, so a cluster may be started after this."""
         self.scratch = self._root = scratch
+        self._has_output = bool(options.given.get("output"))
         self._runner = functools.cache(functools.partial(_active_runner, options))
 
     @property
@@ -57,7 +62,17 @@ class Engine:
         inner.scratch = self.scratch / folder
         return inner
 
-    def plan(self, panel: Panel, links: csr_array | None, needs: Needs) -> Plan:
+    def store(self, arrays: Iterable[tuple[dask.array.Array, Any]], root: Place) -> None:
+        """Write lazy arrays to Zarr arrays: on the workers, if they see the store's `root`."""
+        if tasks := writing_tasks(arrays):
+            self.runner.run("write", tasks, here=not self.runner.workers_see(root))
+
+    def close(self) -> None:
+        """Remove what the workers have kept on their own disks."""
+        if self._runner.cache_info().currsize:
+            self.runner.release()
+
+    def plan(self, panel: Panel, links: Links | None, needs: Needs) -> Plan:
         """A plan that the workers, this machine's memory and the scratch disk can all hold.
 
         Covariates are read by the panel's own chunks.
@@ -75,13 +90,17 @@ class Engine:
             variables=len(panels),
             costly=any(one.source.costly for one in panels),
         )
-        # A copy of the input pays off while the system can keep it in its file cache.
-        spare = int(min(free / 4, machine_memory() / 8)) * root.is_local
-        found = plan(geometry, links, needs, replace(self.runner.budget(), spare_bytes=spare))
+        # A copy of a local input pays off only while the system can keep it in its file cache.
+        is_remote = any(not place.is_local for place in panel.source.places)
+        spare = free / 2 if is_remote else min(free / 4, machine_memory() / 8)
+        budget = replace(self.runner.budget(), spare_bytes=spare, has_output=self._has_output)
+        found = plan(geometry, links, needs, budget)
         if found.driver_bytes > machine_memory():
             raise ResourceError(
                 f"the job cannot fit: this process needs {format_bytes(found.driver_bytes)} for W "
                 "and the results. Use a larger machine, a region, or fewer neighbours"
+                + ". With an output it holds neither"
+                * bool(found.stencil)
             )
         if found.scratch_bytes > free:
             raise ResourceError(

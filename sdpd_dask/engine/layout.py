@@ -1,7 +1,13 @@
-"""The files that tell each task which locations it has, and where its values and neighbours are."""
+"""What tells each task which locations it has, and where its values and its neighbours are.
 
+For boxes of a grid whose W is a stencil, or that have no W, one small file serves all tiles, and
+each works out the rest. With any other W, the driver writes a file for each tile.
+"""
+
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,65 +15,63 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.blocks import missing_codes
 from sdpd_dask.engine.planner import Plan
-from sdpd_dask.engine.scratch import Record, save
-from sdpd_dask.engine.tiling import Exchange, Tiling
+from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Route
+from sdpd_dask.engine.scratch import Record, Saved, load, save
+from sdpd_dask.engine.tiling import Boxes, lengths
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.weights.stencil import Stencil
 
 
-def write_time(folder: Place, panel: Panel, seasons: Seasons, plan: Plan, dtype: np.dtype) -> None:
+def write_common(folder: Place, panel: Panel, seasons: Seasons, plan: Plan) -> None:
     """What all tiles have in common."""
-    variables = [panel, *panel.covariates]
+    variables, dtype = [panel, *panel.covariates], np.dtype(f"f{plan.geometry.itemsize}")
     record = {
         "slots": (panel.stored_time or panel.time).slots,
         "steps": panel.time.steps,
         "slabs": plan.grid[0],
-        "keeps": plan.keeps,
         "tiles": len(plan.tiling),
         "season": seasons.of_step,
         "seasons": seasons.number,
         "detrend": seasons.detrend,
         "terms": np.array(panel.terms, int).reshape(-1, 3),
         "transforms": [variable.transform or "" for variable in variables],
+        "reach": plan.needs.reach,
+        "listed": isinstance(plan.near, ListedRoutes),
+        "corners": bool(plan.stencil and plan.stencil.corners),
     }
-    for k, variable in enumerate(variables):
-        record[f"missing-{k}"] = missing_codes(variable.missing_values, dtype)
-    save(folder / "time", {key: np.asarray(value) for key, value in record.items()})
+    series = {
+        "missing": [missing_codes(variable.missing_values, dtype) for variable in variables],
+        "windows": plan.grid[1:],
+        "boxes": plan.tiling.edges if isinstance(plan.tiling, Boxes) else (),
+        "stencil": plan.stencil.axes if plan.stencil else (),
+    }
+    record |= {f"{name}-{k}": one for name, each in series.items() for k, one in enumerate(each)}
+    save(folder / "common", {key: np.asarray(value) for key, value in record.items()})
 
 
 def write_tiles(folder: Place, plan: Plan) -> None:
-    tiling, tiles = plan.tiling, range(len(plan.tiling))
-    pieces = [np.empty((0, 3), np.int64)] * len(tiling)
-    if plan.staged:
-        boxes = Tiling.of_boxes(plan.grid[1:])
-        route = Exchange.of(boxes, [boxes.positions[tiling[k]] for k in tiles])
-        pieces = route.received
-        at_once(
-            lambda k: save(folder / f"box-{k}", {"sent": route.sent[k], "runs": route.runs[k]}),
-            range(len(boxes)),
-        )
-    near, far = plan.exchange, Exchange.of(tiling, plan.surroundings)
-
-    def routes(exchange: Exchange, k: int) -> Record:
-        return {
-            "sent": exchange.sent[k],
-            "runs": exchange.runs[k],
-            "received": exchange.received[k],
-        }
+    tiling, near, staging = plan.tiling, plan.near, None
+    if not isinstance(near, ListedRoutes):
+        return
+    if not isinstance(tiling, Boxes):
+        windows = Boxes(plan.grid[1:])
+        routes = ListedRoutes(windows, [windows.positions[tiling[k]] for k in range(len(tiling))])
+        at_once(lambda k: save(folder / f"box-{k}", routes.sending(k)._asdict()), len(windows))
+        staging = routes.received
 
     def write(k: int) -> None:
         record = {
             "locations": tiling[k],
             "first": np.array(tiling.offsets[k], np.int32),
-            "halo": plan.halos[k],
-            "neighbours": tiling.order[plan.halos[k]],
-            "pieces": pieces[k],
+            "halo_positions": near.wanted[k],
+            **({"pieces": staging[k]} if staging else {}),
         }
-        save(folder / f"tile-{k}", record | routes(near, k))
-        if plan.needs.far_bytes:
-            save(folder / f"far-{k}", {"halo": plan.surroundings[k]} | routes(far, k))
+        save(folder / f"tile-{k}", record | near[k]._asdict())
+        if plan.needs.reach:
+            save(folder / f"far-{k}", plan.far[k]._asdict())
 
-    at_once(write, tiles)
+    at_once(write, len(tiling))
 
 
 def write_weights(folder: Place, plan: Plan, matrix: csr_array) -> None:
@@ -76,12 +80,12 @@ def write_weights(folder: Place, plan: Plan, matrix: csr_array) -> None:
     def write(k: int) -> None:
         rows = matrix[tiling[k]]
         positions = tiling.positions[rows.indices]
-        save(folder / str(k), {"starts": rows.indptr, "positions": positions, "values": rows.data})
+        save(folder / f"weights-{k}", {"starts": rows.indptr, "at": positions, "values": rows.data})
         if plan.needs.reach:
-            among = np.r_[tiling[k], tiling.order[plan.surroundings[k]]]
-            save(folder / f"far-{k}", _links_among(matrix, among))
+            among = np.r_[tiling[k], plan.far[k].halo]
+            save(folder / f"far-weights-{k}", _links_among(matrix, among))
 
-    at_once(write, range(len(tiling)))
+    at_once(write, len(tiling))
 
 
 def _links_among(matrix: csr_array, locations: np.ndarray) -> Record:
@@ -93,6 +97,74 @@ def _links_among(matrix: csr_array, locations: np.ndarray) -> Record:
     return {"starts": starts, "columns": columns[inside], "values": rows.data[inside]}
 
 
-def at_once(write: Callable[[int], None], numbers: range) -> None:
+def at_once(write: Callable[[int], None], count: int) -> None:
+    if count == 1:
+        write(0)
+        return
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(write, numbers))
+        list(pool.map(write, range(count)))
+
+
+class Layout:
+    """Those files, as a task reads them."""
+
+    def __init__(self, folder: Place) -> None:
+        self.folder, self.common = folder, load(folder / "common")
+        self.windows = Boxes(self._series("windows"))
+        self.boxes = Boxes(edges) if (edges := self._series("boxes")) else None
+        axes = self._series("stencil")
+        self.stencil = Stencil(axes, bool(self.common["corners"])) if axes else None
+
+    def _series(self, name: str) -> tuple[np.ndarray, ...]:
+        return tuple(array for key, array in self.common.items() if key.startswith(f"{name}-"))
+
+    def locations_of(self, tile: int) -> np.ndarray:
+        return self.boxes[tile] if self.boxes else Saved(self.folder / f"tile-{tile}")["locations"]
+
+
+class TileLayout(Layout):
+    def __init__(self, folder: Place, index: int) -> None:
+        super().__init__(folder)
+        self.index, self.locations = index, self.locations_of(index)
+
+    @cached_property
+    def _listed(self) -> Saved:
+        return Saved(self.folder / f"tile-{self.index}")
+
+    @cached_property
+    def near(self) -> Route:
+        if self.common["listed"]:
+            return Route._make(self._listed[name] for name in Route._fields)
+        return self._box_route(1)
+
+    @cached_property
+    def far(self) -> Route:
+        if (reach := int(self.common["reach"])) and self.common["listed"]:
+            return Route(**load(self.folder / f"far-{self.index}"))
+        return self._box_route(reach)
+
+    def _box_route(self, hops: int) -> Route:
+        if not (hops and self.boxes and self.stencil and len(self.boxes) > 1):
+            return Route()
+        return BoxRoutes(hops, self.boxes, self.stencil)[self.index]
+
+    def staged_pieces(self) -> np.ndarray:
+        """Rows of a window of the input, the first of its staged columns, and their number."""
+        if not self.boxes:
+            return self._listed["pieces"]
+        ((window, _, _),) = self.windows.overlaps(self.boxes.box(self.index))
+        others = self.boxes.overlaps(self.windows.box(window))
+        first = sum(math.prod(lengths(part)) for k, part, _ in others if k < self.index)
+        return np.array([[window, first, len(self.locations)]])
+
+    def written_weights(self) -> csr_array:
+        stored, size = load(self.folder / f"weights-{self.index}"), len(self.locations)
+        columns, halo = stored["at"] - self._listed["first"], self._listed["halo_positions"]
+        outside = np.flatnonzero((columns < 0) | (columns >= size))
+        columns[outside] = size + np.searchsorted(halo, stored["at"][outside])
+        return csr_array((stored["values"], columns, stored["starts"]), (size, size + len(halo)))
+
+    def written_far_weights(self) -> csr_array:
+        stored = load(self.folder / f"far-weights-{self.index}")
+        size = len(stored["starts"]) - 1
+        return csr_array((stored["values"], stored["columns"], stored["starts"]), (size, size))

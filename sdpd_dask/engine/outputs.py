@@ -7,6 +7,7 @@ total. What is kept or sent holds only an address, to be handed to a later pass.
 The value in an output is an array, or a NamedTuple of arrays in which some may be None.
 """
 
+import itertools
 import math
 import typing
 from collections.abc import Callable, Iterator, Mapping
@@ -48,6 +49,12 @@ class Address(NamedTuple):
     def width(self) -> int:
         return sum(map(row_bytes, self.like.values()))
 
+    def of(self, name: str) -> "Address":
+        """That of one of its arrays."""
+        earlier = itertools.takewhile(name.__ne__, self.like)
+        before = self.before + sum(row_bytes(self.like[other]) for other in earlier)
+        return Address(self.folder, before, {"": self.like[name]}, np.ndarray)
+
     def read(self, tile: int, size: int) -> dict[str, np.ndarray]:
         """The arrays of a tile that has `size` locations."""
         raw, arrays = np.empty(size * self.width, np.uint8), {}
@@ -71,6 +78,14 @@ class Kept(Output[T]):
     @property
     def address(self) -> Address:
         return typing.cast("Address", self.value)
+
+    def field(self, name: str) -> "Kept[np.ndarray]":
+        """One array of a NamedTuple that was kept."""
+        return Kept[Any](self.address.of(name))
+
+    def by_name(self) -> "Kept[dict[str, np.ndarray]]":
+        """The same as a dict, for a pass that takes a NamedTuple of any type."""
+        return Kept[Any](self.address._replace(kind=dict))
 
 
 class KeptMaps(Output[T]):
@@ -98,6 +113,14 @@ class SentFar(Sent[T]):
 
 class Nearby(Kept[T]):
     """As `Kept`, with the rows of the tile's halo after its own. Made by `Run.keep_nearby`."""
+
+
+class Spreads(NamedTuple):
+    """Each series' standard deviation, or zero if it is not usable, from the first pass."""
+
+    own: Kept[np.ndarray]
+    sent: Sent[np.ndarray]
+    sent_far: SentFar[np.ndarray]
 
 
 def row_bytes(array: np.ndarray) -> int:
@@ -129,11 +152,14 @@ def rebuilt(hint: Any, output: Callable[[Any, Any, str], Any], path: str = "0") 
 
 def as_arrays(value: Any) -> dict[str, np.ndarray]:
     """A NamedTuple's arrays by name. A lone array has the name ""."""
-    named = value._asdict() if isinstance(value, tuple) else {"": value}  # type: ignore[attr-defined]
+    named = value._asdict() if hasattr(value, "_asdict") else value
+    named = named if isinstance(named, dict) else {"": named}
     return {name: np.asarray(array) for name, array in named.items() if array is not None}
 
 
 def from_arrays(kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if (typing.get_origin(kind) or kind) is dict:
+        return dict(arrays)
     return arrays[""] if "" in arrays else kind(*map(arrays.get, kind._fields))
 
 

@@ -1,9 +1,7 @@
 """The planner: shapes, chunks and a memory budget in; tiles out. It reads and writes nothing."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,11 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import ResourceError
 from sdpd_dask.base.identity import digest
-from sdpd_dask.engine.tiling import Exchange, Tiling, boxes, halos, reading_grid, widest
+from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Routes
+from sdpd_dask.engine.tiling import Boxes, Tiling, boxes, reading_grid, subdivided, widest
 from sdpd_dask.panel.sources import Edges
+from sdpd_dask.weights.matrix import Links
+from sdpd_dask.weights.stencil import Stencil
 
 MiB = 1 << 20
 #: Tiles of this size amortise a task's overheads; larger ones gain nothing.
@@ -30,6 +31,7 @@ USABLE_SHARE = 0.78
 _READ_COPIES = 3
 _DRIVER_BYTES_PER_LOCATION = 130
 _DRIVER_BYTES_PER_LINK = 42
+_DRIVER_BYTES_PER_TILE = 40_000
 
 
 @dataclass(frozen=True)
@@ -100,8 +102,10 @@ class Budget:
     slots: int
     #: Whether that process is the driver, which also holds W and the results.
     is_driver: bool
-    #: Scratch space that may be spent on speed alone.
-    spare_bytes: int = 0
+    #: Disk space that may be spent on copies of the input.
+    spare_bytes: float = 0
+    #: Whether tasks write the results to a store, so that the driver never holds them.
+    has_output: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,28 +119,26 @@ class Plan:
     #: Whether those windows are regrouped through scratch. If not, each box is a tile.
     staged: bool
     tiling: Tiling
-    halos: Sequence[np.ndarray]
-    #: For each tile, the positions within `needs.reach` links of it.
-    surroundings: Sequence[np.ndarray]
-
-    @cached_property
-    def exchange(self) -> Exchange:
-        return Exchange.of(self.tiling, self.halos)
+    #: How each tile gets its neighbours, and all locations within `needs.reach` links.
+    near: Routes
+    far: Routes
+    #: W's rule, if the tiles make their own rows.
+    stencil: Stencil | None
 
     @property
     def keeps(self) -> bool:
-        """Whether the first pass leaves its decoded tiles in scratch for the others."""
+        """Whether the first pass leaves copies of its decoded tiles for the others."""
         worthwhile = self.geometry.costly and not self.staged and len(self.needs.passes) > 1
         return worthwhile and self.geometry.panel_bytes <= self.budget.spare_bytes
 
     @property
     def digest(self) -> str:
         """Scratch files serve only a plan with the same digest."""
-        return digest(self.staged, self.keeps, self.tiling.order, self.tiling.offsets, *self.grid)
+        return digest(self.staged, self.keeps, *self.tiling.defining, *self.grid)
 
     @property
     def halo_locations(self) -> int:
-        return sum(map(len, self.halos))
+        return int(self.near.halo_sizes.sum())
 
     @property
     def window_bytes(self) -> int:
@@ -146,20 +148,21 @@ class Plan:
     def task_bytes(self) -> int:
         """The projected peak of one task."""
         own, series = self.tiling.sizes, self.geometry.series_bytes
-        halo = np.array([len(positions) for positions in self.halos])
-        sent = np.array([len(rows) for rows in self.exchange.sent])
+        halo, sent = self.near.halo_sizes, self.near.sent_sizes
         reading = own * series * (2 if self.staged else _READ_COPIES + 1)
         working = (
             (own + np.maximum(halo, sent)) * (series + self.needs.exchanged_bytes)
             + (own + halo) * self.needs.bytes_per_location
             + own * self.links * 32 // self.geometry.locations
-            + (own + np.array([len(far) for far in self.surroundings])) * self.needs.far_bytes
+            + (own + self.far.halo_sizes) * self.needs.far_bytes
         )
         tile = int(np.maximum(reading, working + self.needs.fixed_bytes).max())
         return max(tile, (_READ_COPIES + 1) * self.window_bytes if self.staged else 0)
 
     @property
     def driver_bytes(self) -> int:
+        if self.stencil and self.budget.has_output:
+            return PROCESS_BYTES + _DRIVER_BYTES_PER_TILE * len(self.tiling)
         return (
             PROCESS_BYTES
             + _DRIVER_BYTES_PER_LOCATION * self.geometry.locations
@@ -186,10 +189,10 @@ class Plan:
         return (
             (self.staged or self.keeps) * self.geometry.panel_bytes
             + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
-            + sum(map(len, self.surroundings)) * self.needs.far_bytes
+            + int(self.far.halo_sizes.sum()) * self.needs.far_bytes
             + len(self.tiling) * self.needs.scratch_per_tile
-            + self.geometry.locations * (self.needs.scratch_per_location + 16)
-            + self.links * 12
+            + self.geometry.locations * (self.needs.scratch_per_location + 96)
+            + self.links * 12 * (not self.stencil)
         )
 
     def describe(self) -> dict[str, Any]:
@@ -210,7 +213,7 @@ class Plan:
         }
 
 
-def plan(geometry: Geometry, links: csr_array | None, needs: Needs, budget: Budget) -> Plan:
+def plan(geometry: Geometry, links: Links | None, needs: Needs, budget: Budget) -> Plan:
     """The plan with the largest useful tiles that fits, or a refusal that says what to change."""
     locations = max(TILE_BYTES // geometry.series_bytes, needs.preferred_locations, TILE_LOCATIONS)
     if geometry.panel_bytes > SMALL_BYTES:
@@ -230,7 +233,7 @@ def plan(geometry: Geometry, links: csr_array | None, needs: Needs, budget: Budg
 
 def _candidates(
     geometry: Geometry,
-    links: csr_array | None,
+    links: Links | None,
     needs: Needs,
     budget: Budget,
     locations: int,
@@ -241,8 +244,9 @@ def _candidates(
     count = 0 if links is None else links.nnz
 
     def planned(grid: tuple[Edges, ...], tiling: Tiling, staged: bool) -> Plan:
-        near, far = halos(tiling, links), halos(tiling, links, needs.reach)
-        return Plan(geometry, needs, budget, count, grid, staged, tiling, near, far)
+        near, far = (_routes(hops, tiling, links) for hops in (1, needs.reach))
+        stencil = links if isinstance(links, Stencil) else None
+        return Plan(geometry, needs, budget, count, grid, staged, tiling, near, far, stencil)
 
     options = []
     direct = boxes(space, locations)
@@ -250,19 +254,24 @@ def _candidates(
     # Chunks somewhat larger than a tile are still better read in place than copied.
     roomy = tiles >= 2 * budget.slots and largest * geometry.series_bytes <= 8 * TILE_BYTES
     if geometry.reachable and (largest <= 1.5 * locations or roomy):
-        options.append(planned((time[[0, -1]], *direct), Tiling.of_boxes(direct), False))
+        options.append(planned((time[[0, -1]], *direct), Boxes(direct), False))
         if options[0].fits and options[0].halo_locations <= geometry.locations:
             return options
 
     values = max(1, min(window_bytes, max(SMALL_BYTES, geometry.panel_bytes // (2 * budget.slots))))
     grid = reading_grid(geometry.edges, values // geometry.itemsize)
-    stored = Tiling.of_boxes(grid[1:])
-    free = Tiling.of_boxes(boxes([np.arange(e[-1] + 1) for e in space], locations))
-    options.append(planned(grid, free.grouped_by(stored) if len(stored) > 1 else free, True))
-    if links is not None and options[-1].halo_locations > geometry.locations:
-        regrouped = Tiling.of_neighbourhoods(links, locations).grouped_by(stored)
+    options.append(planned(grid, Boxes(subdivided(grid[1:], locations)), True))
+    if isinstance(links, csr_array) and options[-1].halo_locations > geometry.locations:
+        regrouped = Tiling.of_neighbourhoods(links, locations).grouped_by(Boxes(grid[1:]))
         options.append(planned(grid, regrouped, True))
     return sorted(options, key=lambda candidate: candidate.scratch_bytes)
+
+
+def _routes(hops: int, tiling: Tiling, links: Links | None) -> Routes:
+    if isinstance(links, csr_array):
+        return ListedRoutes.within(hops, tiling, links)
+    assert isinstance(tiling, Boxes)
+    return BoxRoutes(hops, tiling, links)
 
 
 def _refusal(best: Plan) -> str:
@@ -271,8 +280,8 @@ def _refusal(best: Plan) -> str:
     causes = {
         "use a region": best.driver_bytes - PROCESS_BYTES if best.budget.is_driver else 0,
         f"store the input in chunks smaller than its {format_bytes(chunk)}": chunk * _READ_COPIES,
-        "use fewer neighbours": max(map(len, best.halos)) * series,
-        "use less smoothing": max(map(len, best.surroundings)) * best.needs.far_bytes,
+        "use fewer neighbours": best.near.halo_sizes.max() * series,
+        "use less smoothing": best.far.halo_sizes.max() * best.needs.far_bytes,
         "use a shorter time span or root_selection='sketch'": best.needs.fixed_bytes + series,
     }
     cause = max(causes, key=lambda remedy: causes[remedy])

@@ -6,11 +6,13 @@ can be repeated anywhere, and a run that finds some of those files takes up from
 
 import itertools
 import logging
+import math
+import os
+import re
 import typing
-import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar, TypeVarTuple
 
 import dask.array
@@ -18,8 +20,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import stage
-from sdpd_dask.engine.layout import at_once, write_tiles, write_time, write_weights
+from sdpd_dask.engine.copies import Copies
+from sdpd_dask.engine.gathering import Gatherer
+from sdpd_dask.engine.layout import at_once, write_common, write_tiles, write_weights
+from sdpd_dask.engine.lazy import chunks_of, lazy_array, lazy_if_large
 from sdpd_dask.engine.outputs import (
     Address,
     Kept,
@@ -27,24 +31,38 @@ from sdpd_dask.engine.outputs import (
     Listed,
     Nearby,
     Sent,
+    Spreads,
     Summed,
+    as_arrays,
     from_arrays,
     rebuilt,
 )
 from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.runner import Runner, Task
-from sdpd_dask.engine.scratch import Record, add_records, load, names_in, save
-from sdpd_dask.engine.tile import Tile
-from sdpd_dask.engine.tiling import Tiling
+from sdpd_dask.engine.scratch import (
+    DamagedScratch,
+    Record,
+    Saved,
+    add_records,
+    check,
+    load,
+    save,
+    sum_of,
+    write,
+)
+from sdpd_dask.engine.staging import stage
+from sdpd_dask.engine.tile import StencilUse, Tile
 from sdpd_dask.kernels.series import Seasons, sample_of
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.weights.matrix import refuse_too_many
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Inputs = TypeVarTuple("Inputs")
 
-_FAN_IN = 16
+#: The driver adds at most so many records itself, unless they are small.
+_FAN_IN, _SUMMED_BYTES = 16, 1 << 25
 #: A larger array among a pass's inputs goes through scratch, and not into every task.
 _INLINE_BYTES = 1 << 10
 
@@ -64,7 +82,11 @@ class Run:
         self._runner, self._scratch, self._tiling = runner, scratch, plan.tiling
         self._tiles, self._has_read = range(len(plan.tiling)), False
         self._weights: csr_array | None = None
-        self._names = {"layout", "weights"}
+        self._stencil_use: StencilUse | None = None
+        self._names, self._is_resumed = {"layout", "copies"}, False
+        self._copies = None
+        if plan.keeps:
+            self._copies = Copies(scratch / "copies" if scratch.is_local else runner.new_folder())
         self._lay_out()
 
     def map(
@@ -88,8 +110,12 @@ class Run:
         stored = _each(inputs, lambda v: self._stored(v, f"{name}-inputs/{next(numbers)}"))
         is_first, tasks = reads and not self._has_read, {}
         for k, blocks in enumerate(self._blocks(reads)):
-            tile = partial(Tile, self._scratch, k, self.dtype, is_first)
-            tasks[str(k)] = Task(partial(_carry_out, tile, name, function, stored), blocks)
+            settings = (self.dtype, is_first, self._copies, self._stencil_use)
+            work = partial(_carry_out, partial(Tile, self._scratch, k, *settings), name, function)
+            has_own_copy = reads and self._copies and not self._scratch.is_local
+            tasks[str(k)] = Task(
+                partial(work, stored), blocks, (self._copies, k) if has_own_copy else None
+            )
         self._run(name, name, tasks)
         self._has_read |= reads
         return self._combined(name, returns)
@@ -103,40 +129,51 @@ class Run:
     def use_weights(self, matrix: csr_array) -> None:
         """Give each tile its rows of W, whose links must be among those that were planned for."""
         self._weights = matrix
-        write_weights(self._scratch / "weights", self.plan, matrix)
+        write_weights(self._scratch / "layout", self.plan, matrix)
+
+    def use_stencil(self, scaling: str, spreads: Spreads | None) -> None:
+        """Have each tile make its rows of W from the planned stencil, less unusable locations."""
+        self._stencil_use = StencilUse(scaling, spreads)
 
     def whole_weights(self) -> csr_array:
         """All of W in this process, for the few steps that no tile can take alone."""
-        assert self._weights is not None
-        return self._weights
+        if self._weights is not None:
+            return self._weights
+        assert self.plan.stencil
+        assert self._stencil_use
+        refuse_too_many(self.plan.links, "this estimator, which holds all of W,")
+        scaling, spreads = self._stencil_use
+        return self.plan.stencil.matrix(self.collect(spreads.own) > 0 if spreads else None, scaling)
 
-    def keep(self, name: str, rows: np.ndarray) -> Kept[np.ndarray]:
-        """Make an array with a row for each location an input of passes."""
-        folder = self._scratch / f"{name}-kept"
-        at_once(lambda k: (folder / str(k)).write([rows[self._tiling[k]]]), self._tiles)
-        return Kept[Any](Address(folder, 0, {"": rows[:0].copy()}, np.ndarray))
+    def keep(self, name: str, value: T) -> Kept[T]:
+        """Make arrays with a row for each location an input of passes."""
+        folder, arrays = self._scratch / f"{name}-kept", as_arrays(value)
+
+        def write_tile(k: int) -> None:
+            write(folder / str(k), (rows[self._tiling[k]] for rows in arrays.values()))
+
+        at_once(write_tile, len(self._tiles))
+        likes = {field: rows[:0].copy() for field, rows in arrays.items()}
+        return Kept[Any](Address(folder, 0, likes, type(value)))
 
     def keep_nearby(self, name: str, rows: np.ndarray) -> Kept[np.ndarray]:
         """As `keep`, where a tile needs its halo's rows too."""
-        folder, tiling, halos = self._scratch / f"{name}-kept", self._tiling, self.plan.halos
+        folder, near = self._scratch / f"{name}-kept", self.plan.near
         at_once(
-            lambda k: (folder / str(k)).write([rows[tiling[k]], rows[tiling.order[halos[k]]]]),
-            self._tiles,
+            lambda k: write(folder / str(k), [rows[self._tiling[k]], rows[near[k].halo]]),
+            len(self._tiles),
         )
         return Nearby[Any](Address(folder, 0, {"": rows[:0].copy()}, np.ndarray))
 
     def collect(self, kept: Kept[T]) -> T:
         """All that was kept, in this process and in the panel's order."""
-        return from_arrays(kept.address.kind, self.collect_arrays(kept))
-
-    def collect_arrays(self, kept: Kept[Any]) -> dict[str, np.ndarray]:
-        """As `collect`, with the arrays of a NamedTuple by their names."""
         size, likes = self.space.size, kept.address.like
         whole = {name: np.empty((size, *v.shape[1:]), v.dtype) for name, v in likes.items()}
         for k in self._tiles:
-            for name, values in kept.address.read(k, len(self._tiling[k])).items():
-                whole[name][self._tiling[k]] = values
-        return whole
+            locations = self._tiling[k]
+            for name, values in kept.address.read(k, len(locations)).items():
+                whole[name][locations] = values
+        return from_arrays(kept.address.kind, whole)
 
     def sample(self, eligible: Kept[np.ndarray], most: int) -> np.ndarray:
         """The sorted numbers of some locations where `eligible` is true, whatever the tiling."""
@@ -148,18 +185,33 @@ class Run:
 
     def row_reader(self, kept: Kept[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         """`rows` as a function that can go to other processes."""
-        return partial(_read_rows, kept.address, self._tiling)
+        return partial(self._gatherer.rows, kept.address)
 
     def one_map(self, maps: KeptMaps[np.ndarray], number: int) -> np.ndarray:
-        address, dtype = maps.address, maps.address.like[""].dtype
-        whole = np.empty(self.space.size, dtype)
-        for k in self._tiles:
-            values = np.empty(size := len(self._tiling[k]), dtype)
-            (address.folder / str(k)).read_into(
-                values, size * address.before + number * values.nbytes
-            )
-            whole[self._tiling[k]] = values
-        return whole
+        everywhere = (slice(0, length) for length in self.space.shape)
+        return self._gatherer.maps(maps.address, slice(number, number + 1), *everywhere).ravel()
+
+    def on_grid(self, kept: Kept[np.ndarray]) -> Any:
+        """What was kept, with the grid's dimensions last. If large, it is read as it is needed."""
+        like, window = kept.address.like[""], partial(self._gatherer.window, kept.address)
+        further = like.shape[1:]
+        chunks = (*further, *chunks_of(self.space.shape, math.prod(further)))
+        shape = (*further, *self.space.shape)
+        return lazy_if_large(
+            lambda *spans: window(*spans[len(further) :]), chunks, shape, like.dtype
+        )
+
+    def maps_on_grid(self, maps: KeptMaps[np.ndarray], *counts: int) -> Any:
+        """The same for maps, which are numbered along dimensions of these lengths."""
+        read, dtype = partial(self._gatherer.maps, maps.address), maps.address.like[""].dtype
+
+        def block(*spans: slice) -> np.ndarray:
+            numbers, space = spans[: len(counts)], spans[len(counts) :]
+            first = int(np.ravel_multi_index([span.start for span in numbers], counts))
+            return read(slice(first, first + numbers[-1].stop - numbers[-1].start), *space)
+
+        chunks = (*[1] * (len(counts) - 1), *chunks_of((counts[-1], *self.space.shape)))
+        return lazy_if_large(block, chunks, (*counts, *self.space.shape), dtype)
 
     def lazy(
         self,
@@ -168,15 +220,15 @@ class Run:
         shape: tuple[int, ...],
         dtype: Any = float,
     ) -> dask.array.Array:
-        """An array too large to collect. `block` gives the values in a tuple of slices."""
+        """An array too large to collect. `block` gives the values in some slices.
 
-        def read(block_info: Any = None) -> np.ndarray:
-            spans = block_info[None]["array-location"]
-            return block(*(slice(*span) for span in spans)).reshape(block_info[None]["chunk-shape"])
+        It may be called on a worker, so it must not hold the run itself: see `row_reader`.
+        """
+        return lazy_array(block, chunks, shape, dtype)
 
-        sizes = dask.array.core.normalize_chunks(chunks, shape)
-        meta, name = np.empty((0,) * len(shape), dtype), f"kept-{uuid.uuid4().hex}"
-        return dask.array.map_blocks(read, chunks=sizes, meta=meta, name=name)
+    @cached_property
+    def _gatherer(self) -> Gatherer:
+        return Gatherer.of(self._tiling, self.space.shape, self._scratch / "layout/positions")
 
     def _stored(self, value: Any, name: str) -> Any:
         if not isinstance(value, np.ndarray) or value.nbytes <= _INLINE_BYTES:
@@ -186,23 +238,23 @@ class Run:
 
     def _combined(self, name: str, returns: Any) -> Any:
         """The outputs of a pass that has ended. The first tile's record tells which there are."""
-        records = [self._scratch / f"{name}/{k}" for k in self._tiles]
-        names, before = names_in(records[0]), 0
+        places = [self._scratch / f"{name}/{k}" for k in self._tiles]
+        first, before = Saved(places[0]), 0
 
         def output(kind: Any, of: Any, path: str) -> Any:
             nonlocal before
-            keys = {key.partition(":")[2]: key for key in names if key.startswith(f"{path}:")}
+            keys = {key.partition(":")[2]: key for key in first if key.startswith(f"{path}:")}
             if issubclass(kind, Sent):
                 return kind(self._scratch / f"{name}-sent-{path}")
             if not keys:
                 return None
-            if kind is Summed:
-                found = self._added(f"{name}-sum-{path}", records, [*keys.values()])
+            found = {key: first[key] for key in keys.values()}
+            if kind is Summed and len(places) > 1:
+                size = sum(array.nbytes for array in found.values())
+                found = self._added(f"{name}-sum-{path}", places, [*found], size)
             elif kind is Listed:
-                parts = [load(record, keys.values()) for record in records]
-                found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            else:
-                found = load(records[0], keys.values())
+                parts = [found, *(load(place, found) for place in places[1:])]
+                found = {key: np.concatenate([part[key] for part in parts]) for key in found}
             arrays = {field: found[key] for field, key in keys.items()}
             if kind in (Summed, Listed):
                 return kind(from_arrays(of, arrays))
@@ -212,19 +264,24 @@ class Run:
 
         return rebuilt(returns, output)
 
-    def _added(self, name: str, sources: list[Place], keys: list[str]) -> Record:
-        """Tasks add the records in groups, until one group is left for this process."""
+    def _added(self, name: str, sources: list[Place], keys: list[str], size: int) -> Record:
+        """Tasks add the records, of `size` bytes, in groups until few are left for this process."""
+        is_small = self._scratch.is_local and len(sources) * max(size, 1 << 16) <= _SUMMED_BYTES
+        if len(sources) <= _FAN_IN or is_small:
+            return sum_of(sources, keys)
         groups = [sources[k : k + _FAN_IN] for k in range(0, len(sources), _FAN_IN)]
         sums = [self._scratch / f"{name}/{k}" for k in range(len(groups))]
-        if len(groups) == 1:
-            add_records(groups[0], keys, sums[0])
-            return load(sums[0])
         tasks = {str(k): Task(partial(add_records, g, keys, sums[k])) for k, g in enumerate(groups)}
         self._run("reduce", name, tasks)
-        return self._added(f"{name}+", sums, keys)
+        return self._added(f"{name}+", sums, keys, size)
 
     def _run(self, label: str, folder: str, tasks: Mapping[str, Task], here: bool = False) -> None:
-        finished = set((self._scratch / folder).children()) & set(tasks)
+        finished = set()
+        if self._is_resumed:
+            place = self._scratch / folder
+            if place.is_local:  # NFS would remember that it was absent, after workers have made it.
+                os.makedirs(place.path, exist_ok=True)
+            finished = set(place.children()) & set(tasks)
         if finished:
             log.info("%s: resuming, with %d of %d tasks done", label, len(finished), len(tasks))
             self.resumed += len(finished)
@@ -232,20 +289,42 @@ class Run:
         self._runner.run(label, waiting, done=len(finished), here=here)
 
     def _blocks(self, reads: bool) -> list[tuple[Any, ...]]:
-        if not reads or self.plan.staged or (self._has_read and self.plan.keeps):
+        """A block that dask must compute is left out if its copy is sure to be there."""
+        if not reads or self.plan.staged:
             return [(None,) * len(self._variables)] * len(self._tiles)
-        return list(zip(*(p.source.blocks(self.plan.grid) for p in self._variables), strict=True))
+        is_copied = self._has_read and self._copies and self._scratch.is_local
+        blocks = zip(*(p.source.blocks(self.plan.grid) for p in self._variables), strict=True)
+        if is_copied and not self._is_resumed:
+            return [tuple(None if hasattr(b, "dask") else b for b in tile) for tile in blocks]
+        return list(blocks)
 
     def _lay_out(self) -> None:
         """Write the layout, see that the workers can reach everything, and stage if planned."""
-        write_time(
-            layout := self._scratch / "layout", self.panel, self.seasons, self.plan, self.dtype
-        )
+        layout, earlier = self._scratch / "layout", self._scratch.files()
+        write_common(layout, self.panel, self.seasons, self.plan)
         sources = [variable.source for variable in self._variables if variable.source.portable]
-        self._runner.require_visible(layout / "time", [p for s in sources for p in s.places])
+        self._runner.require_visible(layout / "common", [p for s in sources for p in s.places])
+        if earlier:
+            self._is_resumed = self._is_whole({name: file.size for name, file in earlier.items()})
+            if not self._is_resumed:
+                self._scratch.remove()
+                write_common(layout, self.panel, self.seasons, self.plan)
         write_tiles(layout, self.plan)
         for variable in range(len(self._variables) * self.plan.staged):
             self._stage(variable)
+
+    def _is_whole(self, sizes: Mapping[str, int]) -> bool:
+        """Whether the files that an earlier run left match their checksums. Copies have none."""
+        (self._scratch / "copies").remove()
+        unchecked = re.compile(r"(^|/)(copies/|layout/|\.partial-)")
+        files = [(self._scratch / k, size) for k, size in sizes.items() if not unchecked.search(k)]
+        groups = (files[k : k + _FAN_IN] for k in range(0, len(files), _FAN_IN))
+        try:
+            self._runner.run("check", [Task(partial(check, group)) for group in groups])
+        except DamagedScratch:
+            log.info("the scratch files of an earlier run are damaged: starting afresh")
+            return False
+        return True
 
     def _stage(self, variable: int) -> None:
         boxes = self.plan.windows // (len(self.plan.grid[0]) - 1)
@@ -253,25 +332,10 @@ class Run:
         tasks = {}
         for k, block in enumerate(source.blocks(self.plan.grid)):
             slab, box = divmod(k, boxes)
-            target, layout = self._scratch / f"{folder}/{slab}-{box}", f"layout/box-{box}"
-            work = partial(stage, target, self._scratch / layout, self.dtype)
+            target = self._scratch / f"{folder}/{slab}-{box}"
+            work = partial(stage, target, self._scratch / "layout", box, self.dtype)
             tasks[f"{slab}-{box}"] = Task(work, (block,))
         self._run("stage", folder, tasks, here=not source.portable)
-
-
-def _read_rows(address: Address, tiling: Tiling, locations: np.ndarray) -> np.ndarray:
-    found = np.empty((len(locations), *address.like[""].shape[1:]), address.like[""].dtype)
-    positions = tiling.positions[locations]
-    order = np.argsort(positions)
-    tiles = tiling.tile_of(positions[order])
-    rows = positions[order] - tiling.offsets[tiles]
-    # Rows that lie close together in one file are read in one piece.
-    apart = (np.diff(tiles) > 0) | (np.diff(rows) * address.width > 1 << 16)
-    for run in filter(len, np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1)):
-        k, first = int(tiles[run[0]]), rows[run[0]]
-        piece = address.read_rows(k, len(tiling[k]), first, rows[run[-1]] + 1)
-        found[order[run]] = piece[rows[run] - first]
-    return found
 
 
 @dataclass(frozen=True)

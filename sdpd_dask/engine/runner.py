@@ -1,8 +1,9 @@
 """Running independent tasks on whichever dask scheduler is active."""
 
 import contextlib
+import shutil
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.allocator import reusing_memory
 from sdpd_dask.engine.blas import single_threaded
+from sdpd_dask.engine.copies import own_folder
 from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
 
@@ -26,6 +28,8 @@ class Task(NamedTuple):
 
     function: Callable[..., None]
     arguments: tuple[Any, ...] = ()
+    #: Tasks with the same value here go to the same worker if they can, since it has their files.
+    home: Hashable | None = None
 
 
 class _Failed(Exception):
@@ -35,17 +39,24 @@ class _Failed(Exception):
 def _execute(function: Callable[..., None], *arguments: Any) -> BaseException | None:
     """Errors come back as values, so that workers do not log a traceback for a user's mistake."""
     try:
-        with single_threaded(), reusing_memory():
+        with marking_errors(), single_threaded(), reusing_memory():
             function(*arguments)
     except (SdpdError, OSError) as error:
         return error
-    except Exception as error:
-        error.add_note(_OURS)
-        raise
     return None
 
 
 _OURS = "Raised in an sdpd_dask task."
+
+
+@contextlib.contextmanager
+def marking_errors() -> Iterator[None]:
+    """So that `blame` does not lay them on the input."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(_OURS)
+        raise
 
 
 def as_delayed(label: str, tasks: Sequence[Task]) -> list[Delayed]:
@@ -78,6 +89,19 @@ class Runner:
         self.threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
         #: Whether tasks can use objects of this process without a copy.
         self.shares_memory = self.scheduler not in ("processes", "multiprocessing")
+        self._folders: list[str] = []
+
+    def new_folder(self) -> str:
+        """A name for a folder on each worker's own disk, which lasts until `release`."""
+        self._folders.append(f"sdpd-copies-{uuid.uuid4().hex}")
+        return self._folders[-1]
+
+    def release(self) -> None:
+        while self._folders:
+            shutil.rmtree(own_folder(self._folders.pop()), ignore_errors=True)
+
+    def workers_see(self, file: Place) -> bool:
+        return self.shares_memory or not file.is_private
 
     def budget(self) -> Budget:
         limit = self.options.memory_limit or machine_memory()

@@ -1,32 +1,44 @@
 """What a pass sees: one tile of the panel, its rows of W, and the outputs of earlier passes."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.blocks import fetch
+from sdpd_dask.engine.copies import Copies
+from sdpd_dask.engine.layout import TileLayout
 from sdpd_dask.engine.outputs import (
     Kept,
     KeptMaps,
     Nearby,
     Sent,
     SentFar,
+    Spreads,
     as_arrays,
     from_arrays,
     outputs_in,
 )
-from sdpd_dask.engine.scratch import Record, load, read_runs, save
+from sdpd_dask.engine.routes import Route
+from sdpd_dask.engine.scratch import Record, read_runs, save, write
+from sdpd_dask.engine.staging import staged
 from sdpd_dask.kernels.series import Seasons, Series, batches, transpose_into
 from sdpd_dask.kernels.transforms import transformed
 from sdpd_dask.panel.panel import Term
 
 T = TypeVar("T")
+
+
+class StencilUse(NamedTuple):
+    """How tiles make their rows of W from the grid's stencil."""
+
+    scaling: str
+    #: Tells which locations to leave out. None if all are usable.
+    spreads: Spreads | None
 
 
 @dataclass(frozen=True)
@@ -41,29 +53,27 @@ class Tile:
     dtype: np.dtype
     #: Whether this is the first pass to read the panel, which passes the border's values on.
     is_first: bool
+    copies: Copies | None
+    stencil_use: StencilUse | None
     #: For each variable, what gives its values: see `Source.blocks`. None if they are in scratch.
     blocks: Sequence[Any]
 
     @cached_property
-    def _layout(self) -> Record:
-        return load(self.scratch / f"layout/tile-{self.index}")
+    def _layout(self) -> TileLayout:
+        return TileLayout(self.scratch / "layout", self.index)
 
-    @cached_property
-    def _far_layout(self) -> Record:
-        return load(self.scratch / f"layout/far-{self.index}")
-
-    @cached_property
+    @property
     def _axis(self) -> Record:
-        return load(self.scratch / "layout/time")
+        return self._layout.common
 
     @property
     def locations(self) -> np.ndarray:
         """The numbers that the tile's locations have in the panel."""
-        return self._layout["locations"]
+        return self._layout.locations
 
     @property
     def locations_with_halo(self) -> np.ndarray:
-        return np.r_[self.locations, self._layout["neighbours"]]
+        return np.r_[self.locations, self._layout.near.halo]
 
     @property
     def size(self) -> int:
@@ -71,12 +81,12 @@ class Tile:
 
     @property
     def size_with_halo(self) -> int:
-        return self.size + len(self._layout["halo"])
+        return self.size + len(self._layout.near.halo)
 
     @property
     def border(self) -> np.ndarray:
         """The rows that other tiles have in their halos."""
-        return np.unique(self._layout["sent"])
+        return np.unique(self._layout.near.sent)
 
     @property
     def steps(self) -> int:
@@ -106,14 +116,12 @@ class Tile:
     @cached_property
     def weights(self) -> csr_array:
         """The tile's rows of W, with a column for each location of the tile and its halo."""
-        stored = load(self.scratch / f"weights/{self.index}")
-        columns = stored["positions"] - self._layout["first"]
-        outside = np.flatnonzero((columns < 0) | (columns >= self.size))
-        columns[outside] = self.size + np.searchsorted(
-            self._layout["halo"], stored["positions"][outside]
-        )
-        shape = (self.size, self.size_with_halo)
-        return csr_array((stored["values"], columns, stored["starts"]), shape=shape)
+        stencil, use, usable = self._layout.stencil, self.stencil_use, None
+        if stencil is None or use is None:
+            return self._layout.written_weights()
+        if use.spreads:
+            usable = self.with_halo(use.spreads.sent, self.own(use.spreads.own)) > 0
+        return stencil.among(self.locations_with_halo, usable, use.scaling, self.size)
 
     def series(self, variable: int = 0, *, halo: bool = False) -> Series:
         """The values with the baselines that the run removes from them."""
@@ -126,20 +134,20 @@ class Tile:
         """
         if halo and self.is_first:
             raise ValueError("the first pass that reads the panel has no halo")
-        block, copy = self.blocks[variable], self.scratch / f"decoded-{variable}/{self.index}"
-        shape = (self.size_with_halo if halo else self.size, self.steps)
-        if block is None and self._axis["keeps"]:
-            values = np.empty(shape, self.dtype)
-            copy.read_into(values[: self.size])
-        else:
-            values = self._decoded(variable, shape)
-            if self._axis["keeps"]:
-                copy.write([values[: self.size]])
+        name, shape = (
+            f"{variable}-{self.index}",
+            (self.size_with_halo if halo else self.size, self.steps),
+        )
+        values = np.empty(shape, self.dtype)
+        if self.is_first or not (self.copies and self.copies.fill(name, values[: self.size])):
+            self._decode(variable, values[: self.size])
         borders = self.scratch / f"borders-{variable}"
         if self.is_first:
-            self._send(borders, values, self._layout)
+            self._send(borders, values, self._layout.near)
+            if self.copies:
+                self.copies.keep(name, values)
         if halo:
-            self._receive(borders, values, self._layout)
+            self._receive(borders, values, self._layout.near)
         return values
 
     def own(self, kept: Kept[T]) -> T:
@@ -149,28 +157,32 @@ class Tile:
 
     def fill_halo(self, sent: Sent[np.ndarray], rows: np.ndarray) -> None:
         """Complete an array with the halo, from what the other tiles sent in an earlier pass."""
-        self._receive(sent.folder, rows, self._layout)
+        self._receive(sent.folder, rows, self._layout.near)
+
+    def with_halo(self, sent: Sent[np.ndarray], own: np.ndarray) -> np.ndarray:
+        """The tile's own rows, and then those that its halo sent."""
+        return self._extended(sent.folder, own, self._layout.near)
 
     def with_surroundings(self, sent: SentFar[np.ndarray], own: np.ndarray) -> np.ndarray:
         """The tile's own rows, and then those of all locations within `Needs.reach` links."""
-        rows = np.empty((self.size + len(self._far_layout["halo"]), *own.shape[1:]), own.dtype)
-        rows[: self.size] = own
-        self._receive(sent.folder, rows, self._far_layout)
-        return rows
+        return self._extended(sent.folder, own, self._layout.far)
 
     @cached_property
     def surrounding_weights(self) -> csr_array:
         """W among the rows of `with_surroundings`. The outermost of them lack some links."""
-        stored = load(self.scratch / f"weights/far-{self.index}")
-        size = len(stored["starts"]) - 1
-        return csr_array((stored["values"], stored["columns"], stored["starts"]), (size, size))
+        stencil, use, usable = self._layout.stencil, self.stencil_use, None
+        if stencil is None or use is None:
+            return self._layout.written_far_weights()
+        if use.spreads:
+            usable = self.with_surroundings(use.spreads.sent_far, self.own(use.spreads.own)) > 0
+        return stencil.among(np.r_[self.locations, self._layout.far.halo], usable, use.scaling)
 
     def everyone(
         self, kept: Kept[np.ndarray], most: int = 1 << 30
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All tiles' locations and kept rows, in blocks of at `most` so many, less rows of NaN."""
         for k in range(int(self._axis["tiles"])):
-            locations = load(self.scratch / f"layout/tile-{k}", ["locations"])["locations"]
+            locations = self._layout.locations_of(k)
             for start in range(0, len(locations), most):
                 numbers = locations[start : start + most]
                 rows = kept.address.read_rows(k, len(locations), start, start + len(numbers))
@@ -182,8 +194,8 @@ class Tile:
         record, kept = {}, []
         for path, output in outputs_in(function(self, *inputs)):
             if isinstance(output, Sent):
-                layout = self._far_layout if isinstance(output, SentFar) else self._layout
-                self._send(self.scratch / f"{name}-sent-{path}", output.value, layout)
+                route = self._layout.far if isinstance(output, SentFar) else self._layout.near
+                self._send(self.scratch / f"{name}-sent-{path}", output.value, route)
                 continue
             for field, array in as_arrays(output.value).items():
                 if is_kept := isinstance(output, Kept | KeptMaps):
@@ -192,14 +204,15 @@ class Tile:
                     kept.append(array.T if isinstance(output, KeptMaps) else array)
                 record[f"{path}:{field}"] = array[:0] if is_kept else array
         if kept:
-            (self.scratch / f"{name}-kept/{self.index}").write(kept)
+            write(self.scratch / f"{name}-kept/{self.index}", kept)
         save(self.scratch / f"{name}/{self.index}", record)
 
-    def _decoded(self, variable: int, shape: tuple[int, int]) -> np.ndarray:
-        block = self.blocks[variable]
-        stored = self._staged(variable) if block is None else fetch(block, self.dtype)
-        values = np.empty(shape, self.dtype)
-        own, slots = values[: self.size], self._axis["slots"]
+    def _decode(self, variable: int, values: np.ndarray) -> None:
+        if (block := self.blocks[variable]) is None:
+            stored = staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
+        else:
+            stored = fetch(block, self.dtype)
+        own, slots = values, self._axis["slots"]
         if transform := str(self._axis["transforms"][variable]):
             own = np.empty((self.size, slots.max() + 1), self.dtype)
         if len(slots) < own.shape[1]:
@@ -215,33 +228,21 @@ class Tile:
             own[own == missing] = np.nan
         for batch in batches(self.size * bool(transform), self.steps):
             values[batch] = transformed(own[batch], transform)
-        return values
 
-    def _staged(self, variable: int) -> np.ndarray:
-        slabs, pieces = self._axis["slabs"], []
-        for box, first, count in self._layout["pieces"]:
-            piece = np.empty((slabs[-1], count), self.dtype)
-            read_runs(
-                [
-                    (
-                        self.scratch / f"stage-{variable}/{k}-{box}",
-                        piece[start:stop],
-                        first * (stop - start) * self.dtype.itemsize,
-                    )
-                    for k, (start, stop) in enumerate(itertools.pairwise(slabs))
-                ]
-            )
-            pieces.append(piece)
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+    def _send(self, folder: Place, rows: np.ndarray, route: Route) -> None:
+        if len(route.sent):
+            runs = np.split(route.sent, np.cumsum(route.runs)[:-1])
+            write(folder / str(self.index), (rows[run] for run in runs))
 
-    def _send(self, folder: Place, rows: np.ndarray, layout: Record) -> None:
-        if len(sent := layout["sent"]):
-            runs = np.split(sent, np.cumsum(layout["runs"])[:-1])
-            (folder / str(self.index)).write(rows[run] for run in runs)
+    def _extended(self, folder: Place, own: np.ndarray, route: Route) -> np.ndarray:
+        rows = np.empty((self.size + len(route.halo), *own.shape[1:]), own.dtype)
+        rows[: self.size] = own
+        self._receive(folder, rows, route)
+        return rows
 
-    def _receive(self, folder: Place, rows: np.ndarray, layout: Record) -> None:
+    def _receive(self, folder: Place, rows: np.ndarray, route: Route) -> None:
         runs, start = [], self.size
-        for sender, first, count in layout["received"]:
+        for sender, first, count in route.received:
             runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
             start += count
         read_runs(runs)

@@ -1,15 +1,16 @@
-"""Cutting locations into tiles, and finding which neighbours each tile needs from the others."""
+"""Cutting locations into tiles: boxes of the grid, or lists that keep neighbours together."""
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sdpd_dask.panel.sources import Edges, windows
+from sdpd_dask.panel.sources import Edges, Window
 
 
 def widest(edges: Edges) -> int:
@@ -43,22 +44,39 @@ def reading_grid(edges: Sequence[Edges], values: int) -> tuple[Edges, ...]:
     return merged(edges[0], values // math.prod(map(widest, space))), *space
 
 
-@dataclass(frozen=True)
+def subdivided(edges: Sequence[Edges], locations: int) -> tuple[Edges, ...]:
+    """Cut each box evenly into near-square ones of at most so many locations."""
+
+    def cut(axis: Edges, length: int) -> Edges:
+        spans = itertools.pairwise(axis.tolist())
+        parts = [np.linspace(a, b, math.ceil((b - a) / length) + 1)[1:] for a, b in spans]
+        return np.concatenate([axis[:1], *parts]).astype(int)
+
+    if len(edges) == 1:
+        return (cut(edges[0], locations),)
+    rows = cut(edges[0], max(math.isqrt(locations), locations // widest(edges[1])))
+    return rows, cut(edges[1], locations // widest(rows))
+
+
+def numbers_in(box: Window, shape: Sequence[int]) -> np.ndarray:
+    """The row-major numbers of the cells in a box of a grid."""
+    return numbers_of([np.arange(span.start, span.stop) for span in box], shape)
+
+
+def numbers_of(positions: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """The row-major numbers of the cells at all combinations of each axis's positions."""
+    *rows, last = (np.asarray(along, np.int32) for along in positions)
+    return (rows[0][:, None] * np.int32(shape[1]) + last).ravel() if rows else last
+
+
 class Tiling:
     """Tile k owns the locations order[offsets[k] : offsets[k + 1]].
 
     A location's *position* is its place in `order`.
     """
 
-    order: np.ndarray
-    offsets: np.ndarray
-
-    @classmethod
-    def of_boxes(cls, grid: Sequence[Edges]) -> "Tiling":
-        shape = [int(edges[-1]) for edges in grid]
-        number = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        tiles = [number[box].ravel() for box in windows(grid)]
-        return cls(np.concatenate(tiles), np.cumsum([0, *map(len, tiles)]))
+    def __init__(self, order: np.ndarray, offsets: np.ndarray) -> None:
+        self.order, self.offsets = order, offsets
 
     @classmethod
     def of_neighbourhoods(cls, links: csr_array, locations: int) -> "Tiling":
@@ -76,14 +94,16 @@ class Tiling:
     def sizes(self) -> np.ndarray:
         return np.diff(self.offsets)
 
+    @property
+    def defining(self) -> Sequence[np.ndarray]:
+        """The arrays that tell it from any other tiling."""
+        return self.order, self.offsets
+
     @cached_property
     def positions(self) -> np.ndarray:
         positions = np.empty_like(self.order)
         positions[self.order] = np.arange(len(self.order), dtype=self.order.dtype)
         return positions
-
-    def tile_of(self, positions: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.offsets, positions, side="right") - 1
 
     def grouped_by(self, other: "Tiling") -> "Tiling":
         """The same tiles, each listing its locations in the other tiling's order."""
@@ -91,53 +111,56 @@ class Tiling:
         return Tiling(np.concatenate(tiles), self.offsets)
 
 
-@dataclass(frozen=True)
-class Exchange:
-    """Which rows go from each sender to each receiver.
+class Boxes(Tiling):
+    """The boxes between some edges, in row-major order.
 
-    A sender writes one file, with a run of rows for each receiver in turn. A receiver reads its
-    run from each sender's file, so nobody reads more than it needs.
+    They take no memory for each location, unless `order` or `positions` is asked for.
     """
 
-    #: For each sender: its own row numbers, in the order in which it writes them.
-    sent: list[np.ndarray]
-    #: For each sender: the lengths of the runs.
-    runs: list[np.ndarray]
-    #: For each receiver: (sender, first row in its file, rows) for each run that it reads.
-    received: list[np.ndarray]
+    def __init__(self, edges: Sequence[Edges]) -> None:
+        self.edges = tuple(edges)
+        #: The lengths of the grid, and the number of boxes along each.
+        self.shape = tuple(int(axis[-1]) for axis in edges)
+        self.counts = tuple(len(axis) - 1 for axis in edges)
+        self.offsets = np.r_[0, functools.reduce(np.outer, map(np.diff, edges)).cumsum()]
 
-    @classmethod
-    def of(cls, senders: Tiling, wanted: Sequence[np.ndarray]) -> "Exchange":
-        """`wanted` holds each receiver's sorted positions in `senders`."""
-        outgoing: list[list[np.ndarray]] = [[] for _ in range(len(senders))]
-        written, received = [0] * len(senders), []
-        for positions in wanted:
-            cuts, runs = np.searchsorted(positions, senders.offsets), []
-            for k in np.flatnonzero(np.diff(cuts)):
-                rows = positions[cuts[k] : cuts[k + 1]] - np.int32(senders.offsets[k])
-                runs.append((k, written[k], len(rows)))
-                outgoing[k].append(rows)
-                written[k] += len(rows)
-            received.append(np.array(runs, np.int64).reshape(-1, 3))
-        return cls(
-            [np.concatenate([np.empty(0, np.int32), *runs]) for runs in outgoing],
-            [np.array([len(rows) for rows in runs], np.int64) for runs in outgoing],
-            received,
-        )
+    def __getitem__(self, tile: int) -> np.ndarray:
+        return numbers_in(self.box(tile), self.shape)
+
+    @cached_property
+    def order(self) -> np.ndarray:  # type: ignore[override]
+        return np.concatenate([self[k] for k in range(len(self))])
+
+    @property
+    def defining(self) -> Sequence[np.ndarray]:
+        return self.edges
+
+    def box(self, tile: int) -> Window:
+        places = np.unravel_index(tile, self.counts)
+        return tuple(slice(*e[k : k + 2].tolist()) for e, k in zip(self.edges, places, strict=True))
+
+    def overlaps(self, window: Window) -> Iterator[tuple[int, Window, Window]]:
+        """Each box that meets a window, and where their common part lies in each of the two."""
+        axes = []
+        for edges, span in zip(self.edges, window, strict=True):
+            first, last = np.searchsorted(edges, [span.start + 1, span.stop]).tolist()
+            parts = []
+            for k in range(first - 1, last):
+                start, stop = max(int(edges[k]), span.start), min(int(edges[k + 1]), span.stop)
+                origins = int(edges[k]), span.start
+                parts.append((k, *(slice(start - at, stop - at) for at in origins)))
+            axes.append(parts)
+        for combination in itertools.product(*axes):
+            places, in_box, in_window = zip(*combination, strict=True)
+            yield int(np.ravel_multi_index(places, self.counts)), in_box, in_window
+
+    def positions_of(self, locations: np.ndarray) -> np.ndarray:
+        tiles = rows = np.zeros(len(locations), int)
+        for edges, along in zip(self.edges, np.unravel_index(locations, self.shape), strict=True):
+            k = np.searchsorted(edges, along, side="right") - 1
+            tiles, rows = tiles * (len(edges) - 1) + k, rows * np.diff(edges)[k] + along - edges[k]
+        return self.offsets[tiles] + rows
 
 
-def halos(tiling: Tiling, links: csr_array | None, hops: int = 1) -> list[np.ndarray]:
-    """For each tile, the sorted positions of others' locations within so many links of its own."""
-    if links is None or len(tiling) == 1:
-        return [np.empty(0, np.int32)] * len(tiling)
-    found = []
-    for k in range(len(tiling)):
-        halo, frontier = np.empty(0, np.int32), tiling[k]
-        for _ in range(hops):
-            positions = tiling.positions[links[frontier].indices]
-            outside = (positions < tiling.offsets[k]) | (positions >= tiling.offsets[k + 1])
-            positions = np.sort(positions[outside])
-            new = np.setdiff1d(positions[np.diff(positions, prepend=-1) > 0], halo, True)
-            halo, frontier = np.sort(np.r_[halo, new]), tiling.order[new]
-        found.append(halo)
-    return found
+def lengths(window: Window) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in window)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from sdpd_dask.kernels.baselines import fit_baselines
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.status import Status, fewest_pairs
 
@@ -41,23 +42,18 @@ def transpose_into(out: np.ndarray, block: np.ndarray, slots: np.ndarray) -> Non
         last = min(first + 256, n)
         t = 0
         while t < steps:
-            slot = slots[t]
-            if t + 8 <= steps and _consecutive(slots[t : t + 8]):
+            slot, run = slots[t], 1
+            while run < 8 and t + run < steps and slots[t + run] == slot + run:
+                run += 1
+            if run == 8:
                 for i in range(np.uint64(first), np.uint64(last)):
                     for k in range(8):
                         out[i, np.uint64(slot + k)] = block[np.uint64(t + k), i]
                 t += 8
             else:
-                out[first:last, slot] = block[t, first:last]
+                for i in range(np.uint64(first), np.uint64(last)):
+                    out[i, slot] = block[t, i]
                 t += 1
-
-
-@compiled
-def _consecutive(slots: np.ndarray) -> bool:
-    for k in range(1, len(slots)):  # noqa: SIM110 (Numba has no generator expressions)
-        if slots[k] != slots[0] + k:
-            return False
-    return True
 
 
 class Seasons(NamedTuple):
@@ -95,26 +91,28 @@ class Series:
     slope: np.ndarray  #: (n,)
     mean: np.ndarray  #: (n,) the average level of the observed steps.
     status: np.ndarray  #: (n,) zero if usable, else why not.
+    spread: np.ndarray  #: (n,) the anomalies' standard deviation if usable, else zero.
     infinite: int  #: How many infinite values were taken as missing.
 
     @classmethod
     def fit(cls, values: np.ndarray, seasons: Seasons) -> "Series":
         """Fit each row's baseline. Infinities in `values` are overwritten with NaN."""
-        level, summary, infinite = _baselines(values, *seasons)
-        mean, slope, variance, observed, pairs = summary.T
+        level, mean, slope, variance, observed, pairs, infinite = fit_baselines(values, *seasons)
         with np.errstate(invalid="ignore"):
             constant = np.sqrt(variance) <= _rounding(values, level, slope)
         status = np.select(
             [observed == 0, pairs < fewest_pairs(values.shape[1]), constant],
             [Status.MASKED, Status.TOO_SHORT | Status.GAPS, Status.CONSTANT],
         )
-        return cls(values, seasons, level, slope.copy(), mean, status.astype(np.int16), infinite)
+        status, spread = status.astype(np.int16), np.sqrt(np.where(status == 0, variance, 0))
+        return cls(values, seasons, level, slope, mean, status, spread, infinite)
 
     @classmethod
     def plain(cls, values: np.ndarray) -> "Series":
         """Rows that are anomalies already."""
         zeros, seasons = np.zeros(len(values)), Seasons.none(values.shape[1])
-        return cls(values, seasons, zeros[:, None].copy(), zeros, zeros, zeros.astype(np.int16), 0)
+        level, status = zeros[:, None].copy(), zeros.astype(np.int16)
+        return cls(values, seasons, level, zeros, zeros, status, zeros, 0)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -141,7 +139,8 @@ class Series:
         used = slice(starts[0], starts[-1])
         out = np.empty((len(starts) - 1, self.values.shape[1]))
         links = (starts.astype(np.int64) - used.start, rows[used].astype(np.int64), weights[used])
-        _combine(out, *links, self.values, self.level, self.slope, self.seasons.of_step)
+        base = np.empty(self.seasons.number)
+        _combine(out, *links, self.values, self.level, self.slope, self.seasons.of_step, base)
         return out
 
 
@@ -160,109 +159,39 @@ def _combine(
     level: np.ndarray,
     slope: np.ndarray,
     season: np.ndarray,
+    base: np.ndarray,
 ) -> None:
     """Weighted sums of anomalies. Baselines are linear, so each sum subtracts just one."""
     steps, seasons = values.shape[1], level.shape[1]
-    clock = np.arange(steps) - (steps - 1) / 2
-    base = np.empty(seasons)
-    for i in range(len(out)):
-        total = out[i]
-        links = range(starts[i], starts[i + 1])
-        base[:] = 0.0
-        trend = 0.0
-        for link in links:
-            trend += weights[link] * slope[rows[link]]
-            for s in range(seasons):
-                base[s] += weights[link] * level[rows[link], s]
-        if seasons == 1:
-            mean = base[0]
-            for t in range(steps):
-                total[t] = -mean - trend * clock[t]
-        else:
-            for t in range(steps):
-                total[t] = -base[np.uint64(season[t])] - trend * clock[t]
-        for link in links:
-            weight, row = weights[link], values[rows[link]]
-            for t in range(steps):
-                total[t] += weight * row[t]
-
-
-@compiled
-def _baselines(
-    values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Levels (n, seasons); each row's mean, slope, variance, count and pairs; the infinities."""
-    n, steps = values.shape
-    level, summary = np.empty((n, seasons)), np.empty((n, 5))
-    work = np.empty((2, seasons))
-    infinite = 0
-    for i in range(n):
-        row = values[i]
-        first, total = np.float64(row[0]), 0.0
-        for t in range(steps):
-            total += row[t] - first
-        if np.isfinite(total) and seasons == 1 and not detrend:
-            mean, squares = first + total / steps, 0.0
-            for t in range(steps):
-                squares += (row[t] - mean) ** 2
-            level[i, 0] = mean
-            found = (mean, 0.0, squares / steps, float(steps), steps - 1.0)
-        else:
-            for t in range(steps):
-                if np.isinf(row[t]):
-                    row[t] = np.nan
-                    infinite += 1
-            found = _least_squares(row, season, detrend, level[i], work[0], work[1])
-        for k in range(5):
-            summary[i, k] = found[k]
-    return level, summary, infinite
-
-
-@compiled
-def _least_squares(
-    row: np.ndarray,
-    season: np.ndarray,
-    detrend: bool,
-    level: np.ndarray,
-    count: np.ndarray,
-    when: np.ndarray,
-) -> tuple[float, float, float, float, float]:
-    """Seasonal means and a trend, fitted jointly to the observed values (Frisch–Waugh).
-
-    The slope is that of the values on time, both taken about their own seasonal means.
-    """
-    steps = len(row)
     middle = (steps - 1) / 2
-    level[:], count[:], when[:] = 0.0, 0.0, 0.0
-    first, pairs = np.nan, 0.0
-    for t in range(steps):
-        if not np.isnan(row[t]):
-            if np.isnan(first):
-                first = np.float64(row[t])  # Sums about a value are exact for a constant series.
-            level[season[t]] += row[t] - first
-            when[season[t]] += t - middle
-            count[season[t]] += 1
-            pairs += t > 0 and not np.isnan(row[t - 1])
-    observed = count.sum()
-    for s in range(len(level)):
-        level[s] = first + level[s] / count[s]
-        when[s] /= count[s]
-
-    slope = 0.0
-    if detrend:
-        cross = spread = 0.0
-        for t in range(steps):
-            if not np.isnan(row[t]):
-                time = t - middle - when[season[t]]
-                cross += time * (row[t] - level[season[t]])
-                spread += time * time
-        slope = cross / spread if spread > 0 else 0.0
-        for s in range(len(level)):
-            level[s] -= slope * when[s]
-
-    mean = squares = 0.0
-    for t in range(steps):
-        if not np.isnan(row[t]):
-            mean += level[season[t]] - first
-            squares += (row[t] - level[season[t]] - slope * (t - middle)) ** 2
-    return first + mean / observed, slope, squares / observed, observed, pairs
+    for i in range(len(out)):
+        total, first, stop, trend = out[i], starts[i], starts[i + 1], 0.0
+        for s in range(seasons):
+            base[s] = 0.0
+        for link in range(first, stop):
+            weight, own = weights[link], level[rows[link]]
+            trend += weight * slope[rows[link]]
+            for s in range(seasons):
+                base[s] += weight * own[s]
+        mean = base[0] if seasons == 1 else 0.0
+        if stop - first == 4:  # The inside of a grid, in one sweep over the times.
+            a, b = values[rows[first]], values[rows[first + 1]]
+            c, d = values[rows[first + 2]], values[rows[first + 3]]
+            wa, wb, wc, wd = (
+                weights[first],
+                weights[first + 1],
+                weights[first + 2],
+                weights[first + 3],
+            )
+            for t in range(steps):
+                total[t] = wa * a[t] + wb * b[t] + wc * c[t] + wd * d[t] - mean
+        else:
+            for t in range(steps):
+                total[t] = -mean
+            for link in range(first, stop):
+                weight, row = weights[link], values[rows[link]]
+                for t in range(steps):
+                    total[t] += weight * row[t]
+        if seasons > 1 or trend != 0:
+            for t in range(steps):
+                total[t] -= base[np.uint64(season[t])] - mean + trend * (t - middle)

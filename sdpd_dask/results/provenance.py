@@ -14,6 +14,7 @@ import xarray as xr
 
 from sdpd_dask._version import __version__
 from sdpd_dask.base.errors import InputError
+from sdpd_dask.weights.carried import with_weights_aside
 
 #: Raised whenever a stored result changes in a way that an older reader would misread.
 FORMAT_VERSION = 2
@@ -63,7 +64,7 @@ class Product(NamedTuple):
             **self.facts,
             "warnings": list(dict.fromkeys(warnings)),
         }
-        return self.dataset.assign_attrs(
+        return with_weights_aside(self.dataset).assign_attrs(
             Conventions="CF-1.10",
             history=f"{finished}: sdpd_dask {__version__}: {self.action}",
             provenance=json.dumps(record, ensure_ascii=False),

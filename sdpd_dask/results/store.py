@@ -18,12 +18,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import ZstdCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore
 
 from sdpd_dask.base.errors import InputError, OutputError, SdpdError, some
 from sdpd_dask.base.storage import Place, Stamp, is_storage_failure, reading
+from sdpd_dask.engine import Engine
+from sdpd_dask.engine.lazy import CHUNK_VALUES, chunks_of
+from sdpd_dask.results.loading import open_dataset
 from sdpd_dask.results.provenance import FORMAT_VERSION, read_provenance
+from sdpd_dask.weights.carried import CARRIED, with_weights_aside
 
 ROOT = "zarr.json"
 #: The folder inside an output that holds a run's lock, scratch files and unpublished result.
@@ -38,10 +42,6 @@ _CHUNK_KEY = re.compile(r"c(/\d+)*")
 #: What cannot stand in the name of a folder, and how a store spells it.
 _ESCAPES = {"/": "_slash_", "\\": "_backslash_"}
 _ESCAPED_DOT = "_dot_"
-
-_CHUNK_VALUES = 1 << 19
-#: Variables up to this size, and all that have one value a location, are read at once.
-EAGER_BYTES = 1 << 28
 
 
 def stored_name(name: Hashable) -> str:
@@ -67,22 +67,24 @@ def _renamed(dataset: xr.Dataset, rule: Callable[[Hashable], str]) -> xr.Dataset
 
 def encoding_for(variable: xr.Variable) -> dict[str, Any]:
     """Built afresh: an input's packing or codecs must never reach a result."""
-    chunks, room = [], _CHUNK_VALUES
-    for size in reversed(variable.shape):
-        chunks.append(max(1, min(size, room)))
-        room //= max(1, size)
     given = variable.encoding.get("chunks") or (variable.chunks and [c[0] for c in variable.chunks])
+    codecs: list[Any] = [ZstdCodec(level=1, checksum=True)]
+    if variable.chunks and variable.size > CHUNK_VALUES:  # Several times as fast, and no larger.
+        codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()]
     return {
-        "chunks": tuple(given or reversed(chunks)),
-        "compressors": variable.encoding.get("sdpd_codecs") or [ZstdCodec(level=1, checksum=True)],
+        "chunks": tuple(given or chunks_of(variable.shape)),
+        "compressors": variable.encoding.get("sdpd_codecs") or codecs,
     }
 
 
-def write_arrays(dataset: xr.Dataset, place: Place) -> None:
+def write_arrays(dataset: xr.Dataset, place: Place, engine: Engine | None = None) -> None:
     """Write a dataset into an empty folder. It is not whole until `seal`.
 
     xarray encodes labels and text. Plain numbers go straight to Zarr, several arrays at a time.
+    The `engine`'s workers write those that are lazy.
     """
+    aside = [name for name in CARRIED if name in dataset.coords]
+    dataset = dataset.reset_coords(aside)
     plain = [str(name) for name, v in dataset.data_vars.items() if v.dtype.kind in "biuf"]
     rest, store = _renamed(dataset.drop_vars(plain), stored_name), place.zarr_store()
     encoding = {name: encoding_for(variable) for name, variable in rest.variables.items()}
@@ -91,15 +93,24 @@ def write_arrays(dataset: xr.Dataset, place: Place) -> None:
         write_empty_chunks=True,
     )  # fmt: skip
 
-    def write(name: str) -> None:
+    if aside:  # xarray reads this attribute, and so opens W as coordinates again.
+        root = zarr.open_group(store, mode="r+", zarr_format=3).attrs
+        root["coordinates"] = " ".join([*str(root.get("coordinates", "")).split(), *aside])
+
+    def write(name: str) -> tuple[Any, zarr.Array] | None:
         array = create_array(place, dataset[name])
         if dataset[name].chunks is None:
             array[...] = dataset[name].to_numpy()
-        else:
+        elif engine is None:
             dataset[name].data.store(array, lock=False, scheduler="threads", num_workers=2)
+        else:
+            return dataset[name].data, array
+        return None
 
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(write, plain))
+        lazy = list(filter(None, pool.map(write, plain)))
+    if engine is not None:
+        engine.store(lazy, place / ROOT)
 
 
 def create_array(place: Place, like: xr.DataArray) -> zarr.Array:
@@ -226,11 +237,9 @@ class Stored:
         if isinstance(store, FsspecStore) and self.place.is_on_web:
             store.allowed_exceptions = ()  # All chunks were written, so none reads as blank.
         try:
-            dataset = xr.open_zarr(store, consolidated=True, zarr_format=3)
+            dataset = open_dataset(store, str(self.place))
             if lost := set(self.manifest) - set(dataset.variables):
                 raise ValueError(f"its metadata omits {some(lost)}")
-            # Read now, so that a later overwrite cannot change the numbers under this provenance.
-            load_small(dataset)
         except (MemoryError, Warning):
             raise
         except Exception as error:
@@ -241,17 +250,6 @@ class Stored:
             ) from error
         del dataset.attrs[MANIFEST]
         return _renamed(dataset.drop_encoding(), _given_name)
-
-
-def load_small(dataset: xr.Dataset) -> xr.Dataset:
-    """Read in place all but the variables that are large and have several maps."""
-    maps = set(dataset["y_mean"].dims) if "y_mean" in dataset else set()
-    for variable in dataset.variables.values():
-        small = variable.nbytes <= EAGER_BYTES or variable.ndim < 2
-        small |= set(variable.dims) <= maps
-        if small and variable.chunks is not None:
-            variable.load(scheduler="threads")
-    return dataset
 
 
 def open_stored(output: Place) -> xr.Dataset:
@@ -308,7 +306,7 @@ def _open_either(place: Place) -> xr.Dataset:
     with reading(place, remedy), xr.open_dataset(place.path, engine="netcdf4") as dataset:
         if "provenance" not in dataset.attrs:
             raise OutputError(f"{place} is not a result: {remedy}")
-        return dataset.load().drop_encoding()
+        return with_weights_aside(dataset.load().drop_encoding())
 
 
 def is_fit(candidate: Any, storage_options: Mapping[str, Any] | None) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from sdpd_dask.engine import Kept, Run
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.space.locations import Space
 
@@ -108,6 +109,20 @@ def on_grid(
             values.T, attributes(name, data_units, table), *filter(None, [table[name].along])
         )
         for name, values in arrays.items()
+    }
+
+
+def kept_on_grid(
+    run: Run, kept: Kept[Any], data_units: object, table: Mapping[str, Variable]
+) -> dict[str, xr.Variable]:
+    """The same for the named arrays that a pass kept. Large ones stay in scratch until needed."""
+    return {
+        name: run.space.variable(
+            run.on_grid(kept.field(name)),
+            attributes(name, data_units, table),
+            *filter(None, [table[name].along]),
+        )
+        for name in kept.address.like
     }
 
 

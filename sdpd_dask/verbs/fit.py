@@ -10,8 +10,8 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.models.protocol.several import SeveralFits
+from sdpd_dask.results.loading import EAGER_BYTES
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.results.store import EAGER_BYTES
 from sdpd_dask.verbs.keywords import FIT, FitKeywords
 from sdpd_dask.verbs.skeleton import Job
 

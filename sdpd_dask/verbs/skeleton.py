@@ -128,7 +128,7 @@ class Job(metaclass=_Listening):
                 with self.working(plan) as engine:
                     dataset = self._made(engine, plan, draft)
                     if not draft.exists():
-                        write_arrays(dataset, draft)
+                        write_arrays(dataset, draft, engine)
                     self._refuse_changed_input()
                     seal(draft, dataset.attrs)
                     output.commit(draft)
@@ -139,7 +139,7 @@ class Job(metaclass=_Listening):
         """A variable that reads from scratch, which lasts as long as its dask graph does."""
         self._make_private_scratch()
         try:
-            with writing(self.scratch_root), single_threaded():
+            with writing(self.scratch_root), single_threaded(), contextlib.closing(self.engine):
                 array = self._made(self.engine, None, None)[name]
                 self._refuse_changed_input()
         except BaseException:
@@ -204,7 +204,7 @@ class Job(metaclass=_Listening):
 
         with cleaning_up(drop_scratch):
             try:
-                with single_threaded():
+                with single_threaded(), contextlib.closing(self.engine):
                     yield self.engine.within(key)
             except (KeyboardInterrupt, SystemExit, ClusterError):
                 keep = resumable and not any(identity.has_changed() for identity in self.inputs)

@@ -15,6 +15,8 @@ from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.matrix import from_links, link_rows, refuse_too_many
 
 NAMES = ("weights_row", "weights_column", "weights_value")
+#: Those, and what stands in their place for a latent W.
+CARRIED = (*NAMES, "weights_scale", "weights_factor")
 
 
 def _grid_digest(dataset: xr.Dataset, dims: list[str]) -> str:
@@ -33,12 +35,21 @@ def numbering(space: Space) -> dict[str, Any]:
 
 
 def weights_variables(matrix: csr_array, space: Space) -> dict[str, xr.Variable]:
+    return link_variables(link_rows(matrix), matrix.indices, matrix.data, space)
+
+
+def link_variables(rows: Any, columns: Any, values: Any, space: Space) -> dict[str, xr.Variable]:
     about = {"long_name": "non-zero entries of the spatial matrix W"} | numbering(space)
     return {
-        "weights_row": xr.Variable("link", link_rows(matrix), {"long_name": "row of W"}),
-        "weights_column": xr.Variable("link", matrix.indices, {"long_name": "column of W"}),
-        "weights_value": xr.Variable("link", matrix.data, about),
+        "weights_row": xr.Variable("link", rows, {"long_name": "row of W"}),
+        "weights_column": xr.Variable("link", columns, {"long_name": "column of W"}),
+        "weights_value": xr.Variable("link", values, about),
     }
+
+
+def with_weights_aside(dataset: xr.Dataset) -> xr.Dataset:
+    """W as coordinates. As data, `where` and arithmetic would broadcast it against every map."""
+    return dataset.set_coords([name for name in CARRIED if name in dataset.data_vars])
 
 
 def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, xr.Variable]:

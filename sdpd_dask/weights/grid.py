@@ -12,6 +12,7 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.angles import degrees
 from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.weights.sphere import unit_vectors
+from sdpd_dask.weights.stencil import Stencil
 
 log = logging.getLogger(__name__)
 
@@ -19,29 +20,17 @@ log = logging.getLogger(__name__)
 _JUMP = 1.5
 
 
+def stencil_of(space: Space, kind: str) -> Stencil:
+    """Cells that share an edge ("rook"), or an edge or a corner ("queen"), on a whole grid."""
+    return Stencil(tuple(_axis_steps(space, k) for k in (0, 1)), kind == "queen")
+
+
 def contiguity(space: Space, kind: str) -> csr_array:
-    """Ones between cells that share an edge ("rook"), or an edge or a corner ("queen")."""
+    """The same as a matrix of ones, also for a list of a grid's cells."""
     if len(space.dims) == 2:
-        axes = [_axis_steps(space, k) for k in (0, 1)]
-        cells, number = None, np.arange(space.size, dtype=np.int32).reshape(space.shape)
-    else:
-        axes, cells, number = _lattice(space, kind)
-    number = np.pad(number, (0, 1), constant_values=-1)  # Position -1 is then "no cell".
-    moves = [
-        (i, j)
-        for i in (0, 1, 2)
-        for j in (0, 1, 2)
-        if (i, j) != (1, 1) and (kind == "queen" or 1 in (i, j))
-    ]
-    neighbours = np.empty((space.size, len(moves)), np.int32)
-    for k, (i, j) in enumerate(moves):
-        found = number[axes[0][i]][:, axes[1][j]]
-        neighbours[:, k] = found.ravel() if cells is None else found[cells]
-    present = neighbours >= 0
-    starts = np.zeros(space.size + 1, np.int32)
-    np.cumsum(sum(present.T.view(np.int8)), out=starts[1:])
-    columns = neighbours[present]
-    matrix = csr_array((np.ones(len(columns)), columns, starts), shape=(space.size,) * 2)
+        return stencil_of(space, kind).matrix()
+    axes, cells = _lattice(space, kind)
+    matrix = Stencil(tuple(axes), kind == "queen").among(cells)
     matrix.sort_indices()
     return matrix
 
@@ -51,7 +40,7 @@ def _steps(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
 
     `linked[k]` says whether order[k] touches the next in order; after the last comes the first.
     """
-    steps = np.full((3, len(order)), -1)
+    steps = np.full((3, len(order)), -1, np.int32)
     steps[1] = np.arange(len(order))
     steps[2, order[linked]] = np.roll(order, -1)[linked]
     steps[0, np.roll(order, -1)[linked]] = order[linked]
@@ -130,10 +119,8 @@ def _touches_next(points: Points, shape: tuple[int, ...], axis: int) -> np.ndarr
     return touches
 
 
-def _lattice(
-    space: Space, kind: str
-) -> tuple[list[np.ndarray], tuple[np.ndarray, ...], np.ndarray]:
-    """The grid behind a list of cells: its axes, each cell's place, and each place's cell."""
+def _lattice(space: Space, kind: str) -> tuple[list[np.ndarray], np.ndarray]:
+    """The grid behind a list of cells: its axes, and each cell's number in it."""
     located = space.located
     pair: list[xr.DataArray | None] = [space.coords[name] for name in space.stacked]
     pair = pair or [
@@ -149,15 +136,13 @@ def _lattice(
         values, cells = zip(*(np.unique(v.values, return_inverse=True) for v in known), strict=True)
         shape = (len(values[0]), len(values[1]))
         on_grid = space.stacked or (max(shape) < space.size and np.prod(shape) <= 5 * space.size)
-        if on_grid:
-            number = np.full(shape, -1, np.int32)
-            number[cells] = np.arange(space.size)
-            if (number >= 0).sum() == space.size:
-                axes = [
-                    _coordinate_steps(xr.DataArray(v, name=c.name, attrs=c.attrs))
-                    for v, c in zip(values, known, strict=True)
-                ]
-                return axes, cells, number
+        numbers = np.ravel_multi_index(cells, shape)
+        if on_grid and len(np.unique(numbers)) == space.size:
+            axes = [
+                _coordinate_steps(xr.DataArray(v, name=c.name, attrs=c.attrs))
+                for v, c in zip(values, known, strict=True)
+            ]
+            return axes, numbers
     raise InputError(
         f"{kind} weights need a grid, but the data are a list of {space.size:,} locations: "
         "give their polygons or their mesh as weights, use 'knn:8' or 'distance:250km' with "

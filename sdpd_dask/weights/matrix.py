@@ -10,16 +10,20 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.weights.stencil import Stencil
 
 #: Link numbers are held in 32 bits.
 MOST_LINKS = 2_000_000_000
+
+#: W as a matrix, or for a whole grid as the rule that gives its rows.
+Links = csr_array | Stencil
 
 
 @dataclass(frozen=True)
 class Weights:
     """W before unusable locations are dropped and rows are scaled."""
 
-    matrix: csr_array
+    links: Links
     identity: Identity
     #: What normalize="auto" means for this W.
     usual_scaling: str = "none"
@@ -30,13 +34,20 @@ class Weights:
     #: Finds the neighbours again among some locations, if they depend on which others there are.
     find_among: Callable[[np.ndarray], csr_array] | None = None
 
+    @property
+    def matrix(self) -> csr_array:
+        if not isinstance(self.links, Stencil):
+            return self.links
+        refuse_too_many(self.links.nnz, "forming the matrix of this grid")
+        return self.links.matrix()
+
     def among(self, usable: np.ndarray) -> "Weights | None":
         """W with other neighbours in place of the unusable ones. None if it stays as it is."""
         if self.find_among is None or usable.all() or usable.sum() < 2:
             return None
         if usable[self.matrix[usable].indices].all():
             return None
-        return replace(self, matrix=self.find_among(usable), find_among=None)
+        return replace(self, links=self.find_among(usable), find_among=None)
 
     def warn_if_unscaled(self, normalize: str) -> None:
         if normalize != "auto" or self.usual_scaling != "none":
@@ -120,17 +131,16 @@ def normalized(matrix: csr_array, scaling: str) -> csr_array:
     return csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def out_of_scale(matrix: csr_array, lambda0: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
+def out_of_scale(rows: csr_array, lambda0: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """Where a series, or all its neighbours, hold only rounding residue beside the other.
 
     A model's sea ice may never pass 1e-11 % in a cell. That cell is not constant by its own size,
     but a coefficient that links it to an ordinary cell is a ratio of sizes, and means nothing.
+    `spreads` are the standard deviations of W's columns, of which its `rows` are the first.
     """
-    sizes = abs(matrix)
-    sums, spread = sizes.sum(axis=1), np.sqrt(np.abs(np.nan_to_num(sigma2)))
-    return (np.abs(lambda0) * sums > 1e3) | (
-        (spread > 0) & (spread * sums < 1e-6 * (sizes @ spread))
-    )
+    sizes = csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+    sums, own = sizes @ np.ones(len(spreads)), spreads[: len(lambda0)]
+    return (np.abs(lambda0) * sums > 1e3) | (own * sums < 1e-6 * (sizes @ spreads))
 
 
 def matrix_digest(matrix: csr_array) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.base.identity import Identity, digest
@@ -23,8 +22,8 @@ from sdpd_dask.panel.readers.tables.rows import is_workbook, lines
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.space.mesh import Mesh
 from sdpd_dask.weights import array_files, meshes, polygons, text_files
-from sdpd_dask.weights.grid import contiguity
-from sdpd_dask.weights.matrix import Weights, matrix_digest
+from sdpd_dask.weights.grid import contiguity, stencil_of
+from sdpd_dask.weights.matrix import Links, Weights, matrix_digest
 from sdpd_dask.weights.objects import from_object
 from sdpd_dask.weights.points import neighbours
 from sdpd_dask.weights.supplied import Supplied
@@ -66,13 +65,15 @@ def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
     return Weights(matrix, Identity(name, matrix_digest(matrix), places), matched=matched)
 
 
-def _contiguity(space: Space, kind: str) -> csr_array:
+def _contiguity(space: Space, kind: str) -> Links:
     """Rook or queen neighbours, by the best that is known of the locations."""
     if space.shapes is not None and polygons.has_polygons(space.shapes[0]):
         return polygons.contiguity(space.shapes[0], kind)
     if space.mesh is not None:
         return meshes.contiguity(space.mesh, kind)
-    found = meshes.unstructured(space, kind) if len(space.dims) == 1 else None
+    if len(space.dims) == 2:
+        return stencil_of(space, kind)
+    found = meshes.unstructured(space, kind)
     return contiguity(space, kind) if found is None else found
 
 

@@ -5,6 +5,7 @@ along that axis, and sin²θ to the one along the other. On a rook grid each lin
 Without positions there is a single side, which holds all links.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,38 @@ def positions_of(space: Space) -> tuple[Frame, np.ndarray]:
         columns += [points.x, points.y]
     frame = Frame(len(columns) > 2 * spherical, spherical, periods)
     return frame, np.array(columns, float).reshape(len(columns), space.size).T
+
+
+class AxisPositions(NamedTuple):
+    """The positions on a regular grid, each of which is its row's part plus its column's."""
+
+    of_rows: np.ndarray
+    of_columns: np.ndarray
+
+    @classmethod
+    def of(cls, space: Space) -> "tuple[Frame, AxisPositions] | None":
+        """As `positions_of`, with no array of the grid's size. None for other locations."""
+        if len(space.dims) != 2 or any(v.ndim > 1 for v in space.located):
+            return None
+        parts, periods = [], []
+        for axis in (0, 1):
+            cells, period = cell_positions(space, axis)
+            line = replace(
+                space,
+                shape=(len(cells), 1)[:: 1 - 2 * axis],
+                coords=space.coords.isel({space.dims[1 - axis]: [0]}, missing_dims="ignore"),
+            ).points()
+            angles = [line.x, line.y] if line is not None and line.spherical else []
+            parts.append(np.array([cells * axis, cells * (1 - axis), *angles], float).T)
+            periods.append(period)
+        of_rows, of_columns = parts
+        by_column = (of_columns[:, 2:] != of_columns[0, 2:]).any(axis=0)
+        of_rows[:, 2:][:, by_column] = of_columns[:, 2:][:, ~by_column] = 0
+        return Frame(True, of_rows.shape[1] > 2, (periods[1], periods[0])), cls(*parts)
+
+    def at(self, locations: np.ndarray) -> np.ndarray:
+        rows, columns = np.divmod(locations, len(self.of_columns))
+        return self.of_rows[rows] + self.of_columns[columns]
 
 
 class Sides:

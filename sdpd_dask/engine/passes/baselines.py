@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 import numpy as np
 
 from sdpd_dask.base.errors import InputError, warn
-from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Summed
+from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, SentFar, Spreads, Summed
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.series import Series, sample_of
@@ -23,7 +23,6 @@ _SENTINELS = np.array([*(-code for code in _CODES), 9999, 9999.9, 99999, 999999,
 
 
 class Levels(NamedTuple):
-    status: np.ndarray  #: Zero where a series is usable, and elsewhere the reason why not.
     y_mean: np.ndarray
     y_trend: np.ndarray | None
     x_mean: np.ndarray | None  #: (n, covariates)
@@ -38,7 +37,10 @@ class Counts(NamedTuple):
 
 class Baselines(NamedTuple):
     levels: Kept[Levels]
+    #: Zero where a series is usable, and elsewhere the reason why not.
+    status: Kept[np.ndarray]
     usable: Kept[np.ndarray]
+    spreads: Spreads
     cycle: KeptMaps[np.ndarray] | None  #: Each season's mean, less `y_mean`.
     x_cycle: KeptMaps[np.ndarray] | None  #: The same for one covariate after another.
     counts: Summed[Counts]
@@ -75,8 +77,10 @@ def _first_pass(
     of_covariates = (means[:, 1:] if xs else None, trends[:, 1:] if xs and detrend else None)
     flags = np.array([*status_counts(y.status).values()])
     baselines = Baselines(
-        Kept(Levels(y.status, means[:, 0], trends[:, 0] if detrend else None, *of_covariates)),
+        Kept(Levels(means[:, 0], trends[:, 0] if detrend else None, *of_covariates)),
+        Kept(y.status),
         Kept(usable),
+        Spreads(Kept(y.spread), Sent(y.spread), SentFar(y.spread)),
         KeptMaps(cycles[0]) if seasonal else None,
         KeptMaps(np.hstack(cycles[1:])) if seasonal and xs else None,
         Summed(Counts(usable.sum(), np.array(y.infinite), flags)),

@@ -165,10 +165,10 @@ class LatentLags:
         self, run: Run, anomalies: Kept[np.ndarray], scale: Kept[np.ndarray]
     ) -> dict[str, xr.Variable]:
         """Ŵ as a result carries it. N is as large as the panel, so it is read as it is written."""
+        rows = run.row_reader(anomalies)
 
         def factor(locations: slice, _: slice) -> np.ndarray:
-            rows = run.rows(anomalies, np.arange(locations.start, locations.stop))
-            return unit_rows(as_instruments(rows))
+            return unit_rows(as_instruments(rows(np.arange(locations.start, locations.stop))))
 
         chunks, shape = (max(1, (1 << 20) // self.steps), -1), (self.locations, self.steps)
         return latent_variables(run.lazy(factor, chunks, shape), run.collect(scale), run.space)

@@ -12,12 +12,13 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine, Kept, Plan, as_arrays
+from sdpd_dask.engine import Engine, Plan, as_arrays
 from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
-from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
+from sdpd_dask.models.protocol.finishing import blank, finish
+from sdpd_dask.models.protocol.fitted_weights import StoredWeights, stored_matrix, stored_stencil
 from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
 from sdpd_dask.models.protocol.model import Model, model_named, model_of
 from sdpd_dask.models.registry import MODELS
@@ -26,11 +27,11 @@ from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import cycle_name
 from sdpd_dask.results.baselines import baseline_variables
+from sdpd_dask.results.loading import load_small
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.results.store import load_small
-from sdpd_dask.results.variables import BASELINES, labels, on_grid
-from sdpd_dask.weights.carried import NAMES, weights_variables
-from sdpd_dask.weights.matrix import Weights, matrix_digest, normalized, out_of_scale, restricted
+from sdpd_dask.results.variables import BASELINES, kept_on_grid, labels, on_grid
+from sdpd_dask.weights.carried import NAMES
+from sdpd_dask.weights.matrix import Weights, normalized, restricted
 from sdpd_dask.weights.resolve import resolve_weights
 
 log = logging.getLogger(__name__)
@@ -84,7 +85,7 @@ class Fit:
             return None
         first = self.correlations or self.estimator
         needs = first.needs(self.panel.time.steps, self.seasons.number)
-        return engine.plan(self.panel, self.weights and self.weights.matrix, needs)
+        return engine.plan(self.panel, self.weights and self.weights.links, needs)
 
     def fitted(self, engine: Engine) -> Model:
         """The fit as a step of a larger job, in whose scratch its largest variables stay."""
@@ -110,81 +111,76 @@ class Fit:
         run = engine.start(self.panel, plan, self.seasons)
         joins_in = type(estimator).first_pass is not Estimator.first_pass
         baselines, first = find_baselines(run, estimator.first_pass if joins_in else nothing_more)
-        levels = run.collect(baselines.levels)
-        if weights and (nearest := weights.among(levels.status == 0)):
-            self.weights = nearest  # Its tiles have other halos, so the run starts again.
-            return self.estimate(engine := engine.within("usable"), self.plan(engine))
+        matrix = None
+        if plan.stencil:
+            is_whole = baselines.counts.value.usable == self.space.size
+            run.use_stencil(self._scaling(weights), None if is_whole else baselines.spreads)
+        elif weights:
+            usable = run.collect(baselines.usable)
+            if nearest := weights.among(usable):
+                self.weights = nearest  # Its tiles have other halos, so the run starts again.
+                return self.estimate(engine := engine.within("usable"), self.plan(engine))
+            run.use_weights(matrix := self._final_matrix(weights, usable))
         warn_of_odd_values(run, baselines)
         cycle = warn_of_cycle_left(baselines.sample.value, self.panel.time, self.options.anomalies)
-        matrix, about_weights = self._final_weights(weights, levels.status == 0)
-        if matrix is not None:
-            run.use_weights(matrix)
         estimated = estimator.estimate(run, baselines, first)
 
-        local = estimated.local
-        arrays = run.collect_arrays(local) if isinstance(local, Kept) else as_arrays(local)
-        if matrix is not None and {"lambda0", "sigma2", "status"} <= set(arrays):
-            residue = out_of_scale(matrix, arrays["lambda0"], arrays["sigma2"])
-            arrays["status"] |= Status.WEAK.where(residue)
-        variables = self._on_grid(arrays, levels.status) | dict(estimated.other)
-        variables |= baseline_variables(run, baselines, levels, self.options.anomalies)
+        local, row_links = finish(run, baselines, estimated.local, weights is not None)
+        table = self.model.variables_for(self.panel)
+        variables = kept_on_grid(run, local, self.panel.units, table) | dict(estimated.other)
+        variables |= baseline_variables(run, baselines, self.options.anomalies)
         variables |= labels("exog", self.options.exog)
+        stored = None if matrix is None else stored_matrix(matrix, self.space)
+        if row_links is not None:
+            stored = stored_stencil(run, baselines, self._scaling(weights), row_links.value)
         about_plan = plan.describe() | {"resumed_tasks": run.resumed}
-        product = self._product(engine, variables, estimated, matrix, about_weights, about_plan)
+        product = self._product(engine, variables, estimated, weights, stored, about_plan)
         product.facts["cycle_left"] = cycle
         return product
 
     def _estimate_without_data(self, engine: Engine) -> Product:
         assert isinstance(self.estimator, EstimatorWithoutData)
+        assert self.weights is not None
         status = self.estimator.status()
-        matrix, about_weights = self._final_weights(self.weights, status == 0)
+        matrix = self._final_matrix(self.weights, status == 0)
         estimated = self.estimator.estimate_alone(matrix, status == 0)
-        variables = self._on_grid(as_arrays(estimated.local), status)
-        return self._product(engine, variables, estimated, matrix, about_weights, None)
+        arrays, stored = (
+            blank(as_arrays(estimated.local), status),
+            stored_matrix(matrix, self.space),
+        )
+        variables = on_grid(arrays, self.space, None, self.model.variables)
+        return self._product(engine, variables, estimated, self.weights, stored, None)
 
-    def _final_weights(
-        self, weights: Weights | None, usable: np.ndarray
-    ) -> tuple[csr_array | None, dict[str, Any]]:
-        """W as it is fitted, and as provenance records it."""
-        scaled = self.is_latent and self.options.normalize != "none"
-        about: dict[str, Any] = {
-            "source": self.source.name,
-            "normalize": "l2" if scaled else "none",
-        }
-        if weights is None:
-            return None, about
-        about |= {"matched": weights.matched} if weights.matched else {}
-        about["normalize"] = scaling = weights.scaling(self.options.normalize)
-        matrix = normalized(restricted(weights.matrix, usable), scaling)
-        if matrix.nnz == 0:
-            warn("W links no usable locations, so each is an island: check the weights")
-        return matrix, about | {"links": matrix.nnz, "sha256": matrix_digest(matrix)}
+    def _scaling(self, weights: Weights | None) -> str:
+        if weights is not None:
+            return weights.scaling(self.options.normalize)
+        return "l2" if self.is_latent and self.options.normalize != "none" else "none"
 
-    def _on_grid(self, arrays: dict[str, np.ndarray], status: np.ndarray) -> Variables:
-        """An unusable location has no estimates, and the status that says why."""
-        unusable = status != 0
-        for name, values in arrays.items():
-            blank = np.nan if values.dtype.kind == "f" else 0
-            values[unusable] = status[unusable] if name.endswith("status") else blank
-        units = self.panel.units if self.panel else None
-        table = self.model.variables_for(self.panel) if self.panel else self.model.variables
-        return on_grid(arrays, self.space, units, table)
+    def _final_matrix(self, weights: Weights, usable: np.ndarray) -> csr_array:
+        return normalized(restricted(weights.matrix, usable), self._scaling(weights))
 
     def _product(
         self,
         engine: Engine,
         variables: Variables,
         estimated: Estimated,
-        matrix: csr_array | None,
-        weights: dict[str, Any],
+        weights: Weights | None,
+        stored: StoredWeights | None,
         plan: dict[str, Any] | None,
     ) -> Product:
         options, panel = self.options, self.panel
-        variables |= {} if matrix is None else weights_variables(matrix, self.space)
+        about_weights = {"source": self.source.name, "normalize": self._scaling(weights)}
+        if weights and stored:
+            variables |= stored.variables
+            about_weights |= (
+                {"matched": weights.matched} if weights.matched else {}
+            ) | stored.facts
+            if not stored.facts["links"]:
+                warn("W links no usable locations, so each is an island: check the weights")
         self._refuse_clashes(
             {dim for v in variables.values() for dim in v.dims} - {*self.space.dims}
         )
-        resolved = {"normalize": weights["normalize"], **estimated.resolved}
+        resolved = {"normalize": about_weights["normalize"], **estimated.resolved}
         if panel is not None:
             resolved |= {"var": panel.name, "time_dim": panel.time.dim}
         reading = options.recorded(READING, defaults=False)
@@ -192,7 +188,7 @@ class Fit:
         facts = {
             "options": options.recorded(decisive, defaults=True) | resolved,
             "input": panel and panel.describe() | {"options": reading},
-            "weights": weights,
+            "weights": about_weights,
             "cluster": engine.runner.describe(),
             "plan": plan,
         }

@@ -20,21 +20,25 @@ from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.time.axis import is_dated
 from sdpd_dask.results.variables import labels
-from sdpd_dask.weights.sides import Frame, Sides, positions_of
+from sdpd_dask.weights.sides import AxisPositions, Frame, Sides, positions_of
 
 
 class Geometry(NamedTuple):
     """What a tile needs to sort its links into sides."""
 
     frame: Frame
-    positions: Kept[np.ndarray]
+    positions: Kept[np.ndarray] | AxisPositions
 
     @classmethod
     def of(cls, run: Run, space: Space) -> "Geometry":
+        if regular := AxisPositions.of(space):
+            return cls(*regular)
         frame, positions = positions_of(space)
         return cls(frame, run.keep_nearby("positions", positions))
 
     def sides(self, tile: Tile) -> Sides:
+        if isinstance(self.positions, AxisPositions):
+            return Sides(tile.weights, self.frame, self.positions.at(tile.locations_with_halo))
         return Sides(tile.weights, self.frame, tile.own(self.positions))
 
 

@@ -1,0 +1,59 @@
+"""Arrays that are read from scratch as they are needed, and tasks that write them to a store."""
+
+import math
+import uuid
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from sdpd_dask.engine.runner import Task, marking_errors
+
+#: The values in a chunk of a result.
+CHUNK_VALUES = 1 << 19
+
+
+def chunks_of(shape: tuple[int, ...], beside: int = 1) -> tuple[int, ...]:
+    """Runs of the last dimensions, where each value comes with `beside` in further dimensions."""
+    chunks, room = [], CHUNK_VALUES // beside
+    for size in reversed(shape):
+        chunks.append(max(1, min(size, room)))
+        room //= max(1, size)
+    return tuple(reversed(chunks))
+
+
+def lazy_array(
+    block: Callable[..., np.ndarray], chunks: Any, shape: tuple[int, ...], dtype: Any
+) -> dask.array.Array:
+    sizes, name = dask.array.core.normalize_chunks(chunks, shape), f"kept-{uuid.uuid4().hex}"
+    places, read = np.ndindex(*map(len, sizes)), partial(_read, block)
+    windows = zip(places, dask.array.core.slices_from_chunks(sizes), strict=True)
+    graph = {(name, *place): (partial(read, window),) for place, window in windows}
+    return dask.array.Array(graph, name, sizes, meta=np.empty((0,) * len(shape), dtype))
+
+
+def lazy_if_large(
+    block: Callable[..., np.ndarray], chunks: tuple[int, ...], shape: tuple[int, ...], dtype: Any
+) -> Any:
+    if math.prod(chunks) >= math.prod(shape):
+        return _read(block, tuple(slice(0, length) for length in shape))
+    return lazy_array(block, chunks, shape, dtype)
+
+
+def _read(block: Callable[..., np.ndarray], window: tuple[slice, ...]) -> np.ndarray:
+    with marking_errors():
+        return block(*window).reshape([span.stop - span.start for span in window])
+
+
+def writing_tasks(arrays: Iterable[tuple[dask.array.Array, Any]]) -> list[Task]:
+    """A task for each chunk of each target, which is a Zarr array, so that no two share one."""
+    tasks = []
+    for array, target in arrays:
+        chunked = array.rechunk(target.chunks)
+        windows = dask.array.core.slices_from_chunks(chunked.chunks)
+        blocks = chunked.to_delayed(optimize_graph=False).ravel()
+        for window, block in zip(windows, blocks, strict=True):
+            tasks.append(Task(partial(target.__setitem__, window), (block,)))
+    return tasks

@@ -1,0 +1,133 @@
+"""Each series' seasonal means and trend, by least squares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdpd_dask.kernels.compiled import compiled
+
+
+class Fitted(NamedTuple):
+    level: np.ndarray  #: (n, seasons)
+    mean: np.ndarray
+    slope: np.ndarray
+    variance: np.ndarray  #: Of what is left.
+    observed: np.ndarray  #: The number of values, and of consecutive pairs of them.
+    pairs: np.ndarray
+    infinite: int
+
+
+def fit_baselines(values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool) -> Fitted:
+    """For the rows of `values`, whose infinities are overwritten with NaN."""
+    n, steps = values.shape
+    level, summary, infinite = np.empty((n, seasons)), np.empty((5, n)), 0
+    counts = np.bincount(season, minlength=seasons).astype(float)
+    clock = (np.arange(steps) - (steps - 1) / 2) * detrend
+    with np.errstate(invalid="ignore"):
+        when = np.bincount(season, clock, seasons) / counts
+    time = clock - when[season]
+    _from_sums(level, summary, values, season, counts, when, time, time @ time)
+    if len(rest := np.flatnonzero(summary[3] < 0)):
+        infinite = _with_gaps(level, summary, rest, values, season, detrend, np.empty((2, seasons)))
+    return Fitted._make([level, *summary, infinite])
+
+
+@compiled
+def _from_sums(
+    level: np.ndarray,
+    summary: np.ndarray,
+    values: np.ndarray,
+    season: np.ndarray,
+    counts: np.ndarray,
+    when: np.ndarray,
+    time: np.ndarray,
+    time_squares: float,
+) -> None:
+    """The quick way for a row with no gap, or no value. Any other gets a count of −1."""
+    steps, seasons = values.shape[1], len(counts)
+    for i in range(len(values)):
+        row, own, first = values[i], level[i], np.float64(values[i, 0])
+        total = squares = cross = absent = 0.0
+        for t in range(steps):
+            value = row[t] - first
+            total, squares, cross = total + value, squares + value * value, cross + value * time[t]
+            absent += 1.0 if row[t] != row[t] else 0.0
+        for s in range(seasons):
+            own[s] = total if seasons == 1 or absent else 0.0
+        for t in range(steps if seasons > 1 and not absent else 0):
+            own[np.uint64(season[t])] += row[t] - first
+        slope = cross / time_squares if time_squares > 0 and not absent else 0.0
+        left = squares - slope * cross
+        for s in range(seasons):
+            left -= own[s] * own[s] / counts[s] if counts[s] else 0.0
+            own[s] = first + own[s] / counts[s] - slope * when[s]
+        # Where little is left, it is the rounding of that difference, and is found again.
+        observed = 0 if absent == steps else steps if left > 1e-9 * squares else -1
+        summary[0, i], summary[1, i], summary[2, i] = first + total / steps, slope, left / steps
+        summary[3, i], summary[4, i] = observed, max(observed - 1, 0)
+
+
+@compiled
+def _with_gaps(
+    level: np.ndarray,
+    summary: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    season: np.ndarray,
+    detrend: bool,
+    work: np.ndarray,
+) -> int:
+    """Seasonal means and a trend, fitted jointly to the observed values (Frisch–Waugh).
+
+    The slope is that of the values on time, both taken about their own seasonal means. `summary`
+    gets each row's mean, slope, variance, count and pairs. Returns the number of infinities.
+    """
+    steps, seasons, infinite = values.shape[1], level.shape[1], 0
+    middle, count, when = (steps - 1) / 2, work[0], work[1]
+    for i in rows:
+        row, own, first = values[i], level[i], np.nan
+        observed = pairs = 0.0
+        for t in range(steps):
+            infinite += abs(row[t]) == np.inf
+            row[t] = row[t] if abs(row[t]) < np.inf else np.nan
+        for t in range(steps):
+            if row[t] == row[t]:
+                first = np.float64(row[t])  # Sums about a value are exact for a constant series.
+                break
+        total = 0.0
+        for t in range(steps):
+            observed += 1.0 if row[t] == row[t] else 0.0
+            total += row[t] - first if row[t] == row[t] else 0.0
+        now, before = row[1:], row[:-1]
+        for t in range(steps - 1):
+            pairs += 1.0 if now[t] + before[t] == now[t] + before[t] else 0.0
+        mean, slope, squares = first + total / observed, 0.0, 0.0
+        if seasons == 1 and not detrend:
+            own[0] = mean
+            for t in range(steps):
+                squares += (row[t] - mean) ** 2 if row[t] == row[t] else 0.0
+        else:
+            for s in range(seasons):
+                own[s] = count[s] = when[s] = 0.0
+            for t in range(steps):
+                seen, s = row[t] == row[t], season[t]
+                own[s] += row[t] - first if seen else 0.0
+                when[s] += t - middle if seen else 0.0
+                count[s] += 1.0 if seen else 0.0
+            for s in range(seasons):
+                own[s], when[s] = first + own[s] / count[s], when[s] / count[s]
+            cross = spread = 0.0
+            for t in range(steps if detrend else 0):
+                seen, time = row[t] == row[t], t - middle - when[season[t]]
+                cross += time * (row[t] - own[season[t]]) if seen else 0.0
+                spread += time * time if seen else 0.0
+            slope = cross / spread if spread > 0 else 0.0
+            for s in range(seasons):
+                own[s] -= slope * when[s]
+                mean -= slope * when[s] * count[s] / observed if count[s] else 0.0
+            for t in range(steps):
+                left = row[t] - own[season[t]] - slope * (t - middle)
+                squares += left * left if left == left else 0.0
+        summary[0, i], summary[1, i], summary[2, i] = mean, slope, squares / observed
+        summary[3, i], summary[4, i] = observed, pairs
+    return infinite

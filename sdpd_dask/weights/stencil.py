@@ -1,0 +1,86 @@
+"""Rook or queen links on a grid, as a rule from which any rows of W can be made."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sdpd_dask.kernels.compiled import compiled
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """It takes memory for the grid's two axes, and none for its cells."""
+
+    #: For each axis, as (3, length): the position before each, itself, and the one after, or -1.
+    axes: tuple[np.ndarray, ...]
+    #: Whether cells that share only a corner are linked too.
+    corners: bool
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(steps.shape[1] for steps in self.axes)
+
+    @property
+    def nnz(self) -> int:
+        """The number of links, under the name that sparse matrices have for it."""
+        (ny, nx), (up, across) = self.grid, (int((s[::2] >= 0).sum()) for s in self.axes)
+        return up * nx + across * ny + up * across * self.corners
+
+    def matrix(self, usable: np.ndarray | None = None, scaling: str = "none") -> csr_array:
+        return self.among(np.arange(math.prod(self.grid), dtype=np.int32), usable, scaling)
+
+    def among(
+        self,
+        locations: np.ndarray,
+        usable: np.ndarray | None = None,
+        scaling: str = "none",
+        rows: int | None = None,
+    ) -> csr_array:
+        """W between some cells that lie close together, with a row for the first `rows` of them.
+
+        Columns are places in `locations`. A row lists its links in the order of the whole grid, so
+        that sums over them do not depend on which other cells there are.
+        """
+        rows, steps, cells = len(locations) if rows is None else rows, [], []
+        y = locations // self.grid[1]
+        for axis, along in zip(self.axes, (y, locations - y * self.grid[1]), strict=True):
+            present = np.zeros(axis.shape[1] + 1, bool)  # The last stands for "no neighbour".
+            present[along] = True
+            place = np.where(present, np.cumsum(present) - 1, -1).astype(np.int32)
+            steps.append(np.ascontiguousarray(place[np.sort(axis.T[present[:-1]], axis=1)]))
+            cells.append(place[along])
+        number = np.full((len(steps[0]), len(steps[1])), -1, np.int32)
+        columns = np.arange(len(locations), dtype=np.int32)
+        number[*cells] = columns if usable is None else np.where(usable, columns, -1)
+        starts, columns = np.zeros(rows + 1, np.int32), np.empty(rows * 4 << self.corners, np.int32)
+        _link(starts, columns, number, cells[0], cells[1], steps[0], steps[1], self.corners)
+        counts = np.diff(starts)
+        norms = {"l1": counts, "l2": np.sqrt(counts), "none": np.ones(rows)}[scaling]
+        values = np.repeat(1 / np.maximum(norms, 1), counts)
+        return csr_array((values, columns[: starts[-1]], starts), shape=(rows, len(locations)))
+
+
+@compiled
+def _link(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    number: np.ndarray,
+    ys: np.ndarray,
+    xs: np.ndarray,
+    y_steps: np.ndarray,
+    x_steps: np.ndarray,
+    corners: bool,
+) -> None:
+    count = 0
+    for row in range(len(starts) - 1):
+        own_y, own_x = ys[row], xs[row]
+        for i in range(3 if number[own_y, own_x] >= 0 else 0):
+            for j in range(3):
+                y, x = y_steps[own_y, i], x_steps[own_x, j]
+                moves = (y != own_y) + (x != own_x)
+                if y >= 0 and x >= 0 and 0 < moves <= 1 + corners and number[y, x] >= 0:
+                    columns[count] = number[y, x]
+                    count += 1
+        starts[row + 1] = count
