@@ -176,7 +176,7 @@ class ClusterRunner(Runner):
         by_worker: dict[str | None, list[int]] = {}
         for k, task in enumerate(tasks):
             by_worker.setdefault(self._homes.get(task.home), []).append(k)
-        delayed, futures = as_delayed(label, tasks), {}
+        delayed, futures = as_delayed(label, tasks), dict[int, Any]()
         for worker, numbers in by_worker.items():
             wish = {"workers": [worker], "allow_other_workers": True} if worker else {}
             some_tasks = [delayed[k] for k in numbers]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Gatherer:
             height, *widths = lengths(self.order.box(tile))
             width = math.prod(widths)
             piece = read(tile, height * width, rows.start * width, rows.stop * width)
-            whole_rows = piece.reshape(*leading, rows.stop - rows.start, *widths)
+            whole_rows: Any = piece.reshape(*leading, rows.stop - rows.start, *widths)
             found[..., *target] = whole_rows[..., :, *columns]
         return found
 

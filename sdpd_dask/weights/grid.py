@@ -136,7 +136,7 @@ def _lattice(space: Space, kind: str) -> tuple[list[np.ndarray], np.ndarray]:
         values, cells = zip(*(np.unique(v.values, return_inverse=True) for v in known), strict=True)
         shape = (len(values[0]), len(values[1]))
         on_grid = space.stacked or (max(shape) < space.size and np.prod(shape) <= 5 * space.size)
-        numbers = np.ravel_multi_index(cells, shape)
+        numbers = cells[0] * shape[1] + cells[1]
         if on_grid and len(np.unique(numbers)) == space.size:
             axes = [
                 _coordinate_steps(xr.DataArray(v, name=c.name, attrs=c.attrs))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +16,7 @@ from sdpd_dask.weights.stencil import Stencil
 MOST_LINKS = 2_000_000_000
 
 #: W as a matrix, or for a whole grid as the rule that gives its rows.
-Links = csr_array | Stencil
+Links: TypeAlias = csr_array | Stencil
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def finish(run: Run, baselines: Baselines, local: Any, has_links: bool) -> Finis
     """`local` is as in `Estimated`."""
     kept = (local if isinstance(local, Kept) else run.keep("local", local)).by_name()
     spreads = baselines.spreads if has_links else None
-    grid = run.plan.stencil and run.plan.stencil.grid
+    grid = run.plan.stencil.grid if run.plan.stencil else None
     return run.map("finish", _finish, kept, baselines.status, spreads, grid, reads=False)
 
 

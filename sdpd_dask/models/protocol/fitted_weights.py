@@ -39,13 +39,13 @@ def stored_stencil(
     is_whole = baselines.counts.value.usable == run.space.size
     usable = None if is_whole else run.row_reader(baselines.usable)
     total, links = int(ends[-1]), partial(_links, stencil, scaling, ends, usable)
-    columns = [
+    rows, columns, values = [
         lazy_if_large(partial(links, part), (CHUNK_VALUES,), (total,), dtype)
         for part, dtype in (("row", np.int32), ("column", np.int32), ("value", float))
     ]
     sha256 = digest(*stencil.axes, stencil.corners, scaling, row_links)
     return StoredWeights(
-        link_variables(*columns, space=run.space), {"links": total, "sha256": sha256}
+        link_variables(rows, columns, values, run.space), {"links": total, "sha256": sha256}
     )
 
 
