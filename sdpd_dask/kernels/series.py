@@ -129,6 +129,12 @@ class Series:
         y[self.status[rows] != 0] = np.nan
         return y
 
+    def instruments(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
+        """`scale` times the anomalies of some rows in that type, with zeros for their gaps."""
+        out = np.empty((len(rows), self.values.shape[1]), dtype)
+        _instruments(out, rows, scale, self.values, self.level, self.slope, self.seasons.of_step)
+        return out
+
     def lag(self, weights: csr_array, batch: slice) -> np.ndarray:
         """u = W y for a range of W's rows; NaN wherever a neighbour is missing."""
         return self._combine(
@@ -147,6 +153,29 @@ class Series:
 def _rounding(values: np.ndarray, level: np.ndarray, slope: np.ndarray) -> np.ndarray:
     size = np.fmax.reduce(np.abs(level), axis=1) + np.abs(slope) * values.shape[1] / 2
     return _NOISE[values.dtype] * size
+
+
+@compiled
+def _instruments(
+    out: np.ndarray,
+    rows: np.ndarray,
+    scale: float,
+    values: np.ndarray,
+    level: np.ndarray,
+    slope: np.ndarray,
+    season: np.ndarray,
+) -> None:
+    steps = values.shape[1]
+    for k in range(len(rows)):
+        row, base, trend, target = values[rows[k]], level[rows[k]], slope[rows[k]], out[k]
+        if len(base) == 1 and trend == 0:
+            mean = base[0]
+            for t in range(steps):
+                target[t] = (row[t] - mean) * scale if row[t] == row[t] else 0.0
+        else:
+            for t in range(steps):
+                value = row[t] - base[np.uint64(season[t])] - trend * (t - (steps - 1) / 2)
+                target[t] = value * scale if value == value else 0.0
 
 
 @compiled

@@ -25,7 +25,7 @@ class Status(enum.IntFlag):
 
     def where(self, condition: np.ndarray) -> np.ndarray:
         """This flag where the condition holds, and zero elsewhere."""
-        return condition * np.int16(self)
+        return condition * np.int16(self.value)
 
 
 #: A test of the model flags a location as `REJECTED` below this p-value.

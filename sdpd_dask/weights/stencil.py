@@ -50,10 +50,11 @@ class Stencil:
             present[along] = True
             place = np.where(present, np.cumsum(present) - 1, -1).astype(np.int32)
             steps.append(np.ascontiguousarray(place[np.sort(axis.T[present[:-1]], axis=1)]))
-            cells.append(place[along])
+            cells.append(place.take(along))
         number = np.full((len(steps[0]), len(steps[1])), -1, np.int32)
         columns = np.arange(len(locations), dtype=np.int32)
-        number[*cells] = columns if usable is None else np.where(usable, columns, -1)
+        flat = cells[0] * np.int32(number.shape[1]) + cells[1]
+        number.put(flat, columns if usable is None else np.where(usable, columns, -1))
         starts, columns = np.zeros(rows + 1, np.int32), np.empty(rows * 4 << self.corners, np.int32)
         _link(starts, columns, number, cells[0], cells[1], steps[0], steps[1], self.corners)
         counts = np.diff(starts)

@@ -72,15 +72,21 @@ def moments(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def roots(sums: np.ndarray) -> Roots:
     """Solve t0 + t1 λ0 + t2 λ0² = 0 for each row of `moments`, and give each root its λ1."""
-    return Roots(*_roots(sums))
+    n = len(sums)
+    found = Roots(np.zeros((n, 2)), np.empty((n, 2)), np.zeros(n, bool), np.zeros(n, bool))
+    _roots(sums, *found)
+    return found
 
 
 @compiled
-def _roots(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    n = len(sums)
-    lambda0, lambda1 = np.zeros((n, 2)), np.empty((n, 2))
-    is_complex, identified = np.zeros(n, np.bool_), np.zeros(n, np.bool_)
-    for i in range(n):
+def _roots(
+    sums: np.ndarray,
+    lambda0: np.ndarray,
+    lambda1: np.ndarray,
+    is_complex: np.ndarray,
+    identified: np.ndarray,
+) -> None:
+    for i in range(len(sums)):
         a0 = sums[i, 0]  # Dividing by it keeps the discriminant, an eighth power, in range.
         a1, a2, b0 = sums[i, 1] / a0, sums[i, 2] / a0, sums[i, 3] / a0
         b1, c0, c1 = sums[i, 4] / a0, sums[i, 5] / a0, sums[i, 6] / a0
@@ -100,4 +106,3 @@ def _roots(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nda
         for j in range(2):
             x = lambda0[i, j]
             lambda1[i, j] = (a1 + x * (b1 + x * c1)) / (1 + x * (b0 + x * c0))
-    return lambda0, lambda1, is_complex, identified

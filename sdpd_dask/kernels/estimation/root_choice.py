@@ -49,7 +49,8 @@ def residuals(
     """
     steps = y.shape[1]
     r = np.empty((len(rows), 2, steps))
-    for k, i in enumerate(rows):
+    for k in range(len(rows)):
+        i = rows[k]
         y_next, y_now, u_next, u_now = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
         for j in range(2):
             out, spatial, temporal, gaps = r[k, j], lambda0[i, j], rho[i, j], 0
@@ -61,12 +62,9 @@ def residuals(
     return r
 
 
-@compiled
 def as_instruments(y: np.ndarray) -> np.ndarray:
     """Zero the missing values of y in place. Only as an instrument may a gap count as zero."""
-    flat = y.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] = 0.0 if np.isnan(flat[k]) else flat[k]
+    np.copyto(y, 0.0, where=np.isnan(y))
     return y
 
 
@@ -79,14 +77,19 @@ class Bounds(NamedTuple):
 
     @classmethod
     def of(cls, gram: np.ndarray) -> "Bounds":
-        """Split off the eigenpairs, from either end, that leave the narrowest range."""
+        """Split off the eigenpairs, from either end, that leave the narrowest range.
+
+        Each costs time, so as few are taken as leave it within a quarter of what T/16 would.
+        """
         values, vectors = np.linalg.eigh(gram)
-        steps = len(values)
-        k = max(2, steps // 16)
-        lows, highs = np.maximum(values[: k + 1], 0.0), values[steps - k - 1 :]
-        bottom = int(np.argmax(lows / np.maximum(highs, np.finfo(float).tiny)))
+        steps, choices = len(values), []
+        for k in range(1, max(2, steps // 16) + 1):
+            lows, highs = np.maximum(values[: k + 1], 0.0), values[steps - k - 1 :]
+            ratios = lows / np.maximum(highs, np.finfo(float).tiny)
+            choices.append((ratios.max(), k, int(ratios.argmax())))
+        _, k, bottom = next(choice for choice in choices if choice[0] >= 0.8 * choices[-1][0])
         outlying = np.r_[:bottom, steps - k + bottom : steps]
-        rest = np.array([lows[bottom], highs[bottom]])
+        rest = np.array([max(values[bottom], 0.0), values[steps - k - 1 + bottom]])
         return cls(np.ascontiguousarray(vectors[:, outlying]), values[outlying], rest)
 
 
@@ -105,50 +108,43 @@ class GramSelector:
             second, close = np.zeros(len(r), bool), np.arange(len(r))
         else:
             along = r.reshape(-1, r.shape[2]) @ self.bounds.vectors
-            second, close = _bound(r, along, self.bounds.values, self.bounds.rest)
+            values, rest = self.bounds[1:]
+            verdict, rounding = np.empty(len(r), np.int8), 1e-10 * max(values.max(), rest[1])
+            _bound(verdict, r, along, values, rest, rounding)
+            second, close = verdict > 0, np.flatnonzero(verdict == 0)
         # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
-        difference, total = _difference_and_sum(r, close)
-        second[close] = np.vecdot(difference @ self.gram, total) > 0
+        first, other = r[close, 0], r[close, 1]
+        second[close] = np.vecdot((first - other) @ self.gram, first + other) > 0
         return second
 
 
 @compiled
 def _bound(
-    r: np.ndarray, along: np.ndarray, values: np.ndarray, rest: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The choice where the two scores' ranges do not overlap, and the rows where they do."""
-    n, _, steps = r.shape
-    second, close = np.zeros(n, np.bool_), np.zeros(n, np.bool_)
-    low, high = np.empty(2), np.empty(2)
-    rounding = 1e-10 * max(values.max(), rest[1])
-    for i in range(n):
+    verdict: np.ndarray,
+    r: np.ndarray,
+    along: np.ndarray,
+    values: np.ndarray,
+    rest: np.ndarray,
+    rounding: float,
+) -> None:
+    """1 where the second score is surely the lower, −1 where the first is, and else 0."""
+    for i in range(len(r)):
+        low = high = 0.0
         for j in range(2):
             series, projections = r[i, j], along[2 * i + j]
             length = known = covered = 0.0
-            for t in range(steps):
-                length += series[t] ** 2
+            for t in range(len(series)):
+                length += series[t] * series[t]
             for k in range(len(values)):
-                known += values[k] * projections[k] ** 2
-                covered += projections[k] ** 2
-            low[j] = known + rest[0] * (length - covered) - rounding * length
-            high[j] = known + rest[1] * (length - covered) + rounding * length
-        second[i] = high[1] < low[0]
-        close[i] = not (second[i] or high[0] < low[1])
-    return second, np.flatnonzero(close)
+                known += values[k] * projections[k] * projections[k]
+                covered += projections[k] * projections[k]
+            first_low, first_high = low, high
+            low = known + rest[0] * (length - covered) - rounding * length
+            high = known + rest[1] * (length - covered) + rounding * length
+        verdict[i] = 1 if high < first_low else -1 if first_high < low else 0
 
 
-@compiled
-def _difference_and_sum(r: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    steps = r.shape[2]
-    difference, total = np.empty((len(rows), steps)), np.empty((len(rows), steps))
-    for k, i in enumerate(rows):
-        for t in range(steps):
-            difference[k, t] = r[i, 0, t] - r[i, 1, t]
-            total[k, t] = r[i, 0, t] + r[i, 1, t]
-    return difference, total
-
-
-@dataclass(frozen=True)
+@dataclass
 class FactorSelector:
     """Selection by ‖B r‖², with B in blocks of rows: Y itself (exact), or its sketch."""
 
@@ -163,6 +159,24 @@ class FactorSelector:
             v = r.reshape(-1, r.shape[2]) @ block.T
             score += np.vecdot(v, v)
         return score[1::2] < score[::2]
+
+
+class SketchSelector(FactorSelector):
+    """With the sketch as its one block. Products in float32 settle all but near ties."""
+
+    def __init__(self, sketch: np.ndarray) -> None:
+        super().__init__(lambda: [sketch])
+        self.single = sketch.T.astype(np.float32)
+
+    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            v = (r.reshape(-1, r.shape[2]).astype(np.float32) @ self.single).astype(float)
+            first, other = np.vecdot(v, v).reshape(-1, 2).T
+            clear = (np.abs(first - other) > 1e-3 * (first + other)) & (first + other > 1e-50)
+        second = other < first
+        if not clear.all():
+            second[~clear] = super().prefers_second(r[~clear])
+        return second
 
 
 def sketch_signs(locations: np.ndarray) -> np.ndarray:

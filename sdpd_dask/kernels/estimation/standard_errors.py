@@ -25,7 +25,7 @@ def standard_errors(
     and λ1 has that of an autoregression of z. F tests u_{t−1} in the regression of x_t on Z_t.
     """
     n, steps = y.shape
-    out = np.full((4, n), np.nan)
+    out = np.empty((4, n))
     for i in range(n):
         y_now, y_before, u_now, u_before = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
         spatial, temporal = lambda0[i], lambda1[i]
@@ -55,11 +55,11 @@ def standard_errors(
         zu, uu, zx, ux, xx = zu / zz, uu / zz, zx / zz, ux / zz, xx / zz
         eezz, eezu, eeuu = eezz / zz / zz, eezu / zz / zz, eeuu / zz / zz
         determinant = abs(ux - zx * zu)
-        explained = determinant**2 / (uu - zu * zu)
+        explained = determinant * determinant / (uu - zu * zu)
         out[3, i] = (pairs - 2) * explained / (xx - zx * zx - explained)
         if regular[i]:
             out[0, i] = np.sqrt(zu * zu * eezz - 2 * zu * eezu + eeuu) / determinant
             out[1, i] = np.sqrt(ux * ux * eezz - 2 * ux * zx * eezu + zx * zx * eeuu) / determinant
         else:
-            out[1, i] = np.sqrt(eezz)
+            out[0, i], out[1, i] = np.nan, np.sqrt(eezz)
     return out
