@@ -15,6 +15,9 @@ from benchmarks.bench import Bench, Row
 
 SUITES = (
     "speed",
+    "shapes",
+    "scale",
+    "largest",
     "overheads",
     "memory",
     "models",

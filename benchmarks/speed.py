@@ -2,24 +2,21 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-import sdpd_dask as sdpd
-from benchmarks.bench import Bench, Row, scan
-from benchmarks.dense import dense_fit
+from benchmarks.bench import Bench, Row, quietly, scan
+from benchmarks.stores import daily_sea, with_gaps
 
-#: A case's panel, and the ratio to the scan that it must stay within.
+#: A case's panel, and the ratio to the scan that it should stay within.
 CASES = {
-    "1000×1000, T=256, by location": (("rook", (1000, 1000), 256), 6),
-    "1000×1000, T=256, by time": (("rook", (1000, 1000), 256, "time"), 10),
-    "200×200, T=10,000, sketched": (("rook", (200, 200), 10_000), 8),
-    "p=200,000, T=256, random neighbours": (("W2", (200_000,), 256), 15),
+    "1000×1000, T=256, by location": (("rook", (1000, 1000), 256), 3),
+    "1000×1000, T=256, by time": (("rook", (1000, 1000), 256, "time"), 4),
 }
 
 
-def _row(case: str, fit: float, yardstick: float, limit: float) -> Row:
+def ratio_row(case: str, fit: float, yardstick: float, limit: float) -> Row:
     return {
         "case": case,
         "fit_s": fit,
@@ -29,20 +26,26 @@ def _row(case: str, fit: float, yardstick: float, limit: float) -> Row:
     }
 
 
+def _sum_files(folder: Path) -> None:
+    with xr.open_mfdataset(sorted(folder.glob("*.nc"))) as files:
+        files.sum("time").compute()
+
+
 def run(bench: Bench) -> Iterator[Row]:
     for case, (panel, limit) in CASES.items():
         store = bench.panel(*panel)
-        fit = partial(bench.fit, store, "rook" if panel[0] == "rook" else store)
-        yield _row(case, *bench.seconds(fit, partial(scan, store)), limit)
+        yield ratio_row(
+            case, *bench.seconds(partial(bench.fit, store), partial(scan, store)), limit
+        )
 
-    store = bench.panel("rook", (100, 100), 256)
-    truth = xr.open_zarr(store).load()
-    panel = truth.y.values.reshape(len(truth.y), -1)
-    dense = partial(dense_fit, panel, sdpd.weights_matrix(truth).toarray())
-    np.testing.assert_allclose(bench.fit(store).lambda0.values.ravel(), dense(), rtol=1e-6)
-    times = bench.seconds(partial(bench.fit, store), dense)
-    yield _row("p=10,000, against dense NumPy", *times, 1 / 30)
+    store, folder = daily_sea(bench)
+    fit = partial(bench.fit, anomalies="dayofyear", detrend=True)
+    with quietly():  # The tiny panel has few years.
+        times = bench.seconds(partial(fit, store), partial(scan, store))
+        yield ratio_row("3,650 days × 180 × 360, smooth, with land, chunks of 30 days", *times, 5)
+        times = bench.seconds(partial(fit, folder / "*.nc"), partial(_sum_files, folder))
+        yield ratio_row("the same as yearly NetCDF files, against xarray's sum", *times, 2.5)
 
-    stores = bench.panel("rook", (1000, 1000), 256), bench.panel("rook", (250, 400), 256)
-    times = bench.seconds(*(partial(bench.fit, store) for store in stores))
-    yield _row("p=1,000,000, against p=100,000", *times, 12)
+    store = with_gaps(bench, bench.panel("rook", (1000, 1000), 256), 0.1)
+    times = bench.seconds(partial(bench.fit, store), partial(scan, store))
+    yield ratio_row("1000×1000, T=256, with 10% scattered gaps", *times, 6)

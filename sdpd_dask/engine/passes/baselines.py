@@ -7,12 +7,14 @@ from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
-from sdpd_dask.base.errors import InputError, warn
+from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, SentFar, Spreads, Summed
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
+from sdpd_dask.kernels.hypotheses.odd_times import odd_times
 from sdpd_dask.kernels.series import Series, sample_of
 from sdpd_dask.kernels.status import Status, status_counts
+from sdpd_dask.panel.time.axis import label_text
 
 T = TypeVar("T")
 Inputs = TypeVarTuple("Inputs")
@@ -95,7 +97,15 @@ def _extremes(values: np.ndarray) -> np.ndarray:
 
 
 def warn_of_odd_values(run: Run, baselines: Baselines) -> None:
-    """Of infinities, and of codes for missing values, which show as some tile's extremes."""
+    """Of odd times, infinities, and codes for missing values, which are some tile's extremes."""
+    if len(steps := odd_times(baselines.sample.value)):
+        time = run.panel.time
+        labels = time.ordered[np.searchsorted(np.sort(time.slots), np.sort(steps))]
+        warn(
+            f"the values at {some([label_text(label) for label in labels], 3)} are far out of line "
+            "with those at all other times, and weigh heavily in the fit: check their units and "
+            "their missing values, or leave them out"
+        )
     if infinite := int(baselines.counts.value.infinite):
         warn(f"{infinite:,} infinite value(s) were treated as missing")
     for k, panel in enumerate([run.panel, *run.panel.covariates]):

@@ -33,7 +33,7 @@ class Generalized(Model):
         if options.estimator == "likelihood":
             return Likelihood(locations, terms, options.factors)
         if latent:
-            return TwoPasses.of(all_equations, 14, panel, options, latent)
+            return TwoPasses.of(all_equations, 14, panel, options, latent, only_chooses=False)
         if options.equations == "local" or terms:
             return YuleWalker(None, terms)
         return YuleWalker(

@@ -40,11 +40,19 @@ class TwoPasses(Estimator[Sums]):
 
     @classmethod
     def of(
-        cls, formulas: Formulas, arrays: int, panel: Panel, options: Options, latent: bool
+        cls,
+        formulas: Formulas,
+        arrays: int,
+        panel: Panel,
+        options: Options,
+        latent: bool,
+        *,
+        only_chooses: bool = True,
     ) -> "TwoPasses":
+        """`only_chooses` is as in `Instruments`."""
         locations, steps = panel.space.size, panel.time.steps
         lags = LatentLags(steps, locations, options.normalize != "none") if latent else None
-        instruments = Instruments.choose(options.root_selection, locations, steps)
+        instruments = Instruments.choose(options.root_selection, locations, steps, only_chooses)
         return cls(formulas, arrays, instruments, lags)
 
     def needs(self, steps: int, seasons: int) -> Needs:
