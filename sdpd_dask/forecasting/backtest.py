@@ -14,7 +14,7 @@ from sdpd_dask.forecasting.ahead import Recent
 from sdpd_dask.forecasting.calendar import Calendar, step_labels
 from sdpd_dask.forecasting.covariates import no_effects, warn_of_unknown_future
 from sdpd_dask.forecasting.forecaster import Purpose
-from sdpd_dask.forecasting.formula import Formula
+from sdpd_dask.forecasting.formula import Formula, varying
 from sdpd_dask.forecasting.scores import METHODS, score, score_variables
 from sdpd_dask.forecasting.training import FEWEST_STEPS, Training, count_links, start_run
 from sdpd_dask.kernels.prediction.anomalies import Removal
@@ -112,7 +112,7 @@ class Backtest:
         ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, no_effects)
         removal = Removal.plain(len(calendar.seasons), options.detrend)
         peers = Peers.of(sample, calendar.steps, clock, removal)
-        wanted = run.keep("estimated", fit.estimated)
+        wanted = run.keep("wanted", varying(fit))
         scored = run.map("scores", score, ahead, peers, clock, origins, wanted)
         facts = {
             "options": options.decisive(defaults=True),

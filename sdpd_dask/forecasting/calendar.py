@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from sdpd_dask.kernels.prediction.anomalies import Clock
 from sdpd_dask.panel.time.axis import PERIODS, TimeAxis, season_of
@@ -18,7 +19,8 @@ _PHASES = 24
 def step_labels(time: TimeAxis, ahead: pd.Index) -> pd.Index:
     """A label for every step, and then those ahead. A skipped step repeats the one before it."""
     latest = np.searchsorted(np.sort(time.slots), np.arange(time.steps), side="right") - 1
-    return time.ordered[latest].append(ahead)
+    labels = time.ordered[latest].append(ahead)
+    return xr.CFTimeIndex(labels) if isinstance(time.labels, xr.CFTimeIndex) else labels
 
 
 class Calendar(NamedTuple):

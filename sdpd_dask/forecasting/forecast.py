@@ -89,8 +89,8 @@ class Forecast:
         self.labels = step_labels(panel.time, self.times)
         self.formula = Formula(fit, self.labels, self.offset + 1 - panel.time.steps)
         if self.store:
-            places = (p for identity in (fit.identity, *panel.inputs) for p in identity.places)
-            refuse_overlap(self.store.place, places)
+            places = (p for identity in panel.inputs for p in identity.places)
+            refuse_overlap(self.store.place, [*fit.places, *places])
 
     @property
     def inputs(self) -> list[Identity]:

@@ -18,6 +18,7 @@ from sdpd_dask.kernels.dynamics.solvers import Latent
 from sdpd_dask.kernels.dynamics.transition import Dynamics
 from sdpd_dask.kernels.prediction.anomalies import Baseline, Clock, Removal
 from sdpd_dask.kernels.series import sample_of
+from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.models.protocol.patches import patch_of, patch_weights, refit
 from sdpd_dask.weights.carried import as_sparse
@@ -25,15 +26,20 @@ from sdpd_dask.weights.carried import as_sparse
 log = logging.getLogger(__name__)
 
 
+def varying(fit: Model) -> np.ndarray:
+    """The locations that have a series to forecast, even if its gaps left it no estimates."""
+    return fit.estimated | ~fit.flagged(Status.MASKED | Status.CONSTANT)
+
+
 def choose_patch(fit: Model, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """The patch's locations, and which of them have their whole equation inside it."""
     most = min(6000, max(300, (1 << 22) // steps))
     if fit.links is not None:
-        return patch_of(fit.links, fit.estimated, most)
+        return patch_of(fit.links, varying(fit), most)
     if not fit.has_weights:  # Then each equation may hold every location.
         what = f"trying a {fit.title}'s forecasts"
         require_memory(64 * fit.space.size * steps, what, "use fewer times")
-    numbers = sample_of(fit.estimated, 1000 if fit.has_weights else fit.space.size)
+    numbers = sample_of(varying(fit), 1000 if fit.has_weights else fit.space.size)
     return numbers, np.ones(len(numbers), bool)
 
 

@@ -49,7 +49,7 @@ def score(
     wanted: Kept[np.ndarray],
 ) -> Scored:
     """Only forecasts count whose origin and outcome were both observed."""
-    values, estimated, shape = tile.read(), tile.own(wanted), (ahead.steps, len(origins))
+    values, counted, shape = tile.read(), tile.own(wanted), (ahead.steps, len(origins))
     values[np.isinf(values)] = np.nan
     totals = Totals(np.zeros((len(METHODS), *shape)), *np.zeros((5, *shape)))
     local, counts = np.zeros((tile.size, len(METHODS), shape[0])), np.zeros((tile.size, shape[0]))
@@ -64,7 +64,7 @@ def score(
                 targets < tile.steps, y[:, np.minimum(targets, tile.steps - 1)], np.nan
             )
             errors = np.array([centre - level[:, targets], *others]) - outcome
-            scored = ~np.isnan(errors).any(axis=0) & estimated[rows, None]
+            scored = ~np.isnan(errors).any(axis=0) & counted[rows, None]
             squares, bounded = np.where(scored, errors, 0) ** 2, scored & ~np.isnan(half)
             local[rows, :, h], counts[rows, h] = squares.sum(axis=2).T, scored.sum(axis=1)
             totals.squares[:, h] += squares.sum(axis=1)

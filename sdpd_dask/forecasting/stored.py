@@ -37,12 +37,15 @@ class StoredTables:
         """A chunk of rows at a time, since a tile's locations may lie all over the table."""
         with reading(self.place, _DAMAGED):
             table, locations = _array(self.place, name), tile.locations
-            count, height = len(np.arange(table.shape[1])[columns]), table.chunks[0]
-            found, chunk_of = np.empty((tile.size, count), table.dtype), locations // height
-            for chunk in np.flatnonzero(np.bincount(chunk_of)) if count else ():
-                rows = np.flatnonzero(chunk_of == chunk)
-                block = table.oindex[chunk * height : (chunk + 1) * height, columns]
-                found[rows] = np.take(block, locations[rows] - chunk * height, axis=0)
+            wanted, height = np.arange(table.shape[1])[columns], table.chunks[0]
+            found, chunk_of = np.empty((tile.size, len(wanted)), table.dtype), locations // height
+            # Zarr reads slices many times faster than lists of columns.
+            runs = np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) > 1) + 1)
+            for chunk in np.flatnonzero(np.bincount(chunk_of)) if len(wanted) else ():
+                rows, first = np.flatnonzero(chunk_of == chunk), chunk * height
+                for start, last in ((run[0], run[-1]) for run in runs):
+                    block = table[first : first + height, wanted[start] : wanted[last] + 1]
+                    found[rows, start : last + 1] = np.take(block, locations[rows] - first, axis=0)
         return found
 
 

@@ -12,7 +12,7 @@ from sdpd_dask.engine.passes.picking import Picked, rows_of
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.covariates import past_effects
 from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
-from sdpd_dask.forecasting.formula import FormulaOnPatch, choose_patch
+from sdpd_dask.forecasting.formula import FormulaOnPatch, choose_patch, varying
 from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
 from sdpd_dask.kernels.prediction.forecasting import Members, Rows, Shared
 from sdpd_dask.kernels.prediction.predictors import (
@@ -38,7 +38,7 @@ def count_links(fit: Model, steps: int) -> int:
     """None where a few links lead almost anywhere, since each task would then hold the panel."""
     if (links := fit.links) is None:
         return 0
-    seeds = sample_of(fit.estimated, 33)
+    seeds = sample_of(varying(fit), 33)
     if fit.space.size * steps > _SMALL:
         near, far = np.median([_ball_sizes(links, seed) for seed in seeds[::4]], axis=0)
         if far > 40 * near or far * steps > _SMALL:
@@ -120,7 +120,7 @@ class Training:
         """The forecaster, and the values of its sample at all the run's times."""
         fit, clock, known = self.fit, self.clock, self.calendar.steps
         patch, whole = choose_patch(fit, known)
-        sample = sample_of(fit.estimated, min(2000, max(100, (1 << 21) // known)))
+        sample = sample_of(varying(fit), min(2000, max(100, (1 << 21) // known)))
         picked, sent = self.run.map("gather", _gather, np.r_[patch, sample], self.links)
         on_patch, sampled = picked.value.at(patch)[:, :known], picked.value.at(sample)
 

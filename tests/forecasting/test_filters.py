@@ -71,10 +71,11 @@ def test_the_members_filters_and_their_errors():
 
     x, z = rows.x.astype(float), anomalies.z.astype(float)
     before, after, size = x[..., 2:-2], z[:, 4:], anomalies.scale[:, None]
-    stacked = np.hstack(before * size[..., None])
+    weight = np.minimum(size, np.quantile(size, 0.75))
+    stacked = np.hstack(before * weight[..., None])
     gram = stacked @ stacked.T
     pooled = np.linalg.solve(
-        gram + 1e-3 * np.diag(gram.diagonal()), stacked @ (after * size).ravel()
+        gram + 1e-3 * np.diag(gram.diagonal()), stacked @ (after * weight).ravel()
     )
     typical, local = (x**2).sum(axis=2).mean(axis=0), []
     for every, some, target in zip(x, before, after, strict=True):

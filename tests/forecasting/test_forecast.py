@@ -194,6 +194,14 @@ def test_gaps_at_the_origin_cost_little():
     assert sdpd.backtest(data, "queen", 1).rmse[0, 0] < 1.03 * whole["model"]
 
 
+@pytest.mark.filterwarnings("ignore::sdpd_dask.SdpdWarning")
+def test_half_the_values_missing_cost_no_more_than_they_cost_an_ar1():
+    data = field(10, 10, 200).where(np.random.default_rng(0).random((200, 10, 10)) > 0.5)
+    found = sdpd.backtest(data, "rook", 1).sel(horizon=1)
+    assert found.rmse.sel(forecaster="model") < 1.02 * found.rmse.sel(forecaster="ar1")
+    assert 0.85 < found.coverage < 0.95
+
+
 def test_a_season_never_observed_borrows_from_its_neighbours():
     days = pd.date_range("2001-01-01", "2008-12-30")
     data = field(3, 3, len(days)).assign_coords(time=days) / 10

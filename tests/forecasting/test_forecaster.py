@@ -113,6 +113,22 @@ def test_a_stored_forecaster_keeps_the_clock_of_an_array_s_differences(tmp_path)
         assert np.sqrt(np.mean((ahead.forecast.values - y[now : now + 3]) ** 2)) < 0.5
 
 
+def test_a_stored_forecaster_follows_a_model_s_calendar(tmp_path):
+    days = xr.date_range("2000-01-01", periods=62, freq="6h", calendar="360_day")
+    data = field(3, 3, 62).assign_coords(time=days) / 10
+    data += data.time.dt.hour
+    result = sdpd.fit(data[:50], "rook", anomalies="hour")
+    for now in (50, 59):
+        ahead = sdpd.forecast(result, data[:now], 3, forecaster=tmp_path / "learnt")
+        np.testing.assert_allclose(ahead.forecast, data[now : now + 3], atol=1)
+
+
+def test_intervals_do_not_follow_seasons_that_are_only_chance():
+    ahead = sdpd.forecast(sdpd.fit(data := field(steps=120), "rook"), data, 12)
+    widths = (ahead.upper - ahead.lower).mean(["lat", "lon"])[2:]
+    assert widths.max() < 1.25 * widths.min()
+
+
 def test_intervals_follow_the_hour():
     hours = pd.date_range("2000-01-01", periods=24 * 20, freq="h")
     sun = xr.DataArray(np.sin(np.pi * (hours.hour.values - 5.5) / 12).clip(0), {"time": hours})

@@ -7,6 +7,8 @@ import numpy as np
 from sdpd_dask.kernels.series import Seasons, Series, batches
 from sdpd_dask.kernels.status import Status
 
+_FEWEST_VALUES = 12
+
 
 class Clock(NamedTuple):
     """What the calendar says of some consecutive steps."""
@@ -75,7 +77,10 @@ class Removal(NamedTuple):
         return len(self.exact)
 
     def baseline(self, values: np.ndarray, clock: Clock) -> tuple[Baseline, np.ndarray]:
-        """That of series (n, T) which start with the clock, and their `Series.status`."""
+        """That of series (n, T) which start with the clock, and their `Series.status`.
+
+        A series that is too short for a fit is usable here, if it has a few values that vary.
+        """
         steps = values.shape[1]
         seasons = Seasons(np.array(clock.season[:steps]), self.seasons, self.detrend)
         series = Series.fit(np.array(values, order="C"), seasons)
@@ -84,7 +89,12 @@ class Removal(NamedTuple):
             mean = level.mean(axis=1, keepdims=True)
             smooth = mean + np.fft.irfft(np.fft.rfft(level - mean) * self.harmonics, self.seasons)
             level = np.where(self.exact, level, smooth)
-        return Baseline(level, series.slope), series.status
+        status, short = series.status, np.flatnonzero(series.status & Status.TOO_SHORT)
+        if len(short):
+            y = series.own(short)
+            varies = np.sqrt(mean_square(y)) > series.rounding[short]
+            status[short[varies & (np.isfinite(y).sum(axis=1) >= _FEWEST_VALUES)]] = 0
+        return Baseline(level, series.slope), status
 
 
 def _borrowed(level: np.ndarray) -> np.ndarray:

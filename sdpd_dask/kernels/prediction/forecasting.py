@@ -8,14 +8,14 @@ import numpy as np
 
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.prediction.anomalies import Anomalies, Baseline, Clock, mean_square
-from sdpd_dask.kernels.prediction.predictors import LAST, RECENT, Field, Modes
+from sdpd_dask.kernels.prediction.predictors import LAGS, LAST, RECENT, Field, Modes
 from sdpd_dask.kernels.prediction.spreads import (
-    class_sums,
     error_growth,
     lag_one,
     seasonal_sizes,
     size_at,
     unrest,
+    usual_squares,
 )
 
 MEMBERS = (
@@ -25,6 +25,7 @@ MEMBERS = (
     "pooled regression",
     "local regression",
     "AR(1)",
+    "own lags",
     "few modes",
     "many modes",
 )
@@ -42,13 +43,12 @@ class Shared(NamedTuple):
     components: np.ndarray  #: `Modes.series`
     #: (2, horizons, k, k): the modes' steps ahead, by a third of them and by all.
     propagators: np.ndarray
-    #: For each class of the calendars, the anomalies' mean square over that of all times.
-    seasonal: np.ndarray
+    seasonal: np.ndarray  #: `usual_squares`
 
     @classmethod
     def of(cls, rows: "Rows", modes: Modes, horizons: int, clock: Clock, classes: int) -> "Shared":
-        """By least squares in the data's units, over a sample of locations."""
-        x, weight = rows.x, np.nan_to_num(rows.scale / np.nanmax(rows.scale, initial=1e-300))
+        """By least squares over a sample of locations."""
+        x, weight = rows.x, rows.importance
         pooled = np.empty((horizons, x.shape[1]), np.float32)
         for h, (target, usable) in enumerate(rows.targets(horizons)):
             weighted = x * (usable * weight[:, None] ** 2).astype(np.float32)[:, None]
@@ -62,12 +62,7 @@ class Shared(NamedTuple):
             step = modes.propagator(rank)
             for h in range(horizons):
                 powers[h, :rank, :rank] = np.linalg.matrix_power(step, h + 1)
-        sums, counts = class_sums(x[:, LAST], rows.seen, clock, classes)
-        times = np.bincount(clock.classes[:, : x.shape[2]].ravel(), minlength=classes)
-        total, number = sums.sum(axis=0), counts.sum(axis=0)
-        share = np.divide(total, number, out=np.ones(classes), where=number > 0)
-        # A class that few times have is drawn to one, in a way that leaves a zero near zero.
-        seasonal = np.maximum(share, 1e-10) ** (times / (times + 1))
+        seasonal = usual_squares(x[:, LAST], rows.seen, clock, classes)
         typical = np.mean(x**2, axis=(0, 2))
         return cls(pooled, typical, modes.series.astype(np.float32), propagators, seasonal)
 
@@ -92,6 +87,12 @@ class Rows(NamedTuple):
 
     def before(self, stop: int) -> "Rows":
         return self._replace(x=self.x[..., :stop].copy(), seen=self.seen[:, :stop].copy())
+
+    @property
+    def importance(self) -> np.ndarray:
+        """Errors count as in the data's units, but a few large locations must not decide all."""
+        scale = np.nan_to_num(self.scale)
+        return np.minimum(scale / np.quantile(scale[scale > 0], 0.75), 1) if scale.any() else scale
 
     def targets(self, horizons: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each horizon and origin, the anomaly ahead and whether to learn from it."""
@@ -149,13 +150,16 @@ class Members:
     def without_errors(self, mix: np.ndarray) -> Learnt:
         """A member that has no weight is not worked out."""
         (size, count, _), shared = self.rows.x.shape, self.shared
-        _, last, recent, pooled, local, alone, *with_modes = mix.T.astype(np.float32)
+        _, last, recent, pooled, local, alone, lags, *with_modes = mix.T.astype(np.float32)
         filters = np.zeros((size, len(mix), count + len(shared.components)), np.float32)
         powers = np.arange(1, len(mix) + 1)
         filters[..., :count] = (pooled + local)[:, None] * shared.pooled
         if local.any():
-            filters[..., :count] += local[:, None] * self._departures()
-        filters[..., LAST] += last + recent + alone * self.memory[:, None] ** powers
+            filters[..., :count] += local[:, None] * self._departures(shared.pooled, count)
+        if lags.any():
+            persisting = np.eye(LAGS)[[LAST] * len(mix)]
+            filters[..., :LAGS] += lags[:, None] * self._departures(persisting, LAGS)
+        filters[..., LAST] += last + recent + lags + alone * self.memory[:, None] ** powers
         filters[..., RECENT] += recent
         ranks = _ranks(len(shared.components))
         for weight, rank, steps in zip(with_modes, ranks, shared.propagators, strict=True):
@@ -173,13 +177,13 @@ class Members:
             self.rows.level, numbers, self.sizes, filters.reshape(size, -1), self.z[:, :0]
         )
 
-    def _departures(self) -> np.ndarray:
-        """Each location's ridge regression of what the pooled one leaves."""
-        x, seen, shared = self.rows.x, self.rows.seen, self.shared
-        left = shared.pooled @ x
-        for h, (target, usable) in enumerate(self.rows.targets(len(shared.pooled))):
+    def _departures(self, centre: np.ndarray, count: int) -> np.ndarray:
+        """Each location's ridge regression, on the first predictors, of what some filters leave."""
+        x, seen = np.ascontiguousarray(self.rows.x[:, :count]), self.rows.seen
+        left = centre[:, :count].astype(np.float32) @ x
+        for h, (target, usable) in enumerate(self.rows.targets(len(centre))):
             left[:, h] = (target - left[:, h]) * usable
-        floor = _LOCAL_RIDGE * x.shape[2] * (0.1 * shared.typical.astype(float) + 1e-6)
+        floor = _LOCAL_RIDGE * x.shape[2] * (0.1 * self.shared.typical[:count].astype(float) + 1e-6)
         return _ridge(x if seen.all() else x * seen[:, None], left, floor)
 
 

@@ -62,7 +62,8 @@ def _autoregression(
     usable = ~np.isnan(y[:, order:known] + y[:, order - 1 : known - 1])
     x = lags[:, order - 1 : known - 1] * usable[..., None]
     gram = x.mT @ x
-    gram += (1e-10 * np.trace(gram.T) + 1e-300)[:, None, None] * np.eye(order)
+    ridge = np.where(usable.sum(axis=1) < 2 * order, 0.1, 1e-10)  # For series that are mostly gaps.
+    gram += (ridge * np.trace(gram.T) + 1e-300)[:, None, None] * np.eye(order)
     weights = np.linalg.solve(gram, x.mT @ np.nan_to_num(y[:, order:known, None]))
     state = lags[:, origins]
     for _ in itertools.count():

@@ -17,6 +17,8 @@ MOST_LINKS = 8
 MODES = 15
 #: The places of two predictors: the anomaly itself, and its recent mean less itself.
 LAST, RECENT = 0, 3
+#: The first so many predictors are made of the last so many values.
+LAGS = 3
 _OWN = 8
 
 

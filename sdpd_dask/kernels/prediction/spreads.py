@@ -11,8 +11,8 @@ from sdpd_dask.kernels.prediction.predictors import WINDOW
 
 #: A location's own size in a season counts half once it rests on so many values.
 _OWN_VALUES = 10
-#: A season's own quantile of the trials' errors counts half once it rests on so many times.
-_OWN_TIMES = 4
+#: A mean square under this share of the usual one is as good as none.
+_NEGLIGIBLE = 1e-8
 #: The weights of the last changes, and the power of their mean square that errors go with.
 _FADING, _UNREST = 0.88 ** np.arange(WINDOW - 1), 0.3
 
@@ -33,23 +33,56 @@ def lag_one(z: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return slope, variance
 
 
-def class_sums(
-    z: np.ndarray, seen: np.ndarray, clock: Clock, classes: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row and class: the sum of its squares over their mean, and how many there are."""
-    if not classes:
-        return np.zeros((len(z), 0)), np.zeros((len(z), 0))
-    member, steps = np.zeros((z.shape[1], classes), np.float32), np.arange(z.shape[1])
+def _trust(squares: np.ndarray, calendar: np.ndarray, classes: int) -> np.ndarray:
+    """The share of each class's departure from the others that is more than chance.
+
+    `squares` are (locations, times), with NaN for none. Locations err together, so it is the times
+    that count as draws, in an analysis of variance of the logarithm of their mean square.
+    """
+    counts = np.isfinite(squares).sum(axis=0)
+    means = np.sum(squares, axis=0, where=np.isfinite(squares))[counts > 0] / counts[counts > 0]
+    calendar = calendar[counts > 0]
+    times = np.bincount(calendar, minlength=classes)
+    if not means.any() or not 1 < (seen := np.count_nonzero(times)) < len(means):
+        return np.zeros(classes)
+    logs = np.log(means / means.mean() + _NEGLIGIBLE)
+    fitted = (np.bincount(calendar, logs) / np.maximum(np.bincount(calendar), 1))[calendar]
+    within = np.sum((logs - fitted) ** 2) / (len(logs) - seen)
+    between = max(0, np.var(fitted) - within * (seen - 1) / len(logs))
+    return times * between / (times * between + within + _NEGLIGIBLE)
+
+
+def _relative_squares(z: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Over their row's mean, and zero where not seen."""
+    squares = z * z * seen
+    mean = squares.sum(axis=1) / np.maximum(seen.sum(axis=1), 1).astype(z.dtype)
+    return squares / np.maximum(mean, 1e-30)[:, None]
+
+
+def _by_class(values: np.ndarray, clock: Clock, classes: int) -> np.ndarray:
+    """Each row's sums over the times of each class."""
+    member, steps = np.zeros((values.shape[1], classes), np.float32), np.arange(values.shape[1])
     member[steps, clock.classes[:, steps]] = 1
-    squares, counts = (z * z * seen) @ member, seen.astype(np.float32) @ member
-    mean = squares.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-    return squares / np.maximum(mean, 1e-30)[:, None], counts
+    return values.astype(np.float32, copy=False) @ member
+
+
+def usual_squares(z: np.ndarray, seen: np.ndarray, clock: Clock, classes: int) -> np.ndarray:
+    """A sample's mean square in each class over that at all times: as found, and as trusted."""
+    squares = _relative_squares(z, seen)
+    total, number = (_by_class(x, clock, classes).sum(axis=0, dtype=float) for x in (squares, seen))
+    found = np.divide(total, number, out=np.ones(classes), where=number > 0) + _NEGLIGIBLE
+    squares, calendars = np.where(seen, squares, np.nan), clock.classes[:, : z.shape[1]]
+    return np.array([found, found ** sum(_trust(squares, one, classes) for one in calendars)])
 
 
 def seasonal_sizes(z: np.ndarray, seen: np.ndarray, clock: Clock, usual: np.ndarray) -> np.ndarray:
-    """The anomalies' size in each class over that at all times, drawn towards the `usual`²."""
-    sums, counts = class_sums(z, seen, clock, len(usual))
-    return np.sqrt((sums + _OWN_VALUES * usual) / (counts + _OWN_VALUES)).astype(np.float32)
+    """Each row's size in each class over that at all times, drawn towards `usual_squares`."""
+    found, trusted = usual
+    if not len(found):
+        return z[:, :0]
+    sums, counts = (_by_class(x, clock, len(found)) for x in (_relative_squares(z, seen), seen))
+    own = (sums / found + _OWN_VALUES) / (counts + _OWN_VALUES)
+    return np.sqrt(own * trusted).astype(np.float32)
 
 
 def size_at(sizes: np.ndarray, clock: Clock, steps: np.ndarray) -> np.ndarray:
@@ -109,9 +142,11 @@ def calibration(
 
     factors = np.ones(count)
     for calendar in classes:
+        # The cap keeps a few wild errors, and the floor a few exact ones, from deciding the trust.
         overall = quantile(ratios)
-        for one, times in zip(*np.unique(calendar, return_counts=True), strict=True):
+        trust = _trust(np.clip(ratios, 0.1 * overall, 2 * overall) ** 2, calendar, count)
+        for one in np.flatnonzero(trust):
             if overall > 0 and (own := quantile(ratios[:, calendar == one])) >= 0:
-                factors[one] = np.clip(own / overall, 0.25, 4) ** (times / (times + _OWN_TIMES))
+                factors[one] = np.clip(own / overall, 0.25, 4) ** trust[one]
         ratios = ratios / factors[calendar]
     return quantile(ratios), factors

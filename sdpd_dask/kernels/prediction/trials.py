@@ -138,8 +138,9 @@ class Trials:
         steps = self.values.shape[1]
         cuts = [*(int(share * steps) for share in STARTS), steps]
         trials = [self._trial(known, stop) for known, stop in itertools.pairwise(cuts)]
-        alone = np.eye(len(MEMBERS))
-        products = sum(_products([self._errors(t, member) for member in alone]) for t in trials)
+        alone, rows = np.eye(len(MEMBERS)), final.rows
+        weight = (rows.importance / np.where(rows.scale > 0, rows.scale, 1))[:, None]
+        products = sum(_products([weight * self._errors(t, one) for one in alone]) for t in trials)
         mix = np.array([*map(_simplex, np.asarray(products))])
         origins = np.concatenate([trial.origins.steps for trial in trials])
         errors = np.concatenate([self._errors(trial, mix) for trial in trials], axis=2)
@@ -151,7 +152,7 @@ class Trials:
         last = slice(-len(at), None)
         for h, ahead in zip(range(self.horizons), formula(cuts[-2], at), strict=False):
             apart = ahead[self.rows] - outcomes[h] - errors[h, :, last]
-            share[h] = _formula_weight(errors[h, :, last], apart) if guard else 1
+            share[h] = _formula_weight(weight * errors[h, :, last], weight * apart) if guard else 1
             if not share[h]:
                 break
             if guard and not driven:
