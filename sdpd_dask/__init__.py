@@ -23,6 +23,7 @@ __all__ = [
     "impulse_response",
     "ingest",
     "open_result",
+    "plot",
     "report",
     "residuals",
     "simulate",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from sdpd_dask.verbs.impulse_response import impulse_response
     from sdpd_dask.verbs.ingest import ingest
     from sdpd_dask.verbs.open_result import open_result
+    from sdpd_dask.verbs.plot import plot
     from sdpd_dask.verbs.report import report
     from sdpd_dask.verbs.residuals import residuals
     from sdpd_dask.verbs.simulate import simulate

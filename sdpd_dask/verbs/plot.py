@@ -1,0 +1,97 @@
+"""The function `plot`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.base.errors import InputError, require
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.base.storage import Place
+from sdpd_dask.engine import Engine, Plan
+from sdpd_dask.engine.passes.picking import read_series
+from sdpd_dask.panel.space.lookup import locate
+from sdpd_dask.results.files import OutputFile
+from sdpd_dask.results.matching_data import open_data
+from sdpd_dask.results.provenance import Product
+from sdpd_dask.results.result import Result
+from sdpd_dask.verbs.keywords import DATA
+from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.view_keywords import PLOT, PlotKeywords
+from sdpd_dask.views.shown import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@listing_keywords
+def plot(
+    result: Any, variables: str | Sequence[str] | None = None, **options: Unpack[PlotKeywords]
+) -> "Figure":
+    """Draw a fit, a forecast, a backtest, a diagnosis, a filled panel, or any array over space.
+
+    A fit becomes maps with coastlines, on which estimates that are not trusted are pale and
+    hatched. A forecast becomes fan charts, a backtest shows skill by horizon, and a filled panel is
+    shown before and after. Nothing is downloaded.
+
+    Parameters
+    ----------
+    result
+        What a function of this package returned, or its store; or a DataArray.
+    variables
+        The variables to map, in place of the usual figure. A fit also has ``"status"``, and one
+        of the transport model has ``"drift"``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A notebook shows it. Elsewhere call its ``show`` or its ``savefig``, or give an ``output``.
+    """
+    require_plotting("a plot")
+    from sdpd_dask.views.plots import choice, series
+
+    parsed = Options(PLOT, {"variables": variables, **options})
+    shown = Shown.open(result, parsed.storage_options)
+    file = parsed.output and OutputFile(parsed, [".png", ".pdf", ".svg"], shown.places)
+    locations, past = None, None
+    if parsed.locations is not None:
+        if shown.kind == "fit" or not shown.time_dim or parsed.variables:
+            raise InputError("locations chooses series, and this figure has none: leave it out")
+        if len(locations := locate(shown.space, parsed.locations)) > series.MOST_SERIES:
+            raise InputError(f"a figure has room for {series.MOST_SERIES} series: choose fewer")
+    if parsed.data is not None:
+        if shown.kind != "forecast":
+            raise InputError("data are drawn only before a forecast: leave them out")
+        locations = series.forecast_locations(shown) if locations is None else locations
+        past = PastJob(shown, locations, parsed).run().dataset["past"]
+    figure = choice.figure_of(shown, parsed.variables, locations, past)
+    if file:
+        file.write(figure.encoded(file.suffix[1:]))
+    return figure
+
+
+def require_plotting(purpose: str) -> None:
+    for module in ("matplotlib", "cartopy", "mpl_toolkits.basemap_data"):
+        require(module, "plot", purpose)
+
+
+class PastJob(Job):
+    """Reads what a few locations observed up to a forecast's start, as its fit read the data."""
+
+    kind = "series"
+
+    def __init__(self, forecast: Shown, locations: np.ndarray, given: Options) -> None:
+        options = Options(DATA, given.given_among({"storage_options"}))
+        fit = Result(forecast.dataset)
+        fit.provenance, fit.space = forecast.provenance["fit"], forecast.space
+        self.panel, self.locations = open_data(fit, given.data, options).as_stored(), locations
+        self.start = forecast.dataset.get_index(forecast.time_dim)[0]
+        super().__init__(options, self.panel.inputs)
+
+    def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
+        time = self.panel.time
+        values = read_series(engine, self.panel, self.locations)[:, np.sort(time.slots)]
+        past = xr.Dataset({"past": (("location", "time"), values)})
+        past = past.assign_coords(time=("time", time.coordinate(time.ordered).values))
+        return Product(past.isel(time=past.get_index("time") < self.start), "read series", {})

@@ -1,0 +1,49 @@
+"""The keywords of the functions that show an output: `plot`, `table` and `export`."""
+
+from typing import Annotated, Any, Literal, TypedDict
+
+from sdpd_dask.base.keywords import ONE_OR_MORE, OverwriteKeyword, StorageKeywords
+from sdpd_dask.base.options import Option, declared
+
+
+class PlotKeywords(OverwriteKeyword, StorageKeywords, total=False):
+    locations: Annotated[
+        Any,
+        Option(
+            None,
+            "Whose series to draw: numbers, ids, or mappings such as {'lat': 40, 'lon': 320}. "
+            "Default: three typical ones.",
+        ),
+    ]
+    data: Annotated[
+        Any,
+        Option(None, "A forecast's data, to draw what came before it.", "PATH", path=True),
+    ]
+    output: Annotated[
+        Any, Option(None, "A .png, .pdf or .svg file to write.", "PATH", path=True, decides=False)
+    ]
+
+
+class PartKeyword(TypedDict, total=False):
+    part: Annotated[
+        Literal["locations", "coefficients", "scores", "checks"] | None,
+        Option(None, "Which table, of an output that has several."),
+    ]
+
+
+class TableKeywords(PartKeyword, StorageKeywords, total=False):
+    pass
+
+
+class ExportKeywords(PartKeyword, OverwriteKeyword, StorageKeywords, total=False):
+    pass
+
+
+PLOT = declared(
+    PlotKeywords,
+    variables=Option(
+        (), "A variable to map, or drift or status.", "NAME", Annotated[tuple[str, ...], ONE_OR_MORE]
+    ),
+)
+TABLE = declared(TableKeywords)
+EXPORT = declared(ExportKeywords, output=Option(None, "The file to write.", "PATH", Any, path=True))

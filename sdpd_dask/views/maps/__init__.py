@@ -1,0 +1,1 @@
+"""Values drawn at their locations: frames, coastlines, cells, dots and polygons."""

@@ -1,0 +1,145 @@
+"""Painting a colour on each location, in the way that suits the locations' geometry."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pyproj
+from matplotlib.collections import PathCollection
+from matplotlib.patches import Rectangle
+from matplotlib.path import Path
+
+from sdpd_dask.panel.space.locations import Points, Space
+from sdpd_dask.views.maps import cells
+from sdpd_dask.views.maps.frames import INK, Globe, Plane
+
+HATCH, HATCH_COLOUR = "/////", "#6b7078"
+
+
+def faded(colours: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+    return np.where(doubtful[:, None], 1 - (1 - colours) * [0.5, 0.5, 0.5, 1], colours)
+
+
+class Canvas(ABC):
+    def __init__(self, frame: Plane, points: Points) -> None:
+        self.frame, self.points = frame, points
+
+    @abstractmethod
+    def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
+        """`colours` is RGBA for each location, and clear where there is no value."""
+
+    def mark(self, axes: Any, location: int, label: str) -> None:
+        x, y = self.frame.project(self.points.x[[location]], self.points.y[[location]])
+        box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK}
+        if np.isfinite(x + y).all():
+            axes.text(x[0], y[0], label, size=8, ha="center", va="center", bbox=box, zorder=9)
+
+
+class Cells(Canvas):
+    def __init__(self, frame: Plane, points: Points, shape: tuple[int, ...]) -> None:
+        super().__init__(frame, points)
+        find = cells.of_grid if len(shape) == 2 else cells.of_mesh
+        #: The location that each pixel shows, or −1.
+        self.shown = find(frame, points.x.reshape(shape), points.y.reshape(shape))
+
+    def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
+        """Hatching lies between two images, and shows where the upper one is clear."""
+        has_value = np.r_[colours[:, 3] > 0, False][self.shown]
+        image = (255 * faded(colours, doubtful)).astype(np.uint8)[self.shown]
+        image[~has_value] = self.frame.background[~has_value]
+        self.frame.show(axes, image, 1)
+        if (hatched := doubtful[self.shown] & has_value).any():
+            style = {"fill": False, "hatch": HATCH, "edgecolor": HATCH_COLOUR, "linewidth": 0}
+            left, right, bottom, top = self.frame.extent
+            cover = Rectangle((left, bottom), right - left, top - bottom, zorder=2, **style)
+            axes.add_patch(cover).set_hatch_linewidth(0.35)
+            self.frame.show(axes, image * ~(hatched[..., None] & (np.arange(4) == 3)), 3)
+
+
+class Dots(Canvas):
+    def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
+        self.frame.show(axes, self.frame.background, 1)
+        x, y = self.frame.project(self.points.x, self.points.y)
+        size, absent = np.clip(9000 / len(x), 6, 110), colours[:, 3] == 0
+        axes.scatter(x[absent], y[absent], size / 5, "#8a8f96", "x", linewidths=0.7, zorder=6)
+        for chosen, hatch in (doubtful & ~absent, HATCH + "//"), (~doubtful & ~absent, None):
+            style = {"edgecolors": HATCH_COLOUR if hatch else INK, "linewidths": 0.5 * (size > 10)}
+            face = faded(colours, doubtful)[chosen]
+            dots = axes.scatter(x[chosen], y[chosen], size, face, hatch=hatch, zorder=7, **style)
+            dots.set_hatch_linewidth(0.4)
+
+
+class Polygons(Canvas):
+    def __init__(self, space: Space) -> None:
+        corners = space.coords["outline_xy"]
+        spherical = "longitude" in corners.attrs.get("comment", "")
+        frame = (Globe if spherical else Plane)(*corners.to_numpy().T, 0.03)
+        rings: dict[int, list[np.ndarray]] = {}
+        for location, ring in space.outlines():
+            rings.setdefault(location, []).append(ring)
+        centres, self.owners, self.paths = np.full((space.size, 2), np.nan), list(rings), []
+        for location, own in rings.items():
+            longest = max(own, key=len)
+            centres[location] = (longest.min(axis=0) + longest.max(axis=0)) / 2
+            parts = (Path(np.column_stack(frame.project(*ring.T)), closed=True) for ring in own)
+            self.paths.append(Path.make_compound_path(*parts))
+        super().__init__(frame, Points(*centres.T, spherical))
+
+    def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
+        self.frame.show(axes, self.frame.background, 1)
+        face, hatched = faded(colours, doubtful)[self.owners], doubtful[self.owners]
+        hatched = hatched & (face[:, 3] > 0)
+        for chosen, hatch in (hatched, HATCH), (~hatched, None):
+            paths = [self.paths[k] for k in np.flatnonzero(chosen)]
+            style = {"edgecolors": HATCH_COLOUR, "linewidths": min(0.5, 100 / len(face))}
+            shapes = PathCollection(paths, facecolors=face[chosen], hatch=hatch, zorder=6, **style)
+            shapes.set_hatch_linewidth(0.4)
+            axes.add_collection(shapes, autolim=False)
+
+
+def canvas_for(space: Space, are_cells: bool) -> Canvas | None:
+    """None if nothing says where the locations lie."""
+    if "outline_xy" in space.coords:
+        return Polygons(space)
+    if (points := _positions(space)) is None:
+        return None
+    is_grid = len(space.dims) == 2
+    margin = 0.5 / (max(space.shape) - 1) if is_grid else 0.02 if are_cells else 0.08
+    frame = (Globe if points.spherical else Plane)(points.x, points.y, margin)
+    if is_grid and not points.spherical:
+        frame.labels = tuple(dim[:40].replace("$", r"\$") for dim in space.dims[::-1])  # type: ignore[assignment]
+    return Cells(frame, points, space.shape) if is_grid or are_cells else Dots(frame, points)
+
+
+def crs_of(space: Space) -> Any:
+    """The coordinate system that the grid mapping describes, if PROJ understands it."""
+    try:
+        return space.grid_mapping and pyproj.CRS.from_cf(space.coords[space.grid_mapping].attrs)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError):
+        return None
+
+
+def _positions(space: Space) -> Points | None:
+    """On the globe where that is known; else in the plane, or by a grid's rows and columns."""
+    points = space.points()
+    if points is not None and np.isfinite(points.x + points.y).sum() < 2:
+        points = None
+    if points is None and len(space.dims) == 2:
+        y, x = np.meshgrid(*(_axis(space, dim) for dim in space.dims), indexing="ij")
+        points = Points(x.ravel(), y.ravel(), False)
+    if points is None or points.spherical or not (crs := crs_of(space)):
+        return points
+    unit = crs.axis_info[0].unit_conversion_factor
+    scale = points.metres / unit if points.metres and crs.is_projected else 1
+    to_globe = pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
+    lon, lat = to_globe.transform(scale * points.x, scale * points.y)
+    known = np.isfinite(lon + lat)
+    if known.sum() < 2:
+        return points
+    return Points(np.where(known, lon, np.nan), np.where(known, lat, np.nan), True)
+
+
+def _axis(space: Space, dim: str) -> np.ndarray:
+    numbers = np.arange(space.shape[space.dims.index(dim)], dtype=float)
+    labels = space.coords[dim].to_numpy() if dim in space.coords else numbers
+    return labels.astype(float) if labels.dtype.kind in "iuf" else numbers

@@ -1,0 +1,151 @@
+"""The maps of a fit, and the coefficients of one that has the same everywhere."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdpd_dask.base.errors import InputError, suggest
+from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.views.maps.flow import Flow
+from sdpd_dask.views.plots.figure import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    Picture,
+    chart,
+    plain,
+)
+from sdpd_dask.views.plots.layers import Atlas, Layer
+from sdpd_dask.views.shown import Shown
+from sdpd_dask.views.words import span_name, step_name
+
+#: A location shows the last of these that applies to it.
+STATUS = {
+    Status.ESTIMATED: ("trusted", GREEN),
+    Status.GAPS: ("trusted, with gaps", SKY),
+    Status.OUTSIDE_INTERVAL: ("outside its interval", BLUE),
+    Status.REJECTED: ("model rejected", "#882255"),
+    Status.WEAK: ("weak evidence", "#f0e442"),
+    Status.COMPLEX_ROOTS: ("no exact solution", ORANGE),
+    Status.NONSTATIONARY: ("does not fade", RED),
+    Status.ISLAND: ("no neighbours", PINK),
+    Status.TOO_SHORT: ("too few values", "#444444"),
+    Status.CONSTANT: ("never changes", "#999999"),
+}
+#: χ² with two degrees of freedom passes this one time in twenty.
+_BY_CHANCE = 5.99
+
+
+def title_of(shown: Shown) -> str:
+    span = f", {span_name(shown.about['time'])}" if shown.about.get("time") else ""
+    return f"{shown.fit.title} model of {shown.subject}{span}"
+
+
+def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
+    if not names and not shown.fit.is_local:
+        return coefficients(shown, title_of(shown))
+    layers = [layer for name in names or usual_names(shown) for layer in layers_of(shown, name)]
+    return Atlas(shown).figure(layers, title_of(shown))
+
+
+def usual_names(shown: Shown) -> list[str]:
+    names = [name for name in shown.fit.mapped if name in shown.dataset]
+    if drift_of(shown) is not None:
+        names = ["drift", *(n for n in names if n != "memory" and not n.startswith("drift"))]
+    names += [name for name in ("beta", "transition") if name in shown.dataset]
+    return names or ["sigma2"]
+
+
+def drift_of(shown: Shown) -> Flow | None:
+    fit = shown.fit
+    on_globe = "drift_east" in fit.dataset
+    names = ("drift_east", "drift_north") if on_globe else ("drift_x", "drift_y")
+    if names[0] not in fit.dataset:
+        return None
+    u, v = (fit.flat(name) for name in names)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        evidence = sum(np.nan_to_num(fit.flat(n) / fit.flat(f"{n}_se")) ** 2 for n in names)
+    sure, step = (evidence > _BY_CHANCE) & is_trusted(fit.status), _step(shown)
+    if not on_globe:
+        return Flow(u, v, sure, f"{'cells' if len(fit.space.dims) == 2 else 'units'} a {step}")
+    if fit.dataset[names[0]].attrs.get("units") == "m":
+        return Flow(u / 1e3, v / 1e3, sure, "km a step")
+    if np.sum(np.hypot(u, v) > 0.5) > np.isfinite(u).sum() / 2:
+        return Flow(u, v, sure, "m/s")
+    return Flow(86.4 * u, 86.4 * v, sure, "km a day")
+
+
+def _step(shown: Shown) -> str:
+    return step_name(shown.about.get("time"))
+
+
+def layers_of(shown: Shown, name: str) -> list[Layer]:
+    fit = shown.fit
+    doubtful = ~is_trusted(fit.status)
+    if name == "status":
+        classes = np.full(fit.space.size, np.nan)
+        for k, flag in enumerate(STATUS):
+            classes[fit.flagged(flag)] = k
+        return [Layer("Where the estimates can be trusted", classes, classes=[*STATUS.values()])]
+    if name == "drift" and (flow := drift_of(shown)) is not None:
+        (memory,) = layers_of(shown, "memory")
+        title = f"Drift of anomalies, over the share of them that outlasts a {_step(shown)}"
+        return [replace(memory, title=title, units="memory", scale="light", flow=flow)]
+    if name == "transition" and name in fit.dataset:
+        own = fit.dataset[name].to_numpy().diagonal()
+        return [Layer("The weight of each location's own last value", own, doubtful=doubtful)]
+    layers = [replace(layer, doubtful=doubtful) for layer in plain_layers(shown, name)]
+    if name in fit.mapped:
+        title = fit.mapped[name].replace("step", _step(shown))
+        return [replace(layers[0], title=title)]
+    if name == "beta":
+        terms = fit.dataset["exog"].to_numpy()
+        return [replace(x, title=f"β: the effect of {t}") for x, t in zip(layers, terms, strict=True)]
+    return layers
+
+
+def plain_layers(shown: Shown, name: str, most: int = 12) -> list[Layer]:
+    """Any variable over space: a map for each label of its further dimensions, or of some."""
+    dims = set(shown.space.dims)
+    mapped = [str(n) for n, v in shown.dataset.data_vars.items() if dims <= set(v.dims)]
+    if name not in mapped:
+        choices = ["drift"] * ("drift_x" in mapped or "drift_east" in mapped) + mapped
+        raise InputError(f"there is no map of {name!r}: {suggest(name, choices)}")
+    array, layers = shown.dataset[name], []
+    further = {str(dim): size for dim, size in array.sizes.items() if dim not in dims}
+    count = int(np.prod(list(further.values())))
+    for k in np.linspace(0, count - 1, min(count, most)).round().astype(int):
+        one = array.isel(dict(zip(further, np.unravel_index(k, [*further.values()]), strict=True)))
+        labels = [f", {dim} {shown.label(one[dim])}" for dim in further]
+        title = f"{name}: {array.attrs['long_name']}" if "long_name" in array.attrs else name
+        units = str(array.attrs.get("units", ""))
+        values = shown.flat(one).astype(float)
+        layers.append(Layer(title + "".join(labels), values, units=units * (units != "1")))
+    if count > 1 and name not in ("beta", "beta_se"):  # Maps of one quantity share their scale.
+        scale = replace(layers[0], values=np.concatenate([x.values for x in layers])).colour_scale()
+        layers = [replace(layer, limits=scale.get_clim()) for layer in layers]
+    return layers
+
+
+def coefficients(shown: Shown, title: str | None, width: float = 7.5) -> Picture:
+    """Each coefficient and effect, with its 95% interval."""
+    facts = shown.fit.facts()
+    groups = {
+        "Coefficients": {t: pair for t, pair in facts["coefficients"].items() if t != "sigma2"},
+        "Effects of a unit change in a covariate": facts["effects"],
+    }
+    groups = {name: rows for name, rows in groups.items() if rows}
+    heights = [len(rows) + 2 for rows in groups.values()]
+    figure = Picture.sized(width, 0.26 * sum(heights) + 0.3)
+    grid = figure.add_gridspec(len(groups), height_ratios=heights)
+    for k, (name, rows) in enumerate(groups.items()):
+        axes, (values, errors) = chart(figure, grid[k], name), np.array([*rows.values()], float).T
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.errorbar(values, range(len(rows)), xerr=1.96 * errors, fmt="o", color=BLUE, ms=4.5)
+        axes.set_yticks(range(len(rows)), [plain(term, 45) for term in rows])
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+    return figure.captioned(title, ["Bars are 95% intervals."])

@@ -1,0 +1,150 @@
+"""One quantity over the locations, with its colour scale; and a figure of several such maps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
+from matplotlib.patches import Patch
+
+from sdpd_dask.views.maps.canvases import Canvas, canvas_for
+from sdpd_dask.views.maps.flow import Flow, draw_flow
+from sdpd_dask.views.plots.figure import BLUE, GREY, Picture, chart, entitle, plain
+from sdpd_dask.views.shown import Shown
+from sdpd_dask.views.words import place_name
+
+#: None of these runs from red to green, or has the grey of land. Lines show on all of "light".
+_SCALES = {
+    "light": ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.7, 256))),
+    "size": colormaps["viridis"],
+    "signed": colormaps["RdBu_r"],
+}
+
+
+@dataclass(frozen=True)
+class Layer:
+    title: str
+    values: np.ndarray
+    #: "signed" is centred on zero, if the values lie on both sides of it.
+    scale: Literal["light", "size", "signed"] = "signed"
+    units: str = ""
+    doubtful: np.ndarray | None = None
+    limits: tuple[float, float] | None = None
+    #: For values that number some classes: the name and the colour of each.
+    classes: Sequence[tuple[str, str]] = ()
+    flow: Flow | None = None
+
+    def colour_scale(self) -> ScalarMappable:
+        """From the 2nd to the 98th percentile: of the trusted values, if there are enough."""
+        values = self.values[known := np.isfinite(self.values)]
+        if self.doubtful is not None and np.sum(known & ~self.doubtful) > max(9, len(values) / 10):
+            values = self.values[known & ~self.doubtful]
+        low, high = self.limits or (np.percentile(values, [2, 98]) if len(values) else (0, 1))
+        scale = "size" if self.scale == "signed" else self.scale
+        if self.scale == "signed" and min(-low, high) > 0.05 * (high - low):
+            scale, low, high = "signed", -max(-low, high), max(-low, high)
+        if not high > low:
+            low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
+        return ScalarMappable(Normalize(low, high), _SCALES[scale])
+
+
+class Atlas:
+    """Draws layers over the locations of one output."""
+
+    def __init__(self, shown: Shown) -> None:
+        self.space = shown.space
+        self.canvas: Canvas | None = canvas_for(shown.space, shown.are_cells)
+        #: Sentences on how to read what was drawn.
+        self.notes: list[str] = []
+
+    @property
+    def aspect(self) -> float:
+        if self.canvas is None:
+            return 1.5 if self.space.size > 60 else 0.8
+        return self.canvas.frame.aspect
+
+    def height(self, width: float) -> float:
+        """The inches that a map needs, with its title and its scale."""
+        if self.aspect > 4:
+            return (width - 0.6) / self.aspect + 1.1
+        return min(6.0, (width - 1.25) / self.aspect) + 0.6
+
+    def figure(self, layers: Sequence[Layer], title: str | None, width: float = 10) -> Picture:
+        count, self.notes = len(layers), []
+        columns = min(count, 1 if self.aspect > (1.6 if count < 3 else 3.5) else 2)
+        columns = 3 if self.aspect < 1.1 and count in (3, 5, 6, 9) else columns
+        width, rows = min(width, columns * (6 * self.aspect + 1.5)), -(-count // columns)
+        figure = Picture.sized(max(width, 5), rows * self.height(width / columns))
+        grid = figure.add_gridspec(rows, columns)
+        for k, layer in enumerate(layers):
+            self.draw(figure, grid[k], layer, int(10.5 * width / columns))
+        return figure.captioned(title, self.notes)
+
+    def draw(self, figure: Picture, place: Any, layer: Layer, letters: int = 70) -> Any:
+        known = np.isfinite(layer.values)
+        doubtful = known & (False if layer.doubtful is None else layer.doubtful)
+        if self.canvas is None:
+            return self._without_positions(chart(figure, place, layer.title), layer, doubtful)
+        entitle(axes := self.canvas.frame.axes(figure, place), layer.title, letters)
+        if layer.classes:
+            palette = to_rgba_array([colour for _, colour in layer.classes])
+            colours = palette[np.where(known, layer.values, 0).astype(int)]
+            present = [layer.classes[int(k)] for k in np.unique(layer.values[known])]
+            keys = [Patch(facecolor=colour, label=name) for name, colour in present]
+            where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2}
+            axes.legend(handles=keys, ncols=max(1, letters // 28), fontsize=8, frameon=False, **where)
+        else:
+            colours = (scale := layer.colour_scale()).to_rgba(np.where(known, layer.values, 0))
+            self._colour_bar(axes, scale, layer)
+        self.canvas.paint(axes, colours * known[:, None], doubtful)
+        if layer.flow is not None:
+            self.notes.append(draw_flow(axes, self.canvas, layer.flow))
+        if doubtful.any():
+            self.notes.append("Pale, hatched estimates are not to be trusted.")
+        if not known.any():
+            axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center", zorder=9)
+        return axes
+
+    def _colour_bar(self, axes: Any, scale: ScalarMappable, layer: Layer) -> None:
+        below, above = (layer.values < scale.norm.vmin).any(), (layer.values > scale.norm.vmax).any()
+        is_strip = self.aspect > 4
+        box = (0.3, -0.05 * self.aspect, 0.4, 0.012 * self.aspect)
+        bar = axes.figure.colorbar(
+            scale,
+            cax=axes.inset_axes(box if is_strip else (1.025, 0.08, 0.028 / max(1, self.aspect / 1.5), 0.84)),
+            orientation="horizontal" if is_strip else "vertical",
+            extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)],
+        )
+        bar.set_label(plain(layer.units, 30), size=8)
+        bar.ax.tick_params(labelsize=8)
+        bar.outline.set_linewidth(0.4)
+
+    def _without_positions(self, axes: Any, layer: Layer, doubtful: np.ndarray) -> Any:
+        """The locations in order of their values, by name if they are few."""
+        order = np.argsort(layer.values)[: np.isfinite(layer.values).sum()]
+        if layer.classes:
+            present, counts = np.unique(layer.values[order].astype(int), return_counts=True)
+            names, colours = ([layer.classes[k][part] for k in present] for part in (0, 1))
+            axes.barh(names, counts, color=colours)
+            axes.set_xlabel("locations", size=9)
+            return axes
+        ranks = np.unique(np.linspace(0, len(order) - 1, min(len(order), 2000)).astype(int))
+        chosen = order[ranks]
+        faces = np.where(doubtful[chosen], "white", BLUE).tolist()
+        axes.scatter(layer.values[chosen], ranks + 1, 18, faces, edgecolors=BLUE, linewidths=0.6)
+        axes.set_xlabel(plain(layer.units), size=9)
+        if self.space.size <= 60:
+            names = [plain(place_name(self.space, k), 20) for k in chosen]
+            axes.set_yticks(ranks + 1, names, size=6.5 if len(names) > 30 else 8)
+        else:
+            axes.set_ylabel("locations, ranked", size=9, color=GREY)
+        low, high = layer.colour_scale().get_clim()
+        if len(order) and np.ptp(layer.values[order]) > 5 * (high - low):
+            axes.set_xlim(2 * low - high, 2 * high - low)
+            self.notes.append("The most extreme values lie off the scale.")
+        if doubtful.any():
+            self.notes.append("Hollow estimates are not to be trusted.")
+        return axes

@@ -1,0 +1,87 @@
+"""How a fit fared: a backtest's skill by horizon, and where the checks of a diagnosis fail."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from sdpd_dask.diagnostics.diagnosis import Diagnosis
+from sdpd_dask.views.plots.figure import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, Picture, chart
+from sdpd_dask.views.plots.layers import Atlas, Layer
+from sdpd_dask.views.shown import Shown
+from sdpd_dask.views.words import FORECASTERS, step_name
+
+_TESTS = {
+    "serial_q": "Is a pattern over time left in the errors?",
+    "tails_q": "Do the errors have extreme outliers?",
+    "restriction_q": "Does the stationary model's form fail?",
+    "unit_root_q": "Might anomalies never fade?",
+}
+
+
+def _by_horizon(figure: Any, place: Any, shown: Shown, title: str) -> Any:
+    axes = chart(figure, place, title)
+    axes.set_xlabel(f"{step_name(shown.about.get('time'))}s ahead", size=9)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return axes
+
+
+def draw_skill(figure: Any, place: Any, shown: Shown) -> None:
+    axes = _by_horizon(figure, place, shown, "Skill: the squared error saved against climatology")
+    skill = shown.dataset["skill"].drop_sel(forecaster="climatology")
+    styles = zip(itertools.cycle([ORANGE, BLUE, GREEN, PINK, SKY]), itertools.cycle("s^vDP"))
+    for one in skill.transpose("forecaster", ...):
+        name = str(one["forecaster"].item())
+        colour, marker = ("black", "o") if name == "model" else next(styles)
+        width = {"linewidth": 2.2, "zorder": 3} if name == "model" else {"linewidth": 1}
+        label = FORECASTERS.get(name, name)
+        axes.plot(one["horizon"], one, color=colour, marker=marker, ms=4, label=label, **width)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    # Persistence soon falls far below zero, and would flatten the other lines.
+    floor = min(-0.1, float(skill.sel(forecaster="model").fillna(0).min()) - 0.1)
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], floor))
+    axes.legend(fontsize=8.5, frameon=False)
+
+
+def backtest(shown: Shown) -> Picture:
+    dataset, atlas = shown.dataset, Atlas(shown)
+    height = min(5, atlas.height(10)) if atlas.canvas else 0
+    figure = Picture.sized(10, 3.4 + height)
+    figure.set_layout_engine("constrained")
+    upper, lower = figure.subfigures(2, height_ratios=[3.4, height]) if height else (figure, None)
+    grid = upper.add_gridspec(1, 2, width_ratios=[3, 2])
+    draw_skill(upper, grid[0], shown)
+    axes = _by_horizon(upper, grid[1], shown, "Outcomes inside the model's interval")
+    level, coverage = shown.provenance["options"]["level"], dataset["coverage"]
+    axes.axhline(level, color=GREY, linestyle="--", linewidth=1, label="promised")
+    axes.plot(dataset["horizon"], coverage, "o-", color="black", ms=4, label="found")
+    axes.set_ylim(min(level - 0.2, float(coverage.fillna(1).min()) - 0.05), 1)
+    axes.legend(fontsize=8.5, frameon=False, loc="lower left")
+    if lower is not None:
+        local = shown.flat(dataset["local_skill"].sel(forecaster="model").isel(horizon=0))
+        title = f"The model's skill one {step_name(shown.about.get('time'))} ahead"
+        atlas.draw(lower, lower.add_gridspec()[0], Layer(title, 100 * local, units="%"))
+    note = "Climatology forecasts the usual value for the season. A skill of 100% would be perfect."
+    return figure.captioned(f"Backtest of {shown.subject}", [note])
+
+
+def diagnosis(shown: Shown) -> Picture:
+    level, layers = shown.provenance["options"]["level"], []
+    for name, question in _TESTS.items():
+        if name in shown.dataset and np.isfinite(q := shown.flat(shown.dataset[name])).any():
+            fails = (q > level) if name == "unit_root_q" else (q <= level)
+            classes = [("no" if name == "unit_root_q" else "no sign of it", SKY), ("yes", RED)]
+            layers.append(Layer(question, np.where(np.isnan(q), np.nan, fails), classes=classes))
+    title = f"Checks of the fit to {shown.subject}"
+    if layers:
+        return Atlas(shown).figure(layers, title)
+    checks = Diagnosis(shown.dataset).checks.values()
+    figure = Picture.sized(8, 0.3 * len(checks) + 0.3)
+    (axes := figure.add_subplot()).set(ylim=(len(checks), -1))
+    axes.set_axis_off()
+    for k, check in enumerate(checks):
+        axes.text(0, k, check.verdict, color={"ok": GREEN, "problem": RED}.get(check.verdict, GREY))
+        axes.text(0.12, k, check.title)
+    return figure.captioned(title, ["No test could be run location by location, so none is mapped."])

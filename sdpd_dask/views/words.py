@@ -1,0 +1,68 @@
+"""Times, places and quantities as a reader would say them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sdpd_dask.panel.space.locations import Space
+
+_SECONDS = {"year": 365.25 * 86400, "quarter": 91.31 * 86400, "month": 30.44 * 86400}
+_SECONDS |= {"week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60}
+
+FORECASTERS = {
+    "model": "this model",
+    "ar1": "AR(1)",
+    "arp": "AR(p)",
+    "lim": "linear inverse model",
+    "persistence": "persistence",
+    "climatology": "climatology",
+}
+
+
+def step_name(time: Mapping[str, Any] | None) -> str:
+    """Such as "month", for the times that a provenance describes; or else "step"."""
+    if not time or not time["calendar"]:
+        return "step"
+    return next((name for name, s in _SECONDS.items() if abs(time["step"] / s - 1) < 0.04), "step")
+
+
+def time_name(label: Any, time: Mapping[str, Any] | None = None) -> str:
+    """A time, with no more digits than its step calls for."""
+    text = str(label.isoformat() if hasattr(label, "isoformat") else label)
+    if not re.match(r"\d{4}-\d\d-\d\dT", text):
+        return text
+    digits = {"year": 4, "quarter": 7, "month": 7, "week": 10, "day": 10}.get(step_name(time), 16)
+    return text[:digits].replace("T", " ")
+
+
+def span_name(time: Mapping[str, Any]) -> str:
+    first, last = (time_name(time[end], time) for end in ("first", "last"))
+    return f"{time['steps']:,} {step_name(time)}s from {first} to {last}"
+
+
+def place_name(space: Space, location: int) -> str:
+    if (ids := space.ids()) is not None and ids.dtype.kind not in "f":
+        return str(ids[location])[:40]
+    if (points := space.points()) is None:
+        return f"location {location}"
+    x, y = points.x[location], points.y[location]
+    if not points.spherical:
+        return f"x = {x:g}, y = {y:g}"
+    x = (x + 180) % 360 - 180
+    return f"{abs(y):.4g}°{'NS'[int(y < 0)]}, {abs(x):.4g}°{'EW'[int(x < 0)]}"
+
+
+def share(count: float, total: float) -> str:
+    """A percentage that is 0% or 100% only if it is exactly so."""
+    part = count / max(1, total)
+    if 0 < part < 0.005 or 0.995 <= part < 1:
+        return "under 1%" if part < 0.5 else "over 99%"
+    return f"{part:.0%}"
+
+
+def number(value: float) -> str:
+    if not np.isfinite(value):
+        return "none"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:#.3g}"
