@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pipelines.demo import FIELD
 from scipy.stats import spearmanr
 
 import sdpd_dask as sdpd
 from benchmarks.bench import Bench, Row, quietly
 from benchmarks.real import Case
-from pipelines.demo import FIELD
 
 _MAPS = ("memory", "exchange", "drift_x", "drift_y", "drift_east", "drift_north")
 

@@ -29,6 +29,7 @@ __all__ = [
     "simulate",
     "stationary_form",
     "summary",
+    "table",
     "transition_matrix",
     "trusted",
     "weights_matrix",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from sdpd_dask.verbs.simulate import simulate
     from sdpd_dask.verbs.stationary_form import stationary_form
     from sdpd_dask.verbs.summary import summary
+    from sdpd_dask.verbs.table import table
     from sdpd_dask.verbs.transition_matrix import transition_matrix
     from sdpd_dask.verbs.trusted import trusted
     from sdpd_dask.verbs.weights_matrix import weights_matrix

@@ -42,7 +42,10 @@ class ExportKeywords(PartKeyword, OverwriteKeyword, StorageKeywords, total=False
 PLOT = declared(
     PlotKeywords,
     variables=Option(
-        (), "A variable to map, or drift or status.", "NAME", Annotated[tuple[str, ...], ONE_OR_MORE]
+        (),
+        "A variable to map, or drift or status.",
+        "NAME",
+        Annotated[tuple[str, ...], ONE_OR_MORE],
     ),
 )
 TABLE = declared(TableKeywords)

@@ -1,16 +1,18 @@
 """A result in a few lines of text."""
 
+import html
 import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+import pandas as pd
 
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.kernels.status import is_trusted, status_counts
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.results.variables import location_status
+from sdpd_dask.views.tables import with_tests
 
 _QUANTILES = (5, 25, 50, 75, 95)
 
@@ -20,6 +22,26 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+class Summary(Text):
+    """The summary's text, which a notebook shows as tables."""
+
+    facts: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, facts: Mapping[str, Any]) -> "Summary":
+        summary = cls(as_text(facts))
+        summary.facts = facts
+        return summary
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            "<p>" + "<br>".join(map(html.escape, part)) + "</p>"
+            if isinstance(part, list)
+            else part.to_html(border=0, justify="right")
+            for part in _parts(self.facts)
+        )
 
 
 def facts_of(fit: Model) -> dict[str, Any]:
@@ -34,6 +56,9 @@ def facts_of(fit: Model) -> dict[str, Any]:
         "steps": time and time["steps"],
     }
     facts |= {"status": status_counts(status), "quantiles": {}, "warnings": fit.warnings}
+    facts["with_data"] = status.size - facts["status"]["masked"]
+    if (about := fit.provenance["input"]) and about["variable"]:
+        facts["variable"] = one_line(_variable_in_words(about, fit.options))
     facts["trusted"] = int(is_trusted(status).sum())
     if fit.has_weights:
         facts["weights"] = weights_in_words(fit.provenance["weights"])
@@ -53,54 +78,66 @@ def weights_in_words(about: Mapping[str, Any]) -> str:
     return one_line(", ".join(words))
 
 
-def as_text(facts: Mapping[str, Any]) -> str:
-    counts, size = facts["status"], facts["locations"]
-    width = max(map(len, ["lambda0 ", *facts["quantiles"]]))
-    parts = [
-        [facts["title"], *([f"W: {facts['weights']}"] if "weights" in facts else [])],
-        [f"{word:<16}{n:>10,}{n / size:>8.1%}" for word, n in counts.items() if n],
-    ]
+def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> str:
+    words = [about["variable"] + (f" in {about['units']}" if about["units"] else "")]
+    words += [f"transformed by {options['transform']}"] if options.get("transform") else []
+    removed = [f"the cycle ({options['anomalies']})"] * bool(options["anomalies"])
+    removed += ["the trend"] * bool(options["detrend"])
+    return ", ".join(words + [f"less {' and '.join(removed)}"] * bool(removed))
+
+
+def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
+    """Paragraphs, and tables of text."""
+    heads = {"variable": "Variable", "weights": "W"}
+    parts: list[Any] = [[facts["title"], *(f"{heads[k]}: {facts[k]}" for k in heads if k in facts)]]
+    counts = {word: n for word, n in facts["status"].items() if n} | {"trusted": facts["trusted"]}
+    rows = {
+        word: (f"{n:,}", "" if word == "masked" else f"{n / max(1, facts['with_data']):.1%}")
+        for word, n in counts.items()
+    }
+    parts.append(pd.DataFrame(rows, ["locations", "of those with data"]).T)
     if facts["quantiles"]:
-        parts.append([" " * width + "".join(f"{f'{q}%':>9}" for q in _QUANTILES)])
-        for name, values in facts["quantiles"].items():
-            parts[-1].append(f"{name:<{width}}" + "".join(f" {x:>8.3f}" for x in values.values()))
+        quantiles = pd.DataFrame(facts["quantiles"]).T
+        parts.append(quantiles.map(lambda x: f"{x:.3f}" if abs(x) >= 1e-3 else f"{x:.1e}"))
     if "caution" in facts:
-        parts.append(textwrap.wrap(facts["caution"], 100))
+        parts.append([facts["caution"]])
     if "coefficients" in facts:
         parts += [_table(name, facts[name]) for name in ("coefficients", "effects") if facts[name]]
         state = "stable" if facts["largest_root"] < 1 else "UNSTABLE"
+        lines = [f"{facts['n_obs']:,} observations, log-likelihood {facts['log_likelihood']:,.2f}"]
+        if "aic" in facts:
+            lines += ["AIC {aic:,.2f}, BIC {bic:,.2f}, within R² {r_squared:.4f}".format(**facts)]
+        corrected = "corrected" if facts["bias_corrected"] else "not corrected"
         parts.append(
-            [
-                f"{facts['n_obs']:,} observations, log-likelihood {facts['log_likelihood']:,.2f}",
-                f"Largest root {facts['largest_root']:.3f}: {state}, and "
-                f"{'' if facts['bias_corrected'] else 'not '}corrected for bias",
-            ]
+            [*lines, f"Largest root {facts['largest_root']:.3f}: {state}, and {corrected} for bias"]
         )
-    parts += [textwrap.wrap(f"Warning: {warning}.", 100) for warning in facts["warnings"]]
-    return "\n\n".join("\n".join(lines) for lines in parts)
+    return parts + [[f"Warning: {warning}."] for warning in facts["warnings"]]
 
 
-def _table(title: str, rows: Mapping[str, Any]) -> list[str]:
-    width = max(map(len, [title, *rows])) + 1
+def as_text(facts: Mapping[str, Any]) -> str:
+    return "\n\n".join(
+        "\n".join(textwrap.fill(line, 100) for line in part)
+        if isinstance(part, list)
+        else "\n".join(line.rstrip() for line in part.to_string(col_space=9).splitlines())
+        for part in _parts(facts)
+    )
+
+
+def _table(title: str, rows: Mapping[str, Any]) -> pd.DataFrame:
+    found, forms = with_tests(rows), (".5g", ".4g", ".2f", ".3f", ".4g", ".4g")
     heads = ("estimate", "std. err.", "z", "P>|z|", "[2.5%", "97.5%]")
-    lines = [f"{title:<{width}}" + "".join(f"{head:>11}" for head in heads)]
-    for term, (x, error) in rows.items():
-        cells = []
-        if x is not None and error:
-            cells = [
-                f"{x:.5g}",
-                f"{error:.4g}",
-                f"{x / error:.2f}",
-                f"{2 * ndtr(-abs(x / error)):.3f}",
-            ]
-            cells += [f"{x + side * 1.959964 * error:.4g}" for side in (-1, 1)]
-        lines.append(f"{one_line(term):<{width}}" + "".join(f" {c:>10}" for c in cells or ["none"]))
-    return lines
+    cells = {
+        head: [format(x, form) if np.isfinite(x) else "none" for x in found[name]]
+        for head, form, name in zip(heads, forms, found.columns[1:], strict=True)
+    }
+    return pd.DataFrame(cells, found["term"].map(one_line).to_list()).rename_axis(columns=title)
 
 
 def guard_in_words(guard: Mapping[str, Any] | None) -> str:
     if guard is None:
         return "none, which is the plain formula"
+    if "description" in guard:
+        return str(guard["description"]).rstrip(".")
     base = "each location's AR(1)" if guard["base"] == "ar1" else "the leading modes with an AR(1)"
     if not guard["reach"]:
         return f"the model did not improve on {base}, so that is the forecast"

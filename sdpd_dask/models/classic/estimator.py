@@ -31,6 +31,9 @@ VARIABLES = SDPD | {
     "effect": Variable("average effect of a unit change in the covariate", None),
     "effect_se": Variable("standard error of effect", None),
     "log_likelihood": Variable("maximum of the quasi log-likelihood"),
+    "aic": Variable("Akaike's criterion, counting the lambdas, beta and sigma2"),
+    "bic": Variable("Schwarz's criterion, counting the lambdas, beta and sigma2"),
+    "r_squared": Variable("share of the variance explained, once the fixed effects are removed"),
     "largest_root": Variable("largest root of the fit; stable if under one"),
     "bias_corrected": Variable("1 if the bias correction was applied", None),
 }
@@ -172,6 +175,7 @@ class QuasiLikelihood(Estimator[None]):
             numbers |= {f"lambda{j}{suffix}": values[j] for j in range(3)}
             numbers |= {f"beta{suffix}": values[3:-1]} if self.exog else {}
         numbers |= {"log_likelihood": value, "largest_root": root, "n_obs": np.int64(count)}
+        numbers |= _goodness(likelihood, theta, value)
         numbers |= {"largest_root_uncorrected": likelihood.largest_root(raw)}
         numbers |= {"bias_corrected": np.int8(theta is not raw), "status": np.int16(status)}
         units = run.panel.units
@@ -181,6 +185,16 @@ class QuasiLikelihood(Estimator[None]):
         }
         variables |= _effects(run.panel, likelihood, theta, covariance) if self.exog else {}
         return Estimated(used, variables)
+
+
+def _goodness(fit: Likelihood, theta: np.ndarray, value: float) -> dict[str, float]:
+    """The fixed effects are concentrated out, and are not counted among the parameters."""
+    contrast = np.r_[1, -theta[:-1]]
+    return {
+        "aic": 2 * len(theta) - 2 * value,
+        "bic": np.log(fit.count) * len(theta) - 2 * value,
+        "r_squared": 1 - contrast @ fit.cross @ contrast / fit.cross[0, 0],
+    }
 
 
 def _effects(

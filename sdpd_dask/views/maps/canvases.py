@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.views.maps import cells
 from sdpd_dask.views.maps.frames import INK, Globe, Plane
+from sdpd_dask.views.maps.systems import crs_of
 
 HATCH, HATCH_COLOUR = "/////", "#6b7078"
 
@@ -32,7 +33,11 @@ class Canvas(ABC):
         x, y = self.frame.project(self.points.x[[location]], self.points.y[[location]])
         box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK}
         if np.isfinite(x + y).all():
-            axes.text(x[0], y[0], label, size=8, ha="center", va="center", bbox=box, zorder=9)
+            style = {"size": 8, "ha": "center", "va": "center", "bbox": box, "zorder": 9}
+            line = {"arrowstyle": "-", "color": INK, "shrinkA": 0, "shrinkB": 0}
+            axes.annotate(
+                label, (x[0], y[0]), (10, 12), textcoords="offset points", arrowprops=line, **style
+            )
 
 
 class Cells(Canvas):
@@ -109,14 +114,6 @@ def canvas_for(space: Space, are_cells: bool) -> Canvas | None:
     if is_grid and not points.spherical:
         frame.labels = tuple(dim[:40].replace("$", r"\$") for dim in space.dims[::-1])  # type: ignore[assignment]
     return Cells(frame, points, space.shape) if is_grid or are_cells else Dots(frame, points)
-
-
-def crs_of(space: Space) -> Any:
-    """The coordinate system that the grid mapping describes, if PROJ understands it."""
-    try:
-        return space.grid_mapping and pyproj.CRS.from_cf(space.coords[space.grid_mapping].attrs)
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        return None
 
 
 def _positions(space: Space) -> Points | None:

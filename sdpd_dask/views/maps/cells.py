@@ -15,11 +15,13 @@ def of_grid(frame: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """`x` and `y` hold each cell's position, in the grid's shape."""
     numbers = np.arange(x.size).reshape(x.shape)
     for across, down, cells in (x, y, numbers), (x.T, y.T, numbers.T):
-        if min(x.shape) > 1 and (across == across[0]).all() and (down.T == down[:, 0]).all():
+        if min(x.shape) > 1 and (across == across[0]).all() and (down[:, 0] == down.T).all():
             columns = _along(across[0], frame.pixels[0], isinstance(frame, Globe))
             rows = _along(down[:, 0], frame.pixels[1], False)
             return np.where((rows < 0) | (columns < 0), -1, cells[rows, columns])
-    return _of_curved_grid(frame, x, y) if min(x.shape) > 1 else of_mesh(frame, x.ravel(), y.ravel())
+    return (
+        _of_curved_grid(frame, x, y) if min(x.shape) > 1 else of_mesh(frame, x.ravel(), y.ravel())
+    )
 
 
 def _along(centres: np.ndarray, wanted: np.ndarray, is_longitude: bool) -> np.ndarray:

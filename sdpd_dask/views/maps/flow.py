@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
 
 from sdpd_dask.views.maps.canvases import Canvas, Cells
 
 _DARK = "#15181d"
-_FEWEST_FOR_LINES, _MOST_ARROWS = 400, 600
+_FEWEST_FOR_LINES, _MOST_ARROWS, _STEPS = 400, 600, 10
 
 
 class Flow(NamedTuple):
@@ -29,34 +30,48 @@ def draw_flow(axes: Any, canvas: Canvas, flow: Flow) -> str:
     fast = np.percentile(speed[flow.sure & known if (flow.sure & known).any() else known], 85)
     if isinstance(canvas, Cells) and known.sum() >= _FEWEST_FOR_LINES:
         _streamlines(axes, canvas, flow, fast)
-        scale = f"Lines follow the drift, and are thickest from {fast:.2g} {flow.units}."
     else:
         _arrows(axes, canvas, flow, fast, np.flatnonzero(known))
-        scale = f"Arrows show the drift, and are longest from {fast:.2g} {flow.units}."
-    return f"{scale} Faint ones may be chance."
+    return (
+        f"Arrows follow the drift, and are longest from {fast:.2g} {flow.units}. "
+        "Faint ones may be chance."
+    )
 
 
 def _streamlines(axes: Any, canvas: Cells, flow: Flow, fast: float) -> None:
-    frame, coarse = canvas.frame, np.s_[1::3]
-    x, y = (centres[coarse] for centres in frame.pixel_axes)
-    shown = canvas.shown[coarse, coarse]
-    u, v, sure = (np.r_[values, np.nan][shown] for values in flow[:3])
-    u, v = frame.turned(*(position[coarse, coarse] for position in frame.pixels), u, v)
-    speed = np.nan_to_num(np.hypot(u, v) / fast).clip(max=1)
-    shades = LinearSegmentedColormap.from_list("sure", [to_rgba(_DARK, 0.16), to_rgba(_DARK, 0.95)])
-    lines = min(3.0, np.sqrt(canvas.points.x.size) / 22) * np.sqrt([frame.aspect, 1 / frame.aspect])
-    axes.streamplot(
-        *(x, y, u / fast, v / fast),
-        density=lines,
-        color=np.nan_to_num(sure),
-        cmap=shades,
-        norm=Normalize(0, 1),
-        linewidth=0.3 + 0.75 * speed,
-        arrowsize=0.6,
-        minlength=0.03,
-        maxlength=0.35,
-        zorder=4,
-    ).lines.set(gid="drift", capstyle="butt")
+    """Curved arrows from a lattice of starts, all traced at once. Faster ones are longer."""
+    frame, (x, y) = canvas.frame, canvas.frame.pixel_axes
+    u, v, sure = (np.r_[values, np.nan][canvas.shown] for values in flow[:3])
+    apart = (
+        max(len(x), len(y))
+        / np.clip(axes.bbox.width / 17, 26, 62)
+        / max(1, frame.aspect / 4) ** 0.5
+    )
+    row, column = np.mgrid[apart / 2 : len(y) : apart, apart / 4 : len(x) - apart / 2 : apart]
+    column[1::2] += apart / 2
+    paths = [np.column_stack([column.ravel(), row.ravel()])]
+    start = tuple(paths[0].astype(int).T[::-1])
+    for _ in range(_STEPS):
+        at = tuple(paths[-1].astype(int).clip(0, [len(x) - 1, len(y) - 1]).T[::-1])
+        step = (
+            np.nan_to_num(frame.turned(*(place[at] for place in frame.pixels), u[at], v[at]).T)
+            / fast
+        )
+        step /= np.hypot(*step.T).clip(1e-9, None)[:, None] ** 0.5
+        step /= np.hypot(*step.T).clip(1, None)[:, None]
+        paths.append(paths[-1] + step * 1.7 * apart / _STEPS)
+    lines = np.stack(paths, axis=1) * (x[1] - x[0]) + [x[0], y[0]]
+    drawn = (lines[:, -1] != lines[:, 0]).any(axis=1)
+    lines, sure = lines[drawn], sure[start][drawn] > 0
+    way = lines[:, -1] - lines[:, _STEPS // 2]
+    way = np.where(way.any(axis=1)[:, None], way, lines[:, -1] - lines[:, 0])
+    way *= 0.4 * apart * (x[1] - x[0]) * np.where(sure, 1, 0.7)[:, None] / np.hypot(*way.T)[:, None]
+    across = 0.33 * way[:, ::-1] * [1, -1]
+    heads = lines[:, -1:] + np.stack([across, way, -across], axis=1)
+    colours = [to_rgba(_DARK, 0.9 if is_sure else 0.2) for is_sure in sure]
+    shafts = LineCollection(list(lines), colors=colours, linewidths=0.75, zorder=6, gid="drift")
+    axes.add_collection(shafts, autolim=False)
+    axes.add_collection(PolyCollection(heads, facecolors=colours, zorder=6), autolim=False)
 
 
 def _arrows(axes: Any, canvas: Canvas, flow: Flow, fast: float, chosen: np.ndarray) -> None:

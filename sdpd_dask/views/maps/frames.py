@@ -129,7 +129,8 @@ class Globe(Plane):
     def axes(self, figure: Any, place: Any) -> Any:
         axes = figure.add_subplot(place, projection=self.projection)
         axes.set(xlim=self.extent[:2], ylim=self.extent[2:], autoscale_on=False)
-        axes.spines["geo"].set(linewidth=0.6, edgecolor=INK)
+        axes.spines["geo"].set(linewidth=0.6, edgecolor=INK, zorder=8)
+        axes.plot(*self._coastlines.T, color="white", linewidth=1.3, alpha=0.55, zorder=4.9)
         axes.plot(*self._coastlines.T, color=INK, linewidth=0.45, zorder=5, gid="coastlines")
         self._label_edges(axes)
         return axes
@@ -146,10 +147,14 @@ class Globe(Plane):
             if not ((np.diff(angles) > 0).all() or (np.diff(angles) < 0).all()):
                 continue
             most = 3 if letters == "NS" and self.aspect > 2 else 6
-            ticks = MaxNLocator(most, steps=[1, 2, 3, 5, 6, 10]).tick_values(min(angles), max(angles))
+            ticks = MaxNLocator(most, steps=[1, 2, 3, 5, 6, 10]).tick_values(
+                min(angles), max(angles)
+            )
             ticks = [tick for tick in ticks if angles.min() < tick < angles.max()]
             signed, order = (np.array(ticks) + 180) % 360 - 180, np.argsort(angles)
-            names = [f"{abs(a):g}°{letters[int(a < 0)] if a % 180 else ''}" for a in signed.round(6)]
+            names = [
+                f"{abs(a):g}°{letters[int(a < 0)] if a % 180 else ''}" for a in signed.round(6)
+            ]
             axis.set_ticks(np.interp(ticks, angles[order], along[order]), names, fontsize=8)
             axis.set_visible(True)
 

@@ -40,7 +40,9 @@ def _response(shown: Shown) -> Picture:
     response = response.sum("shock", skipna=False) if "shock" in response.dims else response
     steps, layers = response.sizes["step"], []
     for k in sorted({0, min(1, steps - 1), steps // 2, steps - 1}):
-        layer = Layer(f"After {response['step'].item(k)} step(s)", shown.flat(response.isel(step=k)))
+        layer = Layer(
+            f"After {response['step'].item(k)} step(s)", shown.flat(response.isel(step=k))
+        )
         largest = np.abs(np.nan_to_num(layer.values)).max() or 1
         layers.append(replace(layer, limits=(-largest, largest)))
     return Atlas(shown).figure(layers, "The response to a shock of one unit")
@@ -55,7 +57,9 @@ def _matrix(shown: Shown, most: int = 600) -> Picture:
     figure = Picture.sized(7, 6)
     axes = chart(figure, figure.add_gridspec()[0], str(matrix.attrs.get("long_name", "")))
     scale = Layer("", np.ravel(values)).colour_scale()
-    image = axes.imshow(values, scale.cmap, scale.norm, extent=(0, matrix.shape[1], matrix.shape[0], 0))
+    image = axes.imshow(
+        values, scale.cmap, scale.norm, extent=(0, matrix.shape[1], matrix.shape[0], 0)
+    )
     axes.set(xlabel=str(matrix.dims[1]), ylabel=str(matrix.dims[0]))
     axes.grid(False)
     figure.colorbar(image, shrink=0.8, extend="both")

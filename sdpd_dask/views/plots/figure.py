@@ -14,7 +14,14 @@ from sdpd_dask.base.errors import one_line
 from sdpd_dask.views.words import time_name
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072b2 #e69f00 #009e73 #d55e00 #cc79a7 #56b4e9".split()
+BLUE, ORANGE, GREEN, RED, PINK, SKY = [
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+]
 GREY = "#59616c"
 DPI = 130
 

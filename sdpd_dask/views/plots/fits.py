@@ -93,18 +93,20 @@ def layers_of(shown: Shown, name: str) -> list[Layer]:
         return [Layer("Where the estimates can be trusted", classes, classes=[*STATUS.values()])]
     if name == "drift" and (flow := drift_of(shown)) is not None:
         (memory,) = layers_of(shown, "memory")
-        title = f"Drift of anomalies, over the share of them that outlasts a {_step(shown)}"
+        title = f"How anomalies drift (arrows), and how much of them outlasts one {_step(shown)}"
         return [replace(memory, title=title, units="memory", scale="light", flow=flow)]
     if name == "transition" and name in fit.dataset:
         own = fit.dataset[name].to_numpy().diagonal()
         return [Layer("The weight of each location's own last value", own, doubtful=doubtful)]
     layers = [replace(layer, doubtful=doubtful) for layer in plain_layers(shown, name)]
     if name in fit.mapped:
-        title = fit.mapped[name].replace("step", _step(shown))
+        title = fit.mapped[name].replace("a step", "one step").replace("step", _step(shown))
         return [replace(layers[0], title=title)]
     if name == "beta":
         terms = fit.dataset["exog"].to_numpy()
-        return [replace(x, title=f"β: the effect of {t}") for x, t in zip(layers, terms, strict=True)]
+        return [
+            replace(x, title=f"β: the effect of {t}") for x, t in zip(layers, terms, strict=True)
+        ]
     return layers
 
 

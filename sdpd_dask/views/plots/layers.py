@@ -70,14 +70,17 @@ class Atlas:
         """The inches that a map needs, with its title and its scale."""
         if self.aspect > 4:
             return (width - 0.6) / self.aspect + 1.1
-        return min(6.0, (width - 1.25) / self.aspect) + 0.6
+        return min(6.0, (width - 1.25) / self.aspect) + 0.7
 
     def figure(self, layers: Sequence[Layer], title: str | None, width: float = 10) -> Picture:
         count, self.notes = len(layers), []
         columns = min(count, 1 if self.aspect > (1.6 if count < 3 else 3.5) else 2)
         columns = 3 if self.aspect < 1.1 and count in (3, 5, 6, 9) else columns
         width, rows = min(width, columns * (6 * self.aspect + 1.5)), -(-count // columns)
-        figure = Picture.sized(max(width, 5), rows * self.height(width / columns))
+        figure = Picture.sized(
+            max(width, 5),
+            rows * (self.height(width / columns) + 0.5 * any(x.classes for x in layers)),
+        )
         grid = figure.add_gridspec(rows, columns)
         for k, layer in enumerate(layers):
             self.draw(figure, grid[k], layer, int(10.5 * width / columns))
@@ -95,7 +98,9 @@ class Atlas:
             present = [layer.classes[int(k)] for k in np.unique(layer.values[known])]
             keys = [Patch(facecolor=colour, label=name) for name, colour in present]
             where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2}
-            axes.legend(handles=keys, ncols=max(1, letters // 28), fontsize=8, frameon=False, **where)
+            axes.legend(
+                handles=keys, ncols=max(1, letters // 28), fontsize=8, frameon=False, **where
+            )
         else:
             colours = (scale := layer.colour_scale()).to_rgba(np.where(known, layer.values, 0))
             self._colour_bar(axes, scale, layer)
@@ -109,12 +114,17 @@ class Atlas:
         return axes
 
     def _colour_bar(self, axes: Any, scale: ScalarMappable, layer: Layer) -> None:
-        below, above = (layer.values < scale.norm.vmin).any(), (layer.values > scale.norm.vmax).any()
+        below, above = (
+            (layer.values < scale.norm.vmin).any(),
+            (layer.values > scale.norm.vmax).any(),
+        )
         is_strip = self.aspect > 4
         box = (0.3, -0.05 * self.aspect, 0.4, 0.012 * self.aspect)
         bar = axes.figure.colorbar(
             scale,
-            cax=axes.inset_axes(box if is_strip else (1.025, 0.08, 0.028 / max(1, self.aspect / 1.5), 0.84)),
+            cax=axes.inset_axes(
+                box if is_strip else (1.025, 0.08, 0.028 / max(1, self.aspect / 1.5), 0.84)
+            ),
             orientation="horizontal" if is_strip else "vertical",
             extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)],
         )

@@ -84,4 +84,6 @@ def diagnosis(shown: Shown) -> Picture:
     for k, check in enumerate(checks):
         axes.text(0, k, check.verdict, color={"ok": GREEN, "problem": RED}.get(check.verdict, GREY))
         axes.text(0.12, k, check.title)
-    return figure.captioned(title, ["No test could be run location by location, so none is mapped."])
+    return figure.captioned(
+        title, ["No test could be run location by location, so none is mapped."]
+    )

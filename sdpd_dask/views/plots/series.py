@@ -27,16 +27,22 @@ def typical_locations(values: np.ndarray, count: int = 3) -> np.ndarray:
 class _Sheet:
     """Some maps side by side, above a chart for each of a few locations, which they mark."""
 
-    def __init__(self, shown: Shown, layers: list[Layer], locations: np.ndarray, across: int) -> None:
+    def __init__(
+        self, shown: Shown, layers: list[Layer], locations: np.ndarray, across: int
+    ) -> None:
         self.atlas = atlas = Atlas(shown)
         across = max(1, min(across, len(locations)))
         layers, rows = layers if atlas.canvas else [], -(-len(locations) // across)
         stacked = atlas.aspect > 3
-        top = len(layers) * atlas.height(10) if stacked else min(4.8, atlas.height(5)) * bool(layers)
+        top = (
+            len(layers) * atlas.height(10) if stacked else min(4.8, atlas.height(5)) * bool(layers)
+        )
         below = max(0.1, rows * (2.5 if across > 1 else 1.8))
         self.figure = figure = Picture.sized(10, top + below)
         figure.set_layout_engine("constrained")
-        upper, lower = figure.subfigures(2, height_ratios=[top, below]) if layers else (None, figure)
+        upper, lower = (
+            figure.subfigures(2, height_ratios=[top, below]) if layers else (None, figure)
+        )
         for k, layer in enumerate(layers):
             assert upper is not None
             assert atlas.canvas is not None
@@ -99,7 +105,9 @@ def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> 
         ahead = when[-len(centre) :]
         if past is not None:
             axes.plot(when[: -len(centre)], past[k], color="black", linewidth=1)
-        axes.fill_between(ahead, lower, upper, color=BLUE, alpha=0.22, linewidth=6 * (len(ahead) < 2))
+        axes.fill_between(
+            ahead, lower, upper, color=BLUE, alpha=0.22, linewidth=6 * (len(ahead) < 2)
+        )
         axes.plot(ahead, centre, "o-", color=BLUE, linewidth=1.4, markersize=3)
     notes = [f"Blue is the forecast, in its {_level(shown)}."]
     notes += ["Black is what was observed."] * (past is not None)
@@ -119,7 +127,9 @@ def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
     after = Layer("After filling", _map_at(shown, values, step), units=_units(shown))
     after = replace(after, limits=after.colour_scale().get_clim())
     observed = np.where(_map_at(shown, flags, step), np.nan, after.values)
-    sheet = _Sheet(shown, [replace(after, title=f"Observed, {when}", values=observed), after], locations, 1)
+    sheet = _Sheet(
+        shown, [replace(after, title=f"Observed, {when}", values=observed), after], locations, 1
+    )
     for axes, location in zip(sheet.charts, locations, strict=True):
         is_filled = shown.at(flags, location).to_numpy().astype(bool)
         span = _telling_span(is_filled)
@@ -131,8 +141,12 @@ def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
             ends = (shown.at(dataset[n], location)[span].to_numpy() for n in ("lower", "upper"))
             axes.vlines(times[is_filled], *(e[is_filled] for e in ends), color=RED, alpha=0.25)
     count = int(by_time.sum())
-    title = f"Gaps in {shown.subject}: {count:,} values filled, {share(count, flags.size)} of the panel"
-    note = "Black is observed, and orange is filled" + f", in its {_level(shown)}" * ("lower" in dataset)
+    title = (
+        f"Gaps in {shown.subject}: {count:,} values filled, {share(count, flags.size)} of the panel"
+    )
+    note = "Black is observed, and orange is filled" + f", in its {_level(shown)}" * (
+        "lower" in dataset
+    )
     return sheet.done(title, [f"{note}. The maps show a time with a typical number of gaps."])
 
 

@@ -1,0 +1,31 @@
+"""The function `table`."""
+
+from typing import Any, Unpack
+
+import pandas as pd
+
+from sdpd_dask.base.machine import require_memory
+from sdpd_dask.base.options import Options, listing_keywords
+from sdpd_dask.verbs.view_keywords import TABLE, TableKeywords
+from sdpd_dask.views.shown import Shown
+from sdpd_dask.views.tables import Table
+
+
+@listing_keywords
+def table(result: Any, **options: Unpack[TableKeywords]) -> pd.DataFrame:
+    """Any output as a flat pandas DataFrame.
+
+    A fit has a row for each location, with its estimates, their standard errors, and p-values where
+    it is trusted. A forecast or a filled panel has a row for each time and location. The classic
+    model gives its ``"coefficients"`` and effects, a backtest its ``"scores"``, and a diagnosis its
+    ``"checks"``; each of those three also has ``part="locations"``.
+
+    Parameters
+    ----------
+    result
+        What a function of this package returned, or its store; or a DataArray.
+    """
+    parsed = Options(TABLE, options)
+    found = Table(Shown.open(result, parsed.storage_options), parsed.part)
+    require_memory(24 * found.rows * len(found.dataset.variables), "this table", "use export")
+    return pd.concat(found.pieces()).sort_index().reset_index(drop=True)

@@ -1,0 +1,146 @@
+"""Any output as flat tables, in pieces, so that a large one is never held whole."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from sdpd_dask.base.errors import InputError, some
+from sdpd_dask.diagnostics.diagnosis import Diagnosis
+from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.results.variables import location_status
+from sdpd_dask.views.shown import Shown
+
+ROWS = 200_000
+
+
+def parts_of(shown: Shown) -> list[str]:
+    """The tables that an output has, with its usual one first."""
+    if shown.kind == "fit" and not shown.fit.is_local:
+        return ["coefficients", "locations"]
+    return [*{"backtest": ["scores"], "diagnosis": ["checks"]}.get(shown.kind, []), "locations"]
+
+
+def with_tests(pairs: Mapping[str, Any]) -> pd.DataFrame:
+    """Estimates and their standard errors, with tests against zero and 95% intervals."""
+    value, error = np.array([*pairs.values()], float).reshape(-1, 2).T
+    z = value / np.where(error > 0, error, np.nan)
+    table = {"term": list(pairs), "estimate": value, "std_error": error, "z": z}
+    ends = {"lower": value - 1.959964 * error, "upper": value + 1.959964 * error}
+    return pd.DataFrame(table | {"p_value": 2 * ndtr(-np.abs(z))} | ends)
+
+
+class Table:
+    """Variables that share some dimensions, with a row for each combination of their labels."""
+
+    def __init__(self, shown: Shown, part: str | None) -> None:
+        part, self.shown = part or parts_of(shown)[0], shown
+        if part not in parts_of(shown):
+            raise InputError(f"a {shown.kind} has no part={part!r}: use {some(parts_of(shown))}")
+        self.dataset, self.dims = _laid_out(shown, part)
+        self.rows = math.prod(self.dataset.sizes[dim] for dim in self.dims)
+
+    def pieces(self) -> Iterator[pd.DataFrame]:
+        """Each is indexed by its rows' numbers. They come in the order of the stored chunks."""
+        dims, shape = self.dims, [self.dataset.sizes[dim] for dim in self.dims]
+        for window in windows(self.dataset, dims):
+            block = self.dataset.isel(window).compute(scheduler="threads")
+            size = math.prod(sizes := [block.sizes[dim] for dim in dims])
+            for start in range(0, size, ROWS):
+                places = np.unravel_index(np.arange(start, min(start + ROWS, size)), sizes)
+                where = {dim: xr.Variable("_row", k) for dim, k in zip(dims, places, strict=True)}
+                whole = [k + window[dim].start for dim, k in zip(dims, places, strict=True)]
+                columns = {dim: k for dim, k in zip(dims, whole, strict=True) if dim != "_row"}
+                for name in (*block.coords, *block.data_vars):
+                    values = block.variables[name].isel(where, missing_dims="ignore").data
+                    columns[str(name)] = _plain(values)
+                if self.shown.kind == "fit" and "trusted" in columns:
+                    columns["status_flags"] = _words(columns[str(location_status(block).name)])
+                yield pd.DataFrame(columns, np.ravel_multi_index(whole, shape))
+
+
+def windows(dataset: xr.Dataset, dims: Sequence[str]) -> Iterator[dict[str, slice]]:
+    """The chunks of the largest lazy variable; or the whole, if all are in memory."""
+    lazy = [array for array in dataset.data_vars.values() if array.chunks]
+    chunks = max(lazy, key=lambda array: array.size).variable.chunksizes if lazy else {}
+    edges = (np.cumsum([0, *chunks.get(dim, [dataset.sizes[dim]])]).tolist() for dim in dims)
+    for spans in itertools.product(*map(itertools.pairwise, edges)):
+        yield {dim: slice(*span) for dim, span in zip(dims, spans, strict=True)}
+
+
+def _plain(values: Any) -> Any:
+    values = np.asarray(values.todense() if hasattr(values, "todense") else values)
+    if values.dtype.kind in "OT":  # Text, or the dates of a model's calendar.
+        codes, labels = pd.factorize(values.astype(object).ravel(), use_na_sentinel=False)
+        texts = [x.isoformat() if hasattr(x, "isoformat") else str(x) for x in labels]
+        values = np.array(texts, object)[codes].reshape(values.shape)
+    return values[()]
+
+
+def _words(status: np.ndarray) -> np.ndarray:
+    codes, which = np.unique(status, return_inverse=True)
+    return np.array([" ".join(f.word for f in Status(int(code))) for code in codes], object)[which]
+
+
+def _laid_out(shown: Shown, part: str) -> tuple[xr.Dataset, list[str]]:
+    dataset = shown.dataset
+    if part in ("coefficients", "checks"):
+        frame = _coefficients(shown) if part == "coefficients" else _checks(shown)
+        return xr.Dataset({name: ("_row", frame[name].to_numpy()) for name in frame}), ["_row"]
+    space = set() if shown.is_matrix else set(shown.space.dims)
+    if shown.kind == "fit":
+        arrays, dims = _estimates(shown), [str(dim) for dim in location_status(dataset).dims]
+    else:
+        arrays = {
+            str(name): array.variable
+            for name, array in dataset.data_vars.items()
+            if array.ndim and (part == "locations") == (space <= set(array.dims))
+        }
+        widest = max(arrays.values(), key=lambda array: array.ndim, default=None)
+        dims = [str(dim) for dim in (shown.space.dims if widest is None else widest.dims)]
+    arrays = {name: array for name, array in arrays.items() if set(array.dims) <= set(dims)}
+    coords = {
+        n: v.variable for n, v in dataset.coords.items() if v.ndim and set(v.dims) <= set(dims)
+    }
+    return xr.Dataset(arrays, coords), dims
+
+
+def _estimates(shown: Shown) -> dict[str, xr.Variable]:
+    """A fit's variables, with a column for each covariate, and p-values where it is trusted."""
+    dataset, status = shown.dataset, location_status(shown.dataset).variable
+    found = {
+        str(n): v.variable for n, v in dataset.data_vars.items() if set(v.dims) <= set(status.dims)
+    }
+    pairs = {name: f"{name}_se" for name in found if f"{name}_se" in found and name != "sigma2"}
+    for name in (name for name in ("beta", "effect") if name in dataset):
+        further = [dim for dim in dataset[name].dims if dim not in status.dims]
+        for labels in itertools.product(*(dataset[dim].to_numpy() for dim in further)):
+            one, suffix = dict(zip(further, labels, strict=True)), "_".join(labels)
+            for each in (name, f"{name}_se"):
+                found[f"{each}_{suffix}"] = dataset[each].sel(one).variable
+            pairs[f"{name}_{suffix}"] = f"{name}_se_{suffix}"
+    trusted = is_trusted(status) & is_trusted(dataset["status"].variable)
+    for name, error in pairs.items():
+        z = abs(found[name]) / found[error].where(found[error] > 0)
+        found[error.replace("_se", "_p", 1)] = (2 * ndtr(-z)).where(trusted)
+    return found | {"trusted": trusted}
+
+
+def _coefficients(shown: Shown) -> pd.DataFrame:
+    facts = shown.fit.facts()
+    table = with_tests(facts["coefficients"] | facts["effects"])
+    table.insert(
+        1, "kind", np.where(table.index < len(facts["coefficients"]), "coefficient", "effect")
+    )
+    return table
+
+
+def _checks(shown: Shown) -> pd.DataFrame:
+    checks = Diagnosis(shown.dataset).checks
+    rows = [(name, check.verdict, check.title, check.text) for name, check in checks.items()]
+    return pd.DataFrame(rows, columns=["check", "verdict", "title", "text"])
