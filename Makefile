@@ -3,8 +3,8 @@ BIN := .venv/bin
 
 .PHONY: demo test lint benchmark
 
-demo: .venv/demo  ## Fit a real climate field; leaves out/demo.zarr and out/demo.png.
-	$(BIN)/python -m pipelines.demo out
+demo: .venv/demo  ## Fit observed sea temperature; leaves out/demo.zarr and out/demo.png.
+	$(BIN)/sdpd demo -o out
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pipelines.demo import FIELD
 
 from benchmarks.bench import Bench
 
@@ -19,7 +19,7 @@ class Case(NamedTuple):
 
 
 def cases(bench: Bench) -> Iterator[Case]:
-    air = xr.load_dataset(FIELD)["air_temperature"]
+    air = xr.load_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")["air_temperature"]
     yield Case("air temperature", air[:, :8, :8] if bench.tiny else air, "rook", {"detrend": True})
     if bench.data is None or bench.tiny:
         return

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pipelines.demo import FIELD
 from scipy.stats import spearmanr
 
 import sdpd_dask as sdpd
@@ -28,7 +28,7 @@ def anomalies(data: xr.DataArray, *regressors: np.ndarray, degree: int = 1) -> x
 
 
 def cases(bench: Bench) -> Iterator[Case]:
-    air = xr.load_dataset(FIELD)["air_temperature"]
+    air = xr.load_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")["air_temperature"]
     yield Case("air", anomalies(air[:, :6, :6] if bench.tiny else air, degree=3), "rook", {})
     if bench.data is None or bench.tiny:
         return

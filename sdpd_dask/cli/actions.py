@@ -1,5 +1,9 @@
 """What each command does, given its checked options."""
 
+import textwrap
+from pathlib import Path
+from typing import Any
+
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
@@ -12,12 +16,14 @@ from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.store import as_result
 from sdpd_dask.verbs.backtest import BacktestJob
 from sdpd_dask.verbs.covariance import CovarianceJob
+from sdpd_dask.verbs.demo import demo as run_demo
 from sdpd_dask.verbs.diagnose import DiagnoseJob
 from sdpd_dask.verbs.export import export as export_result
 from sdpd_dask.verbs.fill_gaps import FillJob
 from sdpd_dask.verbs.fit import FitJob
 from sdpd_dask.verbs.forecast import ForecastJob
 from sdpd_dask.verbs.ingest import IngestJob
+from sdpd_dask.verbs.plot import plot as plot_result
 from sdpd_dask.verbs.report import Report
 from sdpd_dask.verbs.simulate import SimulateJob
 from sdpd_dask.verbs.skeleton import Job, Outcome
@@ -103,9 +109,37 @@ def weights(options: Options) -> Summary:
 
 
 def export(options: Options) -> Summary:
-    settings = options.given_among({"overwrite", "storage_options"})
+    settings = options.given_among({"overwrite", "storage_options", "part"})
     export_result(options.result, options.output, **settings)
     return summary.of_file(Place.of(options.output, options.storage_options))
+
+
+def plot(options: Options) -> Summary:
+    settings = options.given_among({"overwrite", "storage_options", "data", "output"})
+    named = [options.locations] if isinstance(options.locations, str) else options.locations
+    locations = [_place(one) for one in named] or None
+    plot_result(options.result, options.variables, locations=locations, **settings)
+    return summary.of_file(Place.of(options.output, options.storage_options))
+
+
+def _place(named: Any) -> Any:
+    """An id, or coordinates from text such as lat=40,lon=320."""
+    if not isinstance(named, str) or "=" not in named:
+        return named
+    try:
+        return {key: float(value) for key, value in (pair.split("=") for pair in named.split(","))}
+    except ValueError:
+        raise InputError(
+            f"{named!r} is no place: give an id, or numbers such as lat=40,lon=320"
+        ) from None
+
+
+def demo(options: Options) -> Summary:
+    text = run_demo(Path(options.output))
+    return Summary(
+        {"state": "done", "output": options.output},
+        textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False),
+    )
 
 
 def info(options: Options) -> Summary:

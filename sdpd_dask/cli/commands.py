@@ -6,10 +6,10 @@ The function of a command's name in `actions` carries it out.
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from sdpd_dask.base.keywords import OPENING, Count, StorageKeywords, Text
+from sdpd_dask.base.keywords import OPENING, Count, OverwriteKeyword, StorageKeywords, Text
 from sdpd_dask.base.options import REQUIRED, Option, Table, declared
 from sdpd_dask.models.protocol.keywords import NormalizeKeyword
-from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords
+from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords, view_keywords
 
 
 class Command(NamedTuple):
@@ -44,8 +44,10 @@ _CLUSTER = {
 _DATA = {"data": _path(REQUIRED, "The input: a path, a quoted glob, or a URL.", check=Any)}
 _ANY_DATA = {"data": replace(_DATA["data"], default=None)}
 _RESULT = {"result": _path(REQUIRED, "A fit's Zarr store: a path or URL.")}
+_STORE = {"result": _path(REQUIRED, "The Zarr store of any output: a path or URL.")}
 _KINDS = "rook, queen, knn:8, distance:250km, correlation, correlation:20, or a file."
 _WEIGHTS = {"weights": _path(None, _KINDS, "SPEC")}
+_FILE = declared(OverwriteKeyword, StorageKeywords)
 _DRY_RUN = {"dry_run": Option(False, "Print the plan, and stop.", check=bool, decides=False)}
 
 COMMANDS = {
@@ -104,15 +106,33 @@ COMMANDS = {
     "weights": Command(
         "Build or read a W, summarise it, and save it.\n\nDATA gives the locations. Without it "
         "they are those of --coordinates, or of the weights file.",
-        (_ANY_DATA | _WEIGHTS | declared(NormalizeKeyword) | OPENING | keywords.EXPORT)
+        (_ANY_DATA | _WEIGHTS | declared(NormalizeKeyword) | OPENING | _FILE)
         | {"output": _path(None, "A .npz, .gal, .gwt, .mtx or .csv file.")},
         ("data",),
         "--coordinates stations.csv --weights knn:8:gaussian -o w.npz",
     ),
-    "export": Command(
-        "Write the store RESULT as NetCDF, or a fit as a table with a row for each location.",
-        _RESULT | keywords.EXPORT | _output("A .nc, .csv or .parquet file."),
+    "plot": Command(
+        "Draw the fit, forecast, backtest, diagnosis or filled panel in RESULT.",
+        (_STORE | view_keywords.PLOT | _output("A .png, .pdf or .svg file."))
+        | {
+            "locations": Option(
+                (), "Whose series to draw: an id, or as in lat=40,lon=320.", "PLACE", Any
+            )
+        },
         ("result",),
+        "fit.zarr -o maps.png",
+    ),
+    "export": Command(
+        "Write the store RESULT as a file for another program.",
+        _STORE
+        | view_keywords.EXPORT
+        | _output("A .nc, .csv, .parquet, .xlsx, .gpkg or .tif file."),
+        ("result",),
+        "fit.zarr -o fit.csv",
+    ),
+    "demo": Command(
+        "Fit observed sea temperature from an installed package, and draw how it drifts.",
+        {"output": _path("sdpd-demo", "The folder for demo.zarr and demo.png.")},
     ),
     "info": Command(
         "Summarise the result in STORE, and say how it was made.",

@@ -58,14 +58,14 @@ def all_checks(
 
 
 def _placebo(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
-    title = "Placebo: λ0 can be told from shocks that the locations share"
+    title = "Can spillover be told from shocks that hit many locations at once?"
     if placebo is None:
         return Check(title, "skipped", why_not, {})
     facts = placebo._asdict() | {"repeats": placebo.distance < _REPEATS}
     whose = "" if fit.placebo_options() is not None else " by the paper's estimator"
     medians = (
         f"The median λ0{whose} is {placebo.median_lambda0:.2f} on the data, and "
-        f"{placebo.placebo_median_lambda0:.2f} on a placebo with the same shared shocks and no "
+        f"{placebo.placebo_median_lambda0:.2f} on a placebo: artificial data with the same shared shocks and no "
         "spillover at all."
     )
     if not facts["repeats"]:
@@ -83,7 +83,7 @@ def _of(count: float, total: float) -> str:
 
 
 def _stationary(fit: Model, tests: PValues, level: float) -> Check:
-    title = "A1: the process is stationary"
+    title = "Do anomalies fade with time?"
     remedy = fit.advice("stationary") or (
         "If a trend or a cycle is left, remove it (detrend, anomalies); or difference the data."
     )
@@ -91,9 +91,12 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
         try:
             root = fit.largest_root()
         except SolveError:
-            return Check(title, "problem", "A* cannot be formed: see A2.", {})
-        text = f"The largest root of A* is {root:.3f}, so the fit is " + (
-            "stable." if root < 1 else f"unstable. {remedy}"
+            return Check(
+                title, "problem", "The model cannot be run forward in time, so this is unknown.", {}
+            )
+        text = (
+            f"The longest-lived pattern is multiplied by {root:.3f} at each step, so the fit is "
+            + ("stable." if root < 1 else f"unstable. {remedy}")
         )
         return Check(title, "ok" if root < 1 else "problem", text, {"largest_root": root})
     total, beyond = int(fit.estimated.sum()), int(fit.flagged(Status.NONSTATIONARY).sum())
@@ -101,9 +104,11 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
     doubtful, tested = int(np.sum(q > level)), int(np.isfinite(q).sum())
     text = f"|λ1| is 1 or more at {_of(beyond, total)}." if beyond else "Every |λ1| is under 1."
     if doubtful:
-        text += f" A unit root cannot be ruled out at {_of(doubtful, tested)}. {remedy}"
+        text += (
+            f" Anomalies that never fade cannot be ruled out at {_of(doubtful, tested)}. {remedy}"
+        )
     elif tested:
-        text += " A unit root is rejected everywhere."
+        text += " Anomalies clearly fade at every location."
     facts = {"beyond_one": beyond, "doubtful": doubtful, "tested": tested}
     if beyond >= _FEW * total or doubtful > 0.1 * total:
         return Check(title, "problem", text, facts)
@@ -111,13 +116,16 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
 
 
 def _lambda1_varies(tests: PValues, level: float) -> Check:
-    title, p = "A1: λ1 is not the same everywhere", tests.overall.get("same_lambda1", np.nan)
+    title, p = (
+        "Does the memory λ1 differ between locations, as this model needs?",
+        tests.overall.get("same_lambda1", np.nan),
+    )
     if np.isnan(p):
         return Check(title, "skipped", tests.why_not, {})
     if p <= level:
         return Check(title, "ok", f"λ1 differs between locations (p = {p:.3f}).", {"p": p})
     text = (
-        f"λ1 may be the same everywhere (p = {p:.3f}), and then nothing identifies λ0. "
+        f"λ1 may be the same everywhere (p = {p:.3f}), and then the data say nothing about λ0. "
         "Do not interpret λ0; the classic model may serve."
     )
     return Check(title, "problem", text, {"p": p})
@@ -125,27 +133,31 @@ def _lambda1_varies(tests: PValues, level: float) -> Check:
 
 def _invertible(fit: Model) -> Check:
     """Weak estimates are wild enough to make any large S singular, so the median stands in."""
-    title, lambda0 = "A2: I − D(λ0)W is far from singular", fit.lambdas[0].copy()
+    title, lambda0 = "Can a shock be traced through the neighbours?", fit.lambdas[0].copy()
     linked = fit.estimated & ~fit.flagged(Status.ISLAND)
     median = float(np.median(lambda0[linked])) if linked.any() else 0.0
     lambda0[fit.flagged(Status.WEAK)] = median
     value, exact = smallest_singular_value(Pencil.of(lambda0, fit.weights))
     row_sums = (fit.weights @ fit.estimated.astype(float))[linked]
     near_one = abs(median - 1) < 0.1 and np.allclose(row_sums, 1)
-    size = f"{'' if exact else 'at most '}{value:.2g}" if value else "too small to compute"
-    text = f"Its smallest singular value is {size}"
+    gain = (
+        f"{'' if exact else 'at least '}{1 / value:,.{int(value > 0.1)}f} times"
+        if value
+        else "without limit"
+    )
+    text = f"Echoes between neighbours can magnify a shock {gain}"
     facts = {"smallest_singular_value": value, "exact": exact, "median_lambda0": median}
     if value >= NEARLY_SINGULAR:
         return Check(title, "ok", f"{text}, and the median λ0 is {median:.2f}.", facts)
-    text = f"I − D(λ0)W is nearly singular. {text}. "
+    text = f"No. {text}, and small errors in λ0 with it. "
     if near_one:
         text += (
             f"λ0 is close to 1 (its median is {median:.3f}), so each value is nearly the mean of "
             "its neighbours, as in any smooth field. "
         )
     text += (
-        "The fit needs no inverse and stands, as do guarded forecasts and gap filling. "
-        "Do not trust A*, impulse responses or unguarded forecasts."
+        "The estimates, ordinary forecasts and filled gaps do not depend on this. "
+        "Do not trust impulse responses, the transition matrix, or forecasts with guard=False."
     )
     return Check(title, "problem", text, facts)
 
@@ -153,20 +165,20 @@ def _invertible(fit: Model) -> Check:
 #: For each test at every location: its title, what a rejection shows, and what follows from many.
 _LOCAL = {
     "serial": (
-        "A3: the errors are uncorrelated in time",
-        "The residuals are serially correlated",
-        "There one lag does not capture the dynamics, and the estimates may be biased. "
+        "Has the model caught all of the pattern over time?",
+        "One error helps to predict the next",
+        "There the last step alone does not explain the next, and the estimates may be off. "
         "A cycle left in the data is a common cause: see anomalies.",
     ),
     "tails": (
-        "A3: the errors have a fourth moment",
-        "The residuals' tails are too heavy",
+        "Are the errors free of extreme outliers?",
+        "Extreme errors are too common",
         "There the standard errors are unreliable. Look for outliers, or transform the data.",
     ),
     "restriction": (
-        "Model: λ2 = −λ0·λ1, as the stationary model has it",
-        "The stationary restriction is rejected",
-        "A wrong W or further lags can cause this too.",
+        "Are the stationary model's two coefficients enough?",
+        "A free third coefficient, λ2, is needed",
+        "Wrong neighbours, or a memory of several steps, can cause this too.",
     ),
 }
 
@@ -176,13 +188,13 @@ def _local(name: str, tests: PValues, level: float, few: float = _FEW) -> Check:
     tested, rejected = int(np.isfinite(q).sum()), int(np.sum(q <= level))
     if not tested:
         return Check(title, "skipped", tests.why_not, {})
-    text = f"{finding} at {_of(rejected, tested)}, at a false discovery rate of {level:.0%}."
+    text = f"{finding} at {_of(rejected, tested)}. About {level:.0%} of those may be false alarms."
     facts = {"rejected": rejected, "tested": tested}
     if rejected >= few * tested:
         return Check(title, "problem", f"{text} {consequence}", facts)
     if rejected:
         return Check(title, "note", text, facts)
-    return Check(title, "ok", f"No evidence against it at any of {tested:,} locations.", facts)
+    return Check(title, "ok", f"Nothing speaks against it at any of {tested:,} locations.", facts)
 
 
 def _restriction(fit: Model, tests: PValues, level: float) -> Check:
@@ -196,7 +208,7 @@ def _restriction(fit: Model, tests: PValues, level: float) -> Check:
         check.verdict == "problem",
     )
     if p <= level / 5 and not fails:
-        text, fails = f"{text} But the locations taken together reject it (p = {p:.3f}).", True
+        text, fails = f"{text} But taken together, the locations need a third (p = {p:.3f}).", True
     facts = check.facts | {"fails": fails} | ({} if np.isnan(p) else {"p": p})
     if not fails:
         return check._replace(facts=facts)
@@ -204,10 +216,10 @@ def _restriction(fit: Model, tests: PValues, level: float) -> Check:
 
 
 def _weights(fit: Model) -> Check:
-    title, links = "A4: W has a zero diagonal and full rank", fit.links
+    title, links = "Are the neighbours well defined?", fit.links
     islands = int(fit.flagged(Status.ISLAND).sum())
     if links is None:
-        text = "The latent W has a zero diagonal by construction. Its rank is not checked."
+        text = "They come from the correlations, and no location is its own neighbour."
         return Check(title, "note", text, {"islands": islands})
     kept = fit.estimated | (np.diff(links.indptr) > 0)
     links = links if kept.all() else links[kept][:, kept]
@@ -217,9 +229,9 @@ def _weights(fit: Model) -> Check:
     facts = {"diagonal": int(np.count_nonzero(links.diagonal())), "islands": islands}
     facts |= {"empty_columns": unused, "rank": rank, "exact": exact, "size": size}
     text = (
-        f"Entries on the diagonal: {facts['diagonal']}. Empty rows (islands, which have no λ0): "
-        f"{islands:,}. Empty columns: {unused:,}. "
-        f"The rank is {'' if exact else 'at most '}{rank:,} of {size:,}."
+        f"Locations that are their own neighbour: {facts['diagonal']}. With no neighbour, and so no λ0: "
+        f"{islands:,}. That are nobody's neighbour: {unused:,}. "
+        f"The rank of W is {'' if exact else 'at most '}{rank:,} of {size:,}."
     )
     if rank == size:
         return Check(title, "ok", text, facts)
@@ -239,7 +251,7 @@ def _rank_bound(links: csr_array) -> int:
 
 
 def _theorem4(fit: Model) -> Check:
-    title, links = "Theorem 4: the error does not grow with the number of locations", fit.links
+    title, links = "Does the precision hold however many locations there are?", fit.links
     case, most = "ii" if fit.options["normalize"] == "l2" else "iii", fit.space.size - 1
     if links is not None:
         most = int(np.diff(links.indptr).max())
@@ -247,37 +259,37 @@ def _theorem4(fit: Model) -> Check:
         case = next((c for c, v in norms.items() if np.allclose(v[v > 0], 1, atol=1e-4)), "iii")
     facts, steps = {"case": case, "most_neighbours": most}, fit.flat("n_obs").max()
     if case != "iii":
-        text = (
-            f"W's rows have unit L{len(case)} norm: in this case, ({case}), the error is O(1/√T)."
-        )
+        text = "Yes. The weights are scaled, so the precision depends on the number of times."
         return Check(title, "ok", text, facts)
-    text = f"W's rows are not normalised, which is case (iii), and have up to {most:,} entries. "
+    text = f"The weights are not scaled, and a location has up to {most:,} neighbours. "
     if most**2 <= steps:
-        return Check(title, "ok", text + "That is under √T, as it should be.", facts)
-    return Check(title, "note", text + "That is over √T: consider normalize='l2'.", facts)
+        return Check(title, "ok", text + "That is few enough for this many times.", facts)
+    return Check(
+        title, "note", text + "That is many for so few times: consider normalize='l2'.", facts
+    )
 
 
 def _identified(fit: Model) -> Check:
-    title, total = "Remark 3: the data pin down λ0", int(fit.estimated.sum())
+    title, total = "Do the data pin down λ0?", int(fit.estimated.sum())
     weak, lost = (int(fit.flagged(flag).sum()) for flag in (Status.WEAK, Status.COMPLEX_ROOTS))
     facts = {"weak": weak, "complex_roots": lost, "estimated": total}
     facts["rejected"] = rejected = int(fit.flagged(Status.REJECTED).sum())
-    text = f"λ0 is weakly identified at {_of(weak, total)}. "
+    text = f"The evidence on λ0 is weak at {_of(weak, total)}. "
     if rejected > 2 * _MANY * total:
         return Check(
             title, "problem", f"{text}The model is rejected at {_of(rejected, total)}.", facts
         )
     if not weak:
-        return Check(title, "ok", "λ0 is well identified at every location.", facts)
+        return Check(title, "ok", "They do at every location.", facts)
     if lost:
-        text += f"The quadratic has complex roots at {_of(lost, total)}. "
+        text += f"Its equation has no exact solution at {_of(lost, total)}. "
     text += fit.advice("identified") or ""
     return Check(title, "problem" if weak > total / 2 else "note", text.strip(), facts)
 
 
 def _same_coefficients(tests: PValues, level: float) -> Check:
-    title = "Model: the coefficients are the same everywhere, as the classic model has it"
+    title = "Would the same coefficients do everywhere, as in the classic model?"
     if np.isnan(p := tests.overall.get("same_coefficients", np.nan)):
         return Check(title, "skipped", tests.why_not, {})
-    finding = "They differ between locations" if p <= level else "They may be"
+    finding = "They differ between locations" if p <= level else "They may be the same"
     return Check(title, "note", f"{finding} (p = {p:.3f}).", {"p": p, "rejected": bool(p <= level)})

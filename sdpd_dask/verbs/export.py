@@ -33,7 +33,7 @@ def export(result: Any, output: Any, **options: Unpack[ExportKeywords]) -> None:
     result
         What a function of this package returned, or its store.
     output
-        A path or URL that ends in ``.nc``, ``.csv``, ``.parquet``, ``.xlsx``, ``.gpkg`` or ``.tif``.
+        A path or URL with ``.nc``, ``.csv``, ``.parquet``, ``.xlsx``, ``.gpkg`` or ``.tif``.
     """
     parsed = Options(EXPORT, {"output": output, **options})
     shown = Shown.open(result, parsed.storage_options)

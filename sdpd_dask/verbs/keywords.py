@@ -11,11 +11,9 @@ from sdpd_dask.base.keywords import (
     SPELT_OUT,
     Count,
     OutputKeyword,
-    OverwriteKeyword,
     ReadKeywords,
     RunKeywords,
     Share,
-    StorageKeywords,
 )
 from sdpd_dask.base.options import REQUIRED, Option, declared
 from sdpd_dask.models.protocol.keywords import (
@@ -82,10 +80,6 @@ class SimulateKeywords(OutputKeyword, RunKeywords, total=False):
     ]
 
 
-class ExportKeywords(OverwriteKeyword, StorageKeywords, total=False):
-    pass
-
-
 Design = Literal["W1", "W2", "W3", "rook", "queen"]
 
 FIT = declared(FitKeywords)
@@ -93,7 +87,6 @@ DATA = declared(DataKeywords)
 DIAGNOSE = declared(DiagnoseKeywords)
 INGEST = declared(IngestKeywords, OutputKeyword)
 REPORT = declared(ReportKeywords, OutputKeyword)
-EXPORT = declared(ExportKeywords, OutputKeyword)
 COVARIANCE = declared(
     CovarianceKeywords,
     lag=Option(0, "0 for Σ0, 1 for Σ1.", "0|1", Annotated[int, Field(ge=0, le=1)]),

@@ -13,13 +13,14 @@ from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.diagnose import DiagnoseJob
 from sdpd_dask.verbs.forecast_keywords import BACKTEST
 from sdpd_dask.verbs.keywords import DIAGNOSE, REPORT, ReportKeywords
+from sdpd_dask.verbs.plot import require_plotting
 
 
 @listing_keywords
 def report(
     result: Any, data: Any = None, output: Any = None, **options: Unpack[ReportKeywords]
 ) -> str:
-    """Write one HTML file: the verdict, maps, assumption checks, a backtest and the provenance.
+    """Write one HTML file: what was fitted and found, how far to trust it, and what to do next.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ class Report:
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
         require("jinja2", "plot", "a report")
-        require("matplotlib", "plot", "a report")
+        require_plotting("a report")
         self.options, shared = options, options.given_among(DIAGNOSE) | {"output": None}
         self.job = DiagnoseJob(result, data, Options(DIAGNOSE, shared))
         inputs = (place for identity in self.job.inputs for place in identity.places)

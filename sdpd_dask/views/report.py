@@ -1,88 +1,106 @@
 """One self-contained HTML page about a fit."""
 
+import base64
 import json
+import shlex
+from dataclasses import replace
 from importlib import resources
+from typing import Any
 
 import jinja2
-import numpy as np
 import xarray as xr
 
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.views import figures
+from sdpd_dask.views import findings
+from sdpd_dask.views.plots import fits
+from sdpd_dask.views.plots.figure import Picture
+from sdpd_dask.views.plots.layers import Atlas
+from sdpd_dask.views.plots.scores import draw_skill
+from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.summary import as_text, facts_of, guard_in_words
+from sdpd_dask.views.words import FORECASTERS, number, step_name
 
-_METHODS = {
-    "model": "this model",
-    "ar1": "AR(1)",
-    "lim": "linear inverse model",
-    "persistence": "persistence",
-    "climatology": "climatology",
-}
+#: In inches: narrow enough that a phone can still read a picture's text.
+_WIDTH = 6.4
 
 
 def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str, str]:
     """The page, and its verdict. In place of a backtest there may be the reason for none."""
-    scores, about_backtest = None, backtest
-    if isinstance(backtest, Product):
-        scores, size = backtest.dataset, backtest.dataset.sizes["location"]
-        patch = f", for a patch of {size:,} locations" if size < fit.estimated.sum() else ""
-        about_backtest = (
-            f"The model was fitted again on the first four fifths of the times{patch}, and "
-            f"forecast the rest. Its guard: {guard_in_words(backtest.facts['guard'])}."
-        )
-    facts, verdict = facts_of(fit), _verdict(fit, diagnosis, scores)
-    maps, pictures = figures.Maps(fit.space), {}
-    for name in facts["quantiles"]:
-        caption = fit.mapped[name]
-        pictures[caption] = maps.values(fit.flat(name), True)
-        if f"{name}_se" in fit.dataset:
-            errors = maps.values(fit.flat(f"{name}_se"), False)
-            pictures[f"The standard error of {caption.partition(':')[0]}"] = errors
-    if fit.is_local:
-        pictures["The errors' standard deviation"] = maps.values(fit.flat("sigma2") ** 0.5, False)
-    pictures["Status"] = maps.status(fit.status)
+    shown, facts = Shown(fit.dataset, "fit", fit.provenance, fit.places), facts_of(fit)
+    scores = backtest.dataset if isinstance(backtest, Product) else None
+    verdict, atlas = findings.verdict(shown, diagnosis, scores), Atlas(shown)
+    checks, names = dict(diagnosis.checks), fits.usual_names(shown) if fit.is_local else []
+    choice, errors = (
+        checks.pop("choice"),
+        [f"{n}_se" for n in fit.mapped if f"{n}_se" in fit.dataset],
+    )
+    estimates = _maps(atlas, shown, names)
+    if not fit.is_local:
+        estimates = [("The coefficients", _url(fits.coefficients(shown, None, _WIDTH)), "")]
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     html = environment.from_string(template).render(
-        title=facts["title"],
-        about=fit.provenance["input"] or {"variable": None, "source": "covariances", "units": None},
+        title=fits.title_of(shown),
+        source=shown.about.get("source", "covariances"),
         verdict=verdict,
-        problems=[c for c in diagnosis.checks.values() if c.verdict == "problem"],
-        summary=as_text(facts).partition("\n\n")[2],
-        kind=maps.kind,
-        pictures=pictures,
-        checks=diagnosis.checks.values(),
-        about_backtest=about_backtest,
-        skill=scores and figures.skill(scores, _METHODS),
-        rmse=scores and {n: scores["rmse"].sel(forecaster=m).values for m, n in _METHODS.items()},
-        coverage=scores and scores["coverage"].values,
+        warnings=fit.warnings,
+        problems=[c for name, c in checks.items() if c.verdict == "problem" and name != "warnings"],
+        others=[check for check in checks.values() if check.verdict != "problem"],
+        fitted=findings.what_was_fitted(shown),
+        found=findings.what_was_found(shown),
+        trust=findings.where_to_trust(shown),
+        facts=facts,
+        estimates=estimates,
+        status=_maps(atlas, shown, ["status"]),
+        errors=_maps(atlas, shown, errors[:3]),
+        **_next_step(fit, choice.text, diagnosis.command),
+        backtest=_backtest(shown, backtest) if isinstance(backtest, Product) else None,
+        no_backtest=backtest if scores is None else None,
+        summary=as_text(facts),
         provenance=json.dumps(fit.provenance, indent=1, ensure_ascii=False)[:100_000],
     )
     return html, " ".join(verdict)
 
 
-def _verdict(fit: Model, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> list[str]:
-    verdicts = [check.verdict for check in diagnosis.checks.values()]
-    problems, skipped = verdicts.count("problem"), verdicts.count("skipped")
-    found = ["No check that was run found a problem." if skipped else "The fit passes every check."]
-    if problems:
-        found = [f"Use this fit with care: {problems} check{'s' * (problems > 1)} found a problem."]
-    if diagnosis.model is not None:
-        advice = f"The tests point to the {diagnosis.model} model"
-        same = diagnosis.model == fit.options["model"]
-        found.append(
-            advice
-            + (", which is the one fitted." if same else f", not the {fit.options['model']} one.")
-        )
-    if backtest is not None:
-        rmse = backtest["rmse"].isel(horizon=0).to_series()
-        rival = str(rmse.drop("model").fillna(np.inf).idxmin())
-        change = rmse["model"] / rmse[rival] - 1
-        size = f"{abs(change):.0%} {'better' if change < 0 else 'worse'} than"
-        found.append(
-            f"One step ahead, its forecasts are {size if abs(change) >= 0.005 else 'as good as'} "
-            f"those of the best simple rival, {_METHODS[rival]}."
-        )
+def _next_step(fit: Model, advice: str, command: str | None) -> dict[str, str | None]:
+    """Where `diagnose` sends its reader to this very page, the page sends them on."""
+    advice = advice.removesuffix(f" Next: {command}")
+    if command and command.startswith(("sdpd report", "sdpd.report")):
+        advice = "No other model is called for. Take the estimates to your own tools, or forecast."
+        stored = [shlex.join(["sdpd", "export", str(p), "-o", "fit.nc"]) for p in fit.places]
+        command = stored[0] if stored else "sdpd.table(result)"
+    return {"advice": advice, "command": command}
+
+
+def _url(figure: Picture) -> str:
+    png = figure.encoded("png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _maps(atlas: Atlas, shown: Shown, names: list[str]) -> list[tuple[str, str, str]]:
+    """Each one's title, picture and notes. The words are the page's, so that they wrap."""
+    found = []
+    for layer in (layer for name in names for layer in fits.layers_of(shown, name)):
+        figure = atlas.figure([replace(layer, title="")], None, _WIDTH, with_notes=False)
+        found.append((layer.title, _url(figure), " ".join(atlas.notes)))
     return found
+
+
+def _backtest(shown: Shown, backtest: Product) -> dict[str, Any]:
+    scores: xr.Dataset = backtest.dataset
+    figure, size = Picture.sized(_WIDTH, 3.4), scores.sizes["location"]
+    draw_skill(figure, figure.add_gridspec()[0], replace(shown, dataset=scores, kind="backtest"))
+    rows = {
+        FORECASTERS.get(name, name): [number(x) for x in scores["rmse"].sel(forecaster=name).values]
+        for name in scores["forecaster"].to_numpy()
+    }
+    return {
+        "patch": size if size < shown.fit.estimated.sum() else None,
+        "forecaster": guard_in_words(backtest.facts["guard"]),
+        "picture": _url(figure),
+        "step": step_name(shown.about.get("time")),
+        "errors": rows,
+        "coverage": [f"{x:.0%}" for x in scores["coverage"].values],
+    }

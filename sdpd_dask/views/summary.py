@@ -98,7 +98,7 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     parts.append(pd.DataFrame(rows, ["locations", "of those with data"]).T)
     if facts["quantiles"]:
         quantiles = pd.DataFrame(facts["quantiles"]).T
-        parts.append(quantiles.map(lambda x: f"{x:.3f}" if abs(x) >= 1e-3 else f"{x:.1e}"))
+        parts.append(quantiles.map("{:.3f}".format))
     if "caution" in facts:
         parts.append([facts["caution"]])
     if "coefficients" in facts:

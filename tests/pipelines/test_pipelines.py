@@ -6,15 +6,9 @@ import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
-from pipelines import demo, examples, reproduce_paper
+from pipelines import examples, reproduce_paper
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-
-
-def test_the_demo_leaves_a_result_and_a_map(tmp_path):
-    demo.main(tmp_path)
-    assert sdpd.open_result(tmp_path / "demo.zarr").lambda0.notnull().sum() == 37 * 49
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_simulation_job_files(tmp_path, sdpd_command):

@@ -34,10 +34,10 @@ def page(request, tmp_path_factory):
 def test_the_page_stands_alone_and_keeps_names_as_text(page):
     kind, path, verdict = page
     html = path.read_text("utf-8")
-    assert f'data-kind="{kind}"' in html
+    assert "Of the 48 locations with data" in html
     assert html.index(verdict[:20]) < html.index("<img")
-    assert all(url.startswith("data:") for url in re.findall('(?:src|href)="([^"]*)', html))
-    assert html.count("<img") == 7
+    assert all(url.startswith("data:") for url in re.findall('(?:src|href)="([^#"][^"]*)', html))
+    assert html.count("<img") == 6
     assert "<script" not in html
     assert "<i>" not in html
     assert kind != "grid" or "&lt;script&gt;" in html
@@ -57,7 +57,7 @@ def test_a_browser_draws_it(page, tmp_path):
     )
     assert b'id="backtest"' in shown.stdout
     assert b"<script" not in shown.stdout
-    below_the_verdict = imread(tmp_path / "shot.png")[600:, :, :3]
+    below_the_verdict = imread(tmp_path / "shot.png")[500:, :, :3]
     assert np.mean(np.ptp(below_the_verdict, axis=2) > 0.25) > 0.002  # The pictures' colours.
 
 
@@ -77,8 +77,13 @@ def test_the_command_for_every_model_with_a_backtest_on_a_patch(
 
 
 def test_without_data_the_page_says_so(tmp_path):
-    sdpd.report(sdpd.fit(field(), "rook"), tmp_path / "page.html")
-    assert "not at hand" in (tmp_path / "page.html").read_text("utf-8")
+    with pytest.warns(sdpd.SdpdWarning, match="so few cycles"):
+        result = sdpd.fit((data := field(steps=40)).where(data.lon > 21), "rook", anomalies="month")
+    sdpd.report(result, tmp_path / "page.html")
+    html = (tmp_path / "page.html").read_text("utf-8")
+    assert "not at hand" in html
+    assert "The fit warned: with so few cycles" in html
+    assert f"Of the 36 locations with data, {sdpd.trusted(result).sum().item() / 36:.0%}" in html
 
 
 def test_the_classic_model_s_table(real_data, sdpd_command, monkeypatch):

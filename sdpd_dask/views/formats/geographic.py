@@ -13,7 +13,7 @@ import numpy as np
 from sdpd_dask.base.errors import InputError, require
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.views.maps.systems import crs_of
+from sdpd_dask.views.maps.systems import Placed, crs_of, is_rotated
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.tables import Table, windows
 
@@ -34,19 +34,12 @@ def _geometry(space: Space) -> tuple[np.ndarray, Any]:
             shapes[location] = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in own])
         is_global = "longitude" in space.coords["outline_xy"].attrs.get("comment", "")
         return shapes, 4326 if is_global else None
-    if (points := space.points()) is None:
+    if (points := Placed(space).points) is None:
         raise InputError("these locations have no positions: fit with coordinates, or write .csv")
     x = (points.x + 180) % 360 - 180 if points.spherical else points.x
-    crs = 4326 if points.spherical else crs_of(space)
-    scale = _scale(crs, points.metres) if not points.spherical else 1
-    return np.where(
-        np.isfinite(x + points.y), shapely.points(scale * x, scale * points.y), None
-    ), crs
-
-
-def _scale(crs: Any, metres: float | None) -> float:
-    """From the coordinates' unit to that of their system."""
-    return metres / crs.axis_info[0].unit_conversion_factor if crs and metres else 1
+    shapes = shapely.points(x, points.y)
+    shapes[~np.isfinite(x + points.y)] = None
+    return shapes, 4326 if points.spherical else None
 
 
 def write_geopackage(shown: Shown, path: Path, part: str | None) -> None:
@@ -78,10 +71,12 @@ def _axes(space: Space) -> tuple[list[tuple[str, np.ndarray, float, float]], Any
     """For y and then x: the dimension, its order in the image, its outer edge and its step."""
     axes, points = [v for v in space.located if v.ndim == 1], space.points()
     found = [cf.find_coordinate(name, axes) for name in ("lat", "lon")]
-    is_global, crs, scale = all(v is not None for v in found), 4326, 1.0
+    is_global, scale = all(v is not None for v in found), 1.0
+    crs: Any = 4326
     if not is_global:
         found, crs = [cf.find_projected(name, axes) for name in "yx"], crs_of(space)
-        scale = _scale(crs, 1e3 if getattr(found[0], "units", "") == "km" else None)
+        metres = points.metres if points else None
+        scale = metres / crs.axis_info[0].unit_conversion_factor if crs and metres else 1
     laid, remedy = [], "write .nc or .gpkg"
     for is_x, axis in enumerate(found):
         if len(space.dims) != 2 or points is None or axis is None or axis.size < 2:
@@ -97,7 +92,7 @@ def _axes(space: Space) -> tuple[list[tuple[str, np.ndarray, float, float]], Any
         ):
             raise InputError(f"{axis.name!r} is not evenly spaced, as a GeoTIFF must be: {remedy}")
         laid.append((str(axis.dims[0]), order, values[order[0]] - step / 2, step))
-    if not is_global and crs and not crs.is_projected and crs.is_derived:
+    if is_rotated(space):
         raise InputError(f"a GeoTIFF cannot describe a rotated pole: {remedy}")
     return laid, crs
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.panel import cf
+from sdpd_dask.views.maps.systems import is_rotated
 from sdpd_dask.views.shown import Shown
 
 _POSITIONS = {"lat": ("latitude", "degrees_north"), "lon": ("longitude", "degrees_east")}
@@ -20,7 +21,7 @@ def write_netcdf(shown: Shown, path: Path, part: str | None) -> None:
         "Conventions": "CF-1.10",
         "title": f"{shown.kind} of {shown.subject}",
     } | dataset.attrs
-    for axis in cf.AXES:
+    for axis in () if shown.is_matrix or is_rotated(shown.space) else cf.AXES:
         found = cf.find_coordinate(axis, dataset.coords.values())
         units = "" if found is None else str(found.attrs.get("units", "degree"))
         if found is not None and units.lower().startswith("deg"):
@@ -52,6 +53,10 @@ def write_netcdf(shown: Shown, path: Path, part: str | None) -> None:
             encoding["chunksizes"] = [sizes[0] for sizes in variable.chunks]
         if hasattr(getattr(variable.data, "_meta", None), "todense"):
             variable.data = variable.data.map_blocks(lambda block: block.todense())
+        if key in dataset.data_vars:
+            beside = [str(n) for n in dataset[key].coords if n not in dataset.dims]
+            beside = [n for n in beside if n != encoding.get("grid_mapping") and " " not in n]
+            encoding["coordinates"] = " ".join(beside) or None
         variable.encoding = encoding
     labels = [dim for dim in dataset.indexes if dataset[dim].encoding.get("dtype") == "S1"]
     dataset = dataset.assign_coords(

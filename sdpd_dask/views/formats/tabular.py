@@ -23,7 +23,7 @@ def _table(shown: Shown, part: str | None) -> Table:
 
 
 def write_csv(shown: Shown, path: Path, part: str | None) -> None:
-    """Python leaves a carriage return, a semicolon or a tab unquoted, though each can end a cell."""
+    """Python would leave a carriage return, semicolon or tab unquoted, and each can end a cell."""
     with open(path, "w", encoding="utf-8", newline="") as file:
         for k, piece in enumerate(_table(shown, part).pieces()):
             texts = [name for name, dtype in piece.dtypes.items() if dtype.kind in "OU"]

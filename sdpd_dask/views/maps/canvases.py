@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-import pyproj
 from matplotlib.collections import PathCollection
 from matplotlib.patches import Rectangle
 from matplotlib.path import Path
@@ -12,7 +11,7 @@ from matplotlib.path import Path
 from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.views.maps import cells
 from sdpd_dask.views.maps.frames import INK, Globe, Plane
-from sdpd_dask.views.maps.systems import crs_of
+from sdpd_dask.views.maps.systems import Placed
 
 HATCH, HATCH_COLOUR = "/////", "#6b7078"
 
@@ -54,7 +53,7 @@ class Cells(Canvas):
         image[~has_value] = self.frame.background[~has_value]
         self.frame.show(axes, image, 1)
         if (hatched := doubtful[self.shown] & has_value).any():
-            style = {"fill": False, "hatch": HATCH, "edgecolor": HATCH_COLOUR, "linewidth": 0}
+            style: Any = {"fill": False, "hatch": HATCH, "edgecolor": HATCH_COLOUR, "linewidth": 0}
             left, right, bottom, top = self.frame.extent
             cover = Rectangle((left, bottom), right - left, top - bottom, zorder=2, **style)
             axes.add_patch(cover).set_hatch_linewidth(0.35)
@@ -78,7 +77,7 @@ class Polygons(Canvas):
     def __init__(self, space: Space) -> None:
         corners = space.coords["outline_xy"]
         spherical = "longitude" in corners.attrs.get("comment", "")
-        frame = (Globe if spherical else Plane)(*corners.to_numpy().T, 0.03)
+        frame = (Globe if spherical else Plane)(corners.values[:, 0], corners.values[:, 1], 0.03)
         rings: dict[int, list[np.ndarray]] = {}
         for location, ring in space.outlines():
             rings.setdefault(location, []).append(ring)
@@ -88,7 +87,7 @@ class Polygons(Canvas):
             centres[location] = (longest.min(axis=0) + longest.max(axis=0)) / 2
             parts = (Path(np.column_stack(frame.project(*ring.T)), closed=True) for ring in own)
             self.paths.append(Path.make_compound_path(*parts))
-        super().__init__(frame, Points(*centres.T, spherical))
+        super().__init__(frame, Points(centres[:, 0], centres[:, 1], spherical))
 
     def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
         self.frame.show(axes, self.frame.background, 1)
@@ -96,7 +95,7 @@ class Polygons(Canvas):
         hatched = hatched & (face[:, 3] > 0)
         for chosen, hatch in (hatched, HATCH), (~hatched, None):
             paths = [self.paths[k] for k in np.flatnonzero(chosen)]
-            style = {"edgecolors": HATCH_COLOUR, "linewidths": min(0.5, 100 / len(face))}
+            style: Any = {"edgecolors": HATCH_COLOUR, "linewidths": min(0.5, 100 / len(face))}
             shapes = PathCollection(paths, facecolors=face[chosen], hatch=hatch, zorder=6, **style)
             shapes.set_hatch_linewidth(0.4)
             axes.add_collection(shapes, autolim=False)
@@ -106,7 +105,7 @@ def canvas_for(space: Space, are_cells: bool) -> Canvas | None:
     """None if nothing says where the locations lie."""
     if "outline_xy" in space.coords:
         return Polygons(space)
-    if (points := _positions(space)) is None:
+    if (points := Placed(space).points) is None:
         return None
     is_grid = len(space.dims) == 2
     margin = 0.5 / (max(space.shape) - 1) if is_grid else 0.02 if are_cells else 0.08
@@ -114,29 +113,3 @@ def canvas_for(space: Space, are_cells: bool) -> Canvas | None:
     if is_grid and not points.spherical:
         frame.labels = tuple(dim[:40].replace("$", r"\$") for dim in space.dims[::-1])  # type: ignore[assignment]
     return Cells(frame, points, space.shape) if is_grid or are_cells else Dots(frame, points)
-
-
-def _positions(space: Space) -> Points | None:
-    """On the globe where that is known; else in the plane, or by a grid's rows and columns."""
-    points = space.points()
-    if points is not None and np.isfinite(points.x + points.y).sum() < 2:
-        points = None
-    if points is None and len(space.dims) == 2:
-        y, x = np.meshgrid(*(_axis(space, dim) for dim in space.dims), indexing="ij")
-        points = Points(x.ravel(), y.ravel(), False)
-    if points is None or points.spherical or not (crs := crs_of(space)):
-        return points
-    unit = crs.axis_info[0].unit_conversion_factor
-    scale = points.metres / unit if points.metres and crs.is_projected else 1
-    to_globe = pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
-    lon, lat = to_globe.transform(scale * points.x, scale * points.y)
-    known = np.isfinite(lon + lat)
-    if known.sum() < 2:
-        return points
-    return Points(np.where(known, lon, np.nan), np.where(known, lat, np.nan), True)
-
-
-def _axis(space: Space, dim: str) -> np.ndarray:
-    numbers = np.arange(space.shape[space.dims.index(dim)], dtype=float)
-    labels = space.coords[dim].to_numpy() if dim in space.coords else numbers
-    return labels.astype(float) if labels.dtype.kind in "iuf" else numbers

@@ -54,7 +54,7 @@ def _streamlines(axes: Any, canvas: Cells, flow: Flow, fast: float) -> None:
     for _ in range(_STEPS):
         at = tuple(paths[-1].astype(int).clip(0, [len(x) - 1, len(y) - 1]).T[::-1])
         step = (
-            np.nan_to_num(frame.turned(*(place[at] for place in frame.pixels), u[at], v[at]).T)
+            np.nan_to_num(frame.turned(frame.pixels[0][at], frame.pixels[1][at], u[at], v[at]).T)
             / fast
         )
         step /= np.hypot(*step.T).clip(1e-9, None)[:, None] ** 0.5
@@ -68,7 +68,7 @@ def _streamlines(axes: Any, canvas: Cells, flow: Flow, fast: float) -> None:
     way *= 0.4 * apart * (x[1] - x[0]) * np.where(sure, 1, 0.7)[:, None] / np.hypot(*way.T)[:, None]
     across = 0.33 * way[:, ::-1] * [1, -1]
     heads = lines[:, -1:] + np.stack([across, way, -across], axis=1)
-    colours = [to_rgba(_DARK, 0.9 if is_sure else 0.2) for is_sure in sure]
+    colours = [to_rgba(_DARK, 0.9 if is_sure else 0.27) for is_sure in sure]
     shafts = LineCollection(list(lines), colors=colours, linewidths=0.75, zorder=6, gid="drift")
     axes.add_collection(shafts, autolim=False)
     axes.add_collection(PolyCollection(heads, facecolors=colours, zorder=6), autolim=False)

@@ -175,7 +175,10 @@ def _projection_for(lon: np.ndarray, lat: np.ndarray) -> tuple[Any, bool]:
     centre = (middle, (south + north) / 2)
     if width > 200 and (south > 10 or north < -10):
         centre = (0.0 if width > 300 else middle, 90.0 * np.sign(north))
-    if (unit_vectors(lon, lat) @ unit_vectors(*np.array(centre))).min() > np.cos(np.radians(81)):
+    is_near = (unit_vectors(lon, lat) @ unit_vectors(*np.array(centre))).min() > np.cos(
+        np.radians(81)
+    )
+    if is_near and max(-south, north) > 25:
         return ccrs.LambertAzimuthalEqualArea(*centre, globe=_SPHERE), False
     if max(-south, north) < 45:
         return ccrs.Mercator(middle, globe=_SPHERE), False

@@ -7,6 +7,7 @@ import numpy as np
 from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.kernels.status import Status, is_trusted
 from sdpd_dask.views.maps.flow import Flow
+from sdpd_dask.views.maps.systems import Placed
 from sdpd_dask.views.plots.figure import (
     BLUE,
     GREEN,
@@ -54,7 +55,7 @@ def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
 
 def usual_names(shown: Shown) -> list[str]:
     names = [name for name in shown.fit.mapped if name in shown.dataset]
-    if drift_of(shown) is not None:
+    if {"drift_x", "drift_east"} & set(names):
         names = ["drift", *(n for n in names if n != "memory" and not n.startswith("drift"))]
     names += [name for name in ("beta", "transition") if name in shown.dataset]
     return names or ["sigma2"]
@@ -66,7 +67,7 @@ def drift_of(shown: Shown) -> Flow | None:
     names = ("drift_east", "drift_north") if on_globe else ("drift_x", "drift_y")
     if names[0] not in fit.dataset:
         return None
-    u, v = (fit.flat(name) for name in names)
+    u, v = Placed(fit.space).turned(fit.flat(names[0]), fit.flat(names[1]))
     with np.errstate(invalid="ignore", divide="ignore"):
         evidence = sum(np.nan_to_num(fit.flat(n) / fit.flat(f"{n}_se")) ** 2 for n in names)
     sure, step = (evidence > _BY_CHANCE) & is_trusted(fit.status), _step(shown)

@@ -43,7 +43,7 @@ class Layer:
         if self.doubtful is not None and np.sum(known & ~self.doubtful) > max(9, len(values) / 10):
             values = self.values[known & ~self.doubtful]
         low, high = self.limits or (np.percentile(values, [2, 98]) if len(values) else (0, 1))
-        scale = "size" if self.scale == "signed" else self.scale
+        scale: str = "size" if self.scale == "signed" else self.scale
         if self.scale == "signed" and min(-low, high) > 0.05 * (high - low):
             scale, low, high = "signed", -max(-low, high), max(-low, high)
         if not high > low:
@@ -69,10 +69,12 @@ class Atlas:
     def height(self, width: float) -> float:
         """The inches that a map needs, with its title and its scale."""
         if self.aspect > 4:
-            return (width - 0.6) / self.aspect + 1.1
+            return (width - 0.6) / self.aspect + 1.3
         return min(6.0, (width - 1.25) / self.aspect) + 0.7
 
-    def figure(self, layers: Sequence[Layer], title: str | None, width: float = 10) -> Picture:
+    def figure(
+        self, layers: Sequence[Layer], title: str | None, width: float = 10, with_notes: bool = True
+    ) -> Picture:
         count, self.notes = len(layers), []
         columns = min(count, 1 if self.aspect > (1.6 if count < 3 else 3.5) else 2)
         columns = 3 if self.aspect < 1.1 and count in (3, 5, 6, 9) else columns
@@ -84,7 +86,7 @@ class Atlas:
         grid = figure.add_gridspec(rows, columns)
         for k, layer in enumerate(layers):
             self.draw(figure, grid[k], layer, int(10.5 * width / columns))
-        return figure.captioned(title, self.notes)
+        return figure.captioned(title, self.notes if with_notes else [])
 
     def draw(self, figure: Picture, place: Any, layer: Layer, letters: int = 70) -> Any:
         known = np.isfinite(layer.values)

@@ -50,7 +50,8 @@ def backtest(shown: Shown) -> Picture:
     height = min(5, atlas.height(10)) if atlas.canvas else 0
     figure = Picture.sized(10, 3.4 + height)
     figure.set_layout_engine("constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[3.4, height]) if height else (figure, None)
+    halves: Any = figure.subfigures(2, height_ratios=[3.4, height]) if height else (figure, None)
+    upper, lower = halves
     grid = upper.add_gridspec(1, 2, width_ratios=[3, 2])
     draw_skill(upper, grid[0], shown)
     axes = _by_horizon(upper, grid[1], shown, "Outcomes inside the model's interval")

@@ -40,11 +40,9 @@ class _Sheet:
         below = max(0.1, rows * (2.5 if across > 1 else 1.8))
         self.figure = figure = Picture.sized(10, top + below)
         figure.set_layout_engine("constrained")
-        upper, lower = (
-            figure.subfigures(2, height_ratios=[top, below]) if layers else (None, figure)
-        )
+        halves: Any = figure.subfigures(2, height_ratios=[top, below]) if layers else (None, figure)
+        upper, lower = halves
         for k, layer in enumerate(layers):
-            assert upper is not None
             assert atlas.canvas is not None
             if k == 0:
                 grid = upper.add_gridspec(*((len(layers), 1) if stacked else (1, len(layers))))

@@ -1,0 +1,115 @@
+"""What a fit found and how far to trust it, in sentences for a reader outside statistics."""
+
+import numpy as np
+import xarray as xr
+
+from sdpd_dask.diagnostics.diagnosis import Diagnosis
+from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.views.plots.fits import STATUS, drift_of
+from sdpd_dask.views.shown import Shown
+from sdpd_dask.views.words import FORECASTERS, number, share, span_name, step_name
+
+#: For each coefficient: what it is, and how to read its size.
+_MEANINGS = {
+    "lambda0": (
+        "λ0 says how closely a location moves with its neighbours at the same time",
+        "At 0 it ignores them, and at 1 it follows them in full.",
+    ),
+    "lambda1": (
+        "λ1 is the share of a location's own part of an anomaly that is left one {step} later",
+        "",
+    ),
+    "lambda2": ("λ2 is the pull of the neighbours' anomalies one {step} earlier", ""),
+    "memory": ("Memory is the share of a broad anomaly that is left one {step} later", ""),
+    "exchange": (
+        "Exchange says how fast an anomaly evens out with its neighbours",
+        "Below 0, the differences between neighbours tend to sharpen.",
+    ),
+}
+
+
+def what_was_fitted(shown: Shown) -> list[str]:
+    fit, options = shown.fit, shown.fit.options
+    with_data = np.count_nonzero(~fit.flagged(Status.MASKED))
+    span = f", over {span_name(shown.about['time'])}" if shown.about.get("time") else ""
+    removed = ["mean", *["regular cycle"] * bool(options["anomalies"])]
+    removed += ["trend"] * bool(options["detrend"])
+    listed = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
+    found = [
+        f"The {options['model']} model was fitted to {shown.subject} at {with_data:,} locations{span}."
+    ]
+    if options.get("transform"):
+        found.append(f"The values were first transformed ({options['transform']}).")
+    found.append(
+        f"What is left of a series once its {listed} {'are' if removed[1:] else 'is'} removed is called its anomaly."
+    )
+    explained = "its neighbours' anomalies and its own past" if fit.has_weights else "the last ones"
+    explained += ", and by " + ", ".join(options["exog"]) if options.get("exog") else ""
+    own = "has coefficients of its own" if fit.is_local else "has the same coefficients"
+    return [*found, f"The model explains each anomaly by {explained}. Every location {own}."]
+
+
+def what_was_found(shown: Shown) -> list[str]:
+    fit, step, found = shown.fit, step_name(shown.about.get("time")), []
+    trusted = is_trusted(fit.status)
+    chosen, among = (trusted, "trusted") if trusted.any() else (fit.estimated, "estimated")
+    for name, (meaning, reading) in _MEANINGS.items():
+        values = fit.flat(name)[chosen]
+        if not len(values := values[np.isfinite(values)]):
+            continue
+        low, middle, high = np.percentile(values, [5, 50, 95])
+        size = f"It is typically {middle:.2f}, and lies between {low:.2f} and {high:.2f} at nine in ten of the {among} locations."
+        if not fit.is_local:
+            size = f"It is {middle:.2f}, give or take {1.96 * fit.flat(f'{name}_se')[0]:.2f}."
+        found.append(f"{meaning.format(step=step)}. {size} {reading}".strip())
+    if (flow := drift_of(shown)) is not None:
+        sure = flow.sure & np.isfinite(flow.u + flow.v)
+        speed = (
+            f", typically at {number(np.median(np.hypot(flow.u, flow.v)[sure]))} {flow.units}"
+            if sure.any()
+            else ""
+        )
+        found.append(
+            f"Anomalies clearly drift at {share(sure.sum(), fit.estimated.sum())} of the estimated "
+            f"locations{speed}. Chance alone would mark about 5%."
+        )
+    return found
+
+
+def where_to_trust(shown: Shown) -> str:
+    fit = shown.fit
+    with_data, trusted = np.count_nonzero(~fit.flagged(Status.MASKED)), is_trusted(fit.status).sum()
+    reasons = [
+        f"{words} ({share(count, with_data)})"
+        for flag, (words, _) in STATUS.items()
+        if flag not in (Status.ESTIMATED, Status.GAPS) and (count := fit.flagged(flag).sum())
+    ]
+    return (
+        f"Of the {with_data:,} locations with data, {share(trusted, with_data)} have an estimate "
+        "with no flag against it."
+        + f" The flags on the others are: {'; '.join(reasons)}."
+        * bool(reasons)
+    )
+
+
+def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> list[str]:
+    verdicts = [check.verdict for check in diagnosis.checks.values()]
+    problems, skipped = verdicts.count("problem"), verdicts.count("skipped")
+    found = ["No check that was run found a problem." if skipped else "The fit passes every check."]
+    if problems:
+        found = [f"Use this fit with care: {problems} check{'s' * (problems > 1)} found a problem."]
+    if diagnosis.model is not None:
+        fitted = shown.fit.options["model"]
+        end = "which is the one fitted" if diagnosis.model == fitted else f"not the {fitted} one"
+        found.append(f"The tests point to the {diagnosis.model} model, {end}.")
+    if backtest is not None:
+        rmse = backtest["rmse"].isel(horizon=0).to_series()
+        rival = str(rmse.drop("model").fillna(np.inf).idxmin())
+        change = rmse["model"] / rmse[rival] - 1
+        size = f"{abs(change):.0%} {'better' if change < 0 else 'worse'} than"
+        found.append(
+            f"One {step_name(shown.about.get('time'))} ahead, its forecasts are "
+            f"{size if abs(change) >= 0.005 else 'as good as'} those of the best simple rival, "
+            f"{FORECASTERS.get(rival, rival)}."
+        )
+    return found
