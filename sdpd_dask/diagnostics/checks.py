@@ -65,8 +65,8 @@ def _placebo(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
     whose = "" if fit.placebo_options() is not None else " by the paper's estimator"
     medians = (
         f"The median λ0{whose} is {placebo.median_lambda0:.2f} on the data, and "
-        f"{placebo.placebo_median_lambda0:.2f} on a placebo: artificial data with the same shared shocks and no "
-        "spillover at all."
+        f"{placebo.placebo_median_lambda0:.2f} on a placebo: artificial data with the same "
+        "shared shocks and no spillover at all."
     )
     if not facts["repeats"]:
         text = "The placebo does not repeat the data's map, so such shocks alone do not explain it."
@@ -229,8 +229,8 @@ def _weights(fit: Model) -> Check:
     facts = {"diagonal": int(np.count_nonzero(links.diagonal())), "islands": islands}
     facts |= {"empty_columns": unused, "rank": rank, "exact": exact, "size": size}
     text = (
-        f"Locations that are their own neighbour: {facts['diagonal']}. With no neighbour, and so no λ0: "
-        f"{islands:,}. That are nobody's neighbour: {unused:,}. "
+        f"Locations that are their own neighbour: {facts['diagonal']}. "
+        f"With no neighbour, and so no λ0: {islands:,}. That are nobody's neighbour: {unused:,}. "
         f"The rank of W is {'' if exact else 'at most '}{rank:,} of {size:,}."
     )
     if rank == size:

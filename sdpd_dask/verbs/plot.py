@@ -53,19 +53,19 @@ def plot(
 
     parsed = Options(PLOT, {"variables": variables, **options})
     shown = Shown.open(result, parsed.storage_options)
-    file = parsed.output and OutputFile(parsed, [".png", ".pdf", ".svg"], shown.places)
-    locations, past = None, None
+    locations, past, places = None, None, list(shown.places)
     if parsed.locations is not None:
         if shown.kind == "fit" or not shown.time_dim or parsed.variables:
             raise InputError("locations chooses series, and this figure has none: leave it out")
         if len(locations := locate(shown.space, parsed.locations)) > series.MOST_SERIES:
             raise InputError(f"a figure has room for {series.MOST_SERIES} series: choose fewer")
-    if parsed.data is not None:
-        if shown.kind != "forecast":
-            raise InputError("data are drawn only before a forecast: leave them out")
+    if parsed.data is not None and shown.kind == "forecast":
         locations = series.forecast_locations(shown) if locations is None else locations
-        past = PastJob(shown, locations, parsed).run().dataset["past"]
-    figure = choice.figure_of(shown, parsed.variables, locations, past)
+        past = PastJob(shown, locations, parsed)
+        places += [place for identity in past.inputs for place in identity.places]
+    file = parsed.output and OutputFile(parsed, [".png", ".pdf", ".svg"], places)
+    observed = past.run().dataset["past"] if past else None
+    figure = choice.figure_of(shown, parsed.variables, locations, observed)
     if file:
         file.write(figure.encoded(file.suffix[1:]))
     return figure

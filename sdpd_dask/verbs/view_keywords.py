@@ -17,7 +17,13 @@ class PlotKeywords(OverwriteKeyword, StorageKeywords, total=False):
     ]
     data: Annotated[
         Any,
-        Option(None, "A forecast's data, to draw what came before it.", "PATH", path=True),
+        Option(
+            None,
+            "The data, to draw before a forecast. Others ignore it.",
+            "PATH",
+            path=True,
+            decides=False,
+        ),
     ]
     output: Annotated[
         Any, Option(None, "A .png, .pdf or .svg file to write.", "PATH", path=True, decides=False)
@@ -49,4 +55,6 @@ PLOT = declared(
     ),
 )
 TABLE = declared(TableKeywords)
-EXPORT = declared(ExportKeywords, output=Option(None, "The file to write.", "PATH", Any, path=True))
+EXPORT = declared(
+    ExportKeywords, output=Option(None, "The file to write.", "PATH", Any, path=True, decides=False)
+)

@@ -30,18 +30,20 @@ _MEANINGS = {
 
 def what_was_fitted(shown: Shown) -> list[str]:
     fit, options = shown.fit, shown.fit.options
-    with_data = np.count_nonzero(~fit.flagged(Status.MASKED))
+    with_data = int(np.sum(~fit.flagged(Status.MASKED)))
     span = f", over {span_name(shown.about['time'])}" if shown.about.get("time") else ""
     removed = ["mean", *["regular cycle"] * bool(options["anomalies"])]
     removed += ["trend"] * bool(options["detrend"])
     listed = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
     found = [
-        f"The {options['model']} model was fitted to {shown.subject} at {with_data:,} locations{span}."
+        f"The {options['model']} model was fitted to {shown.subject} "
+        f"at {with_data:,} locations{span}."
     ]
     if options.get("transform"):
         found.append(f"The values were first transformed ({options['transform']}).")
     found.append(
-        f"What is left of a series once its {listed} {'are' if removed[1:] else 'is'} removed is called its anomaly."
+        f"What is left of a series once its {listed} "
+        f"{'are' if removed[1:] else 'is'} removed is called its anomaly."
     )
     explained = "its neighbours' anomalies and its own past" if fit.has_weights else "the last ones"
     explained += ", and by " + ", ".join(options["exog"]) if options.get("exog") else ""
@@ -58,7 +60,10 @@ def what_was_found(shown: Shown) -> list[str]:
         if not len(values := values[np.isfinite(values)]):
             continue
         low, middle, high = np.percentile(values, [5, 50, 95])
-        size = f"It is typically {middle:.2f}, and lies between {low:.2f} and {high:.2f} at nine in ten of the {among} locations."
+        size = (
+            f"It is typically {middle:.2f}, and lies between {low:.2f} and {high:.2f} "
+            f"at nine in ten of the {among} locations."
+        )
         if not fit.is_local:
             size = f"It is {middle:.2f}, give or take {1.96 * fit.flat(f'{name}_se')[0]:.2f}."
         found.append(f"{meaning.format(step=step)}. {size} {reading}".strip())
@@ -78,7 +83,7 @@ def what_was_found(shown: Shown) -> list[str]:
 
 def where_to_trust(shown: Shown) -> str:
     fit = shown.fit
-    with_data, trusted = np.count_nonzero(~fit.flagged(Status.MASKED)), is_trusted(fit.status).sum()
+    with_data, trusted = int(np.sum(~fit.flagged(Status.MASKED))), is_trusted(fit.status).sum()
     reasons = [
         f"{words} ({share(count, with_data)})"
         for flag, (words, _) in STATUS.items()
@@ -107,9 +112,12 @@ def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> 
         rival = str(rmse.drop("model").fillna(np.inf).idxmin())
         change = rmse["model"] / rmse[rival] - 1
         size = f"{abs(change):.0%} {'better' if change < 0 else 'worse'} than"
+        ends = backtest[["difference_lower", "difference_upper"]].sel(forecaster=rival, horizon=1)
+        is_clear = (ends["difference_lower"] > 0) | (ends["difference_upper"] < 0)
+        chance = " That difference may be chance." * bool(abs(change) >= 0.005 and not is_clear)
         found.append(
             f"One {step_name(shown.about.get('time'))} ahead, its forecasts are "
             f"{size if abs(change) >= 0.005 else 'as good as'} those of the best simple rival, "
-            f"{FORECASTERS.get(rival, rival)}."
+            f"{FORECASTERS.get(rival, rival)}.{chance}"
         )
     return found

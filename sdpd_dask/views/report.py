@@ -102,5 +102,6 @@ def _backtest(shown: Shown, backtest: Product) -> dict[str, Any]:
         "picture": _url(figure),
         "step": step_name(shown.about.get("time")),
         "errors": rows,
+        "interval_score": [number(x) for x in scores["interval_score"].values],
         "coverage": [f"{x:.0%}" for x in scores["coverage"].values],
     }

@@ -116,7 +116,10 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
 
 def as_text(facts: Mapping[str, Any]) -> str:
     return "\n\n".join(
-        "\n".join(textwrap.fill(line, 100) for line in part)
+        "\n".join(
+            line if line.startswith(("W: ", facts["title"])) else textwrap.fill(line, 100)
+            for line in part
+        )
         if isinstance(part, list)
         else "\n".join(line.rstrip() for line in part.to_string(col_space=9).splitlines())
         for part in _parts(facts)

@@ -97,7 +97,7 @@ def test_tiles_gaps_and_a_cluster_change_nothing(on_cluster):
 @common_shock
 def test_every_model_is_diagnosed(weights, model):
     found = sdpd.diagnose(sdpd.fit(data := field(steps=400), weights, model=model), data)
-    assert "A1" in str(found)
+    assert "Do anomalies fade with time?" in str(found)
     assert (found.checks["serial"].verdict == "skipped") == (model == "var")
 
 

@@ -8,10 +8,10 @@ from mypy import api
 
 import sdpd_dask as sdpd
 from sdpd_dask.base.options import REQUIRED
-from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords
+from sdpd_dask.verbs import fill_keywords, forecast_keywords, keywords, view_keywords
 
-NAMES = "backtest covariance diagnose export fit forecast ingest report simulate"
-DECLARED = vars(keywords) | vars(forecast_keywords) | vars(fill_keywords)
+NAMES = "backtest covariance diagnose export fit forecast ingest plot report simulate table"
+DECLARED = vars(keywords) | vars(forecast_keywords) | vars(fill_keywords) | vars(view_keywords)
 TABLES = {name: DECLARED[name.upper()] for name in NAMES.split()}
 
 
@@ -22,7 +22,7 @@ TABLES = {name: DECLARED[name.upper()] for name in NAMES.split()}
 def test_the_signature_and_the_options_agree(name, table):
     function = getattr(sdpd, name)
     parameters, text = inspect.signature(function).parameters, pydoc.render_doc(function)
-    assert set(parameters) - {"data", "weights", "result"} == set(table)
+    assert set(parameters) - {"data", "weights", "result"} == set(table) - {"data"}
     for key, option in table.items():
         default = parameters[key].default
         if default is not inspect.Parameter.empty and option.default is not REQUIRED:

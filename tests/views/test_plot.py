@@ -88,7 +88,11 @@ def test_arrows_point_where_anomalies_go(kind):
     for t in range(1, 150):
         y[t] += 0.5 * y[t - 1] + 0.3 * np.roll(y[t - 1], 1, 0)
     axes = sdpd.plot(
-        sdpd.fit(like.expand_dims(time=150).copy(data=y), "rook", model="transport")
+        sdpd.fit(
+            like.expand_dims(time=150).copy(data=y).assign_attrs(grid_mapping="crs"),
+            "rook",
+            model="transport",
+        )
     ).axes[0]
     (lines,) = (c.get_segments() for c in axes.collections if c.get_gid() == "drift")
     start, end = np.array(lines)[:, [0, -1]].transpose(1, 2, 0)
@@ -132,8 +136,8 @@ def test_a_fan_follows_the_observed_series(outputs, tmp_path, sdpd_command):
 def test_mistakes_are_named(outputs):
     with pytest.raises(sdpd.SdpdError, match="did you mean 'lambda1'"):
         sdpd.plot(outputs["fit"], "lambda_1")
-    with pytest.raises(sdpd.SdpdError, match="only before a forecast"):
-        sdpd.plot(outputs["fit"], data=outputs["data"])
+    with pytest.raises(sdpd.SdpdError, match="this figure has none"):
+        sdpd.plot(outputs["fit"], locations=3)
 
 
 def test_the_demo_finds_the_equatorial_divergence(tmp_path, sdpd_command):

@@ -65,7 +65,9 @@ class Dots(Canvas):
         self.frame.show(axes, self.frame.background, 1)
         x, y = self.frame.project(self.points.x, self.points.y)
         size, absent = np.clip(9000 / len(x), 6, 110), colours[:, 3] == 0
-        axes.scatter(x[absent], y[absent], size / 5, "#8a8f96", "x", linewidths=0.7, zorder=6)
+        axes.scatter(
+            x[absent], y[absent], size / 5, "#8a8f96", marker="x", linewidths=0.7, zorder=6
+        )
         for chosen, hatch in (doubtful & ~absent, HATCH + "//"), (~doubtful & ~absent, None):
             style = {"edgecolors": HATCH_COLOUR if hatch else INK, "linewidths": 0.5 * (size > 10)}
             face = faded(colours, doubtful)[chosen]

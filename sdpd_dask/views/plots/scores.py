@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
@@ -38,11 +39,24 @@ def draw_skill(figure: Any, place: Any, shown: Shown) -> None:
         width = {"linewidth": 2.2, "zorder": 3} if name == "model" else {"linewidth": 1}
         label = FORECASTERS.get(name, name)
         axes.plot(one["horizon"], one, color=colour, marker=marker, ms=4, label=label, **width)
+        if name != "model" and "difference_lower" in shown.dataset:
+            _chance_bars(axes, shown.dataset, name, colour)
     axes.axhline(0, color=GREY, linewidth=0.8)
     # Persistence soon falls far below zero, and would flatten the other lines.
     floor = min(-0.1, float(skill.sel(forecaster="model").fillna(0).min()) - 0.1)
     axes.set_ylim(bottom=max(axes.get_ylim()[0], floor))
     axes.legend(fontsize=8.5, frameon=False)
+
+
+def _chance_bars(axes: Any, scores: xr.Dataset, rival: str, colour: str) -> None:
+    """The 95% interval of a rival's difference from the model, on the scale of skill."""
+    rmse = scores["rmse"]
+    ends = (
+        rmse.sel(forecaster="model") + scores[f"difference_{end}"].sel(forecaster=rival)
+        for end in ("lower", "upper")
+    )
+    skills = (1 - (end / rmse.sel(forecaster="climatology")) ** 2 for end in ends)
+    axes.fill_between(scores["horizon"], *skills, color=colour, alpha=0.1, linewidth=0)
 
 
 def backtest(shown: Shown) -> Picture:
@@ -64,7 +78,10 @@ def backtest(shown: Shown) -> Picture:
         local = shown.flat(dataset["local_skill"].sel(forecaster="model").isel(horizon=0))
         title = f"The model's skill one {step_name(shown.about.get('time'))} ahead"
         atlas.draw(lower, lower.add_gridspec()[0], Layer(title, 100 * local, units="%"))
-    note = "Climatology forecasts the usual value for the season. A skill of 100% would be perfect."
+    note = (
+        "Climatology forecasts the usual value for the season, and 100% would be perfect. Where "
+        "the model lies inside a rival's band, their difference may be chance."
+    )
     return figure.captioned(f"Backtest of {shown.subject}", [note])
 
 
