@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs tutorials benchmark
 
 demo: .venv/demo  ## Fit observed sea temperature; leaves out/demo.zarr and out/demo.png.
 	$(BIN)/sdpd demo -o out
@@ -14,6 +14,14 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/dev  ## Run the tutorials in a copy of the manual, and build the site in out/site.
+	rm -rf out/manual && mkdir -p out && cp -r docs out/manual
+	$(BIN)/python pipelines/tutorials.py out/manual
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir out/manual/.doctrees out/manual out/site
+
+tutorials: .venv/dev  ## Renew the output and the pictures that the tutorials show in docs/.
+	$(BIN)/python pipelines/tutorials.py docs
 
 benchmark: .venv/dev
 	$(BIN)/python -m benchmarks

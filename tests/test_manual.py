@@ -1,4 +1,7 @@
-"""Every example in the README and in docs/ runs, page by page, on the example inputs."""
+"""Every example in the README and in docs/ runs, page by page, on the example inputs.
+
+The tutorials are run by `make docs`, which shows their output.
+"""
 
 import contextlib
 import os
@@ -78,10 +81,12 @@ def test_the_examples_run(page, inputs, tmp_path, monkeypatch, sdpd_command, ser
             assert "warning" not in ran.err, line
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [*PAGES.values(), *ROOT.glob("docs/*/*.md")], ids=lambda p: p.stem)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
-        file = PAGES[page].parent / target
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        if target.startswith("https://"):
+            continue
+        file = page.parent / target
         assert file.exists(), target
         if anchor:
             titles = re.findall("^#+ (.*)", file.read_text("utf-8"), re.MULTILINE)

@@ -109,13 +109,13 @@ def weights(options: Options) -> Summary:
 
 
 def export(options: Options) -> Summary:
-    settings = options.given_among({"overwrite", "storage_options", "part"})
+    settings = options.given_among({"overwrite", "storage_options", "part", "select"})
     export_result(options.result, options.output, **settings)
     return summary.of_file(Place.of(options.output, options.storage_options))
 
 
 def plot(options: Options) -> Summary:
-    settings = options.given_among({"overwrite", "storage_options", "data", "output"})
+    settings = options.given_among({"overwrite", "storage_options", "data", "output", "select"})
     named = [options.locations] if isinstance(options.locations, str) else options.locations
     locations = [_place(one) for one in named] or None
     plot_result(options.result, options.variables, locations=locations, **settings)

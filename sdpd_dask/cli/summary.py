@@ -3,20 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.base.storage import Place
-from sdpd_dask.kernels.status import is_trusted
-from sdpd_dask.models.protocol.model import model_of
-from sdpd_dask.panel.time.labels import label_text
 from sdpd_dask.results.provenance import read_provenance
-from sdpd_dask.results.stacks import NUMBER, holds_several
 from sdpd_dask.verbs.skeleton import Outcome
-from sdpd_dask.views.summary import as_text, facts_of
+from sdpd_dask.views.summary import as_text, facts_of_any
 
 
 class Summary(NamedTuple):
@@ -57,33 +51,8 @@ def of_sizes(dataset: xr.Dataset) -> Summary:
 
 
 def of_result(result: xr.Dataset) -> Summary:
-    if holds_several(result):
-        return _of_several(result)
-    facts = facts_of(model_of(result))
+    facts = facts_of_any(result)
     return Summary(facts | {"provenance": read_provenance(result)}, as_text(facts))
-
-
-def _of_several(result: xr.Dataset) -> Summary:
-    """A line for each fit, with its trusted locations and the medians of its coefficients."""
-    numbers, provenance, fits, rows = result[NUMBER], read_provenance(result), [], []
-    for place in np.ndindex(numbers.shape):
-        where = dict(zip(numbers.dims, place, strict=True))
-        labels = {str(dim): label_text(result.indexes[dim][k]) for dim, k in where.items()}
-        fit = model_of(result.isel(where))
-        maps = {name: fit.dataset[name].to_numpy() for name in fit.mapped if name in fit.dataset}
-        finite = {name: values[np.isfinite(values)] for name, values in maps.items()}
-        medians = {name: float(np.median(values)) for name, values in finite.items() if values.size}
-        trusted = int(is_trusted(fit.status).sum())
-        fits.append({"labels": labels, "trusted": trusted, "medians": medians})
-        rows.append({**{k: one_line(v) for k, v in labels.items()}, "trusted": trusted, **medians})
-    title = (
-        f"{fit.title} model: {len(fits):,} fits of {fit.space.size:,} locations, by their medians"
-    )
-    lines = pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format, max_rows=60)
-    facts = {"title": title, "locations": fit.space.size, "fits": fits}
-    facts |= {"warnings": provenance["warnings"], "provenance": provenance}
-    notes = [f"Warning: {text}" for text in provenance["warnings"]]
-    return Summary(facts, "\n\n".join([title, lines, *notes]))
 
 
 def of_provenance(provenance: Mapping[str, Any]) -> str:

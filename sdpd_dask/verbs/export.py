@@ -36,7 +36,7 @@ def export(result: Any, output: Any, **options: Unpack[ExportKeywords]) -> None:
         A path or URL with ``.nc``, ``.csv``, ``.parquet``, ``.xlsx``, ``.gpkg`` or ``.tif``.
     """
     parsed = Options(EXPORT, {"output": output, **options})
-    shown = Shown.open(result, parsed.storage_options)
+    shown = Shown.open(result, parsed.storage_options, parsed.select)
     file = OutputFile(parsed, _WRITERS, shown.places)
     with file.draft() as path:
         _WRITERS[file.suffix](shown, path, parsed.part)

@@ -52,7 +52,7 @@ def plot(
     from sdpd_dask.views.plots import choice, series
 
     parsed = Options(PLOT, {"variables": variables, **options})
-    shown = Shown.open(result, parsed.storage_options)
+    shown = Shown.open(result, parsed.storage_options, parsed.select)
     locations, past, places = None, None, list(shown.places)
     if parsed.locations is not None:
         if shown.kind == "fit" or not shown.time_dim or parsed.variables:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sdpd_dask.models.protocol.model import open_fit
-from sdpd_dask.views.summary import Summary, facts_of
+from sdpd_dask.results.store import as_result
+from sdpd_dask.views.summary import Summary, facts_of_any
 
 
 def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) -> str:
@@ -17,4 +17,4 @@ def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) ->
     result
         What `fit` returned, or its store.
     """
-    return Summary.of(facts_of(open_fit(result, storage_options)))
+    return Summary.of(facts_of_any(as_result(result, storage_options)[0]))

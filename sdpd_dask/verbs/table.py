@@ -26,6 +26,6 @@ def table(result: Any, **options: Unpack[TableKeywords]) -> pd.DataFrame:
         What a function of this package returned, or its store; or a DataArray.
     """
     parsed = Options(TABLE, options)
-    found = Table(Shown.open(result, parsed.storage_options), parsed.part)
+    found = Table(Shown.open(result, parsed.storage_options, parsed.select), parsed.part)
     require_memory(24 * found.rows * len(found.dataset.variables), "this table", "use export")
     return pd.concat(found.pieces()).sort_index().reset_index(drop=True)

@@ -1,12 +1,21 @@
 """The keywords of the functions that show an output: `plot`, `table` and `export`."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, TypedDict
 
-from sdpd_dask.base.keywords import ONE_OR_MORE, OverwriteKeyword, StorageKeywords
+from sdpd_dask.base.keywords import ONE_OR_MORE, READING, OverwriteKeyword, StorageKeywords
 from sdpd_dask.base.options import Option, declared
 
 
-class PlotKeywords(OverwriteKeyword, StorageKeywords, total=False):
+class ShowKeywords(StorageKeywords, total=False):
+    select: Annotated[
+        Mapping[str, Any],
+        replace(READING["select"], about="One member or window of a result that holds several."),
+    ]
+
+
+class PlotKeywords(OverwriteKeyword, ShowKeywords, total=False):
     locations: Annotated[
         Any,
         Option(
@@ -37,11 +46,11 @@ class PartKeyword(TypedDict, total=False):
     ]
 
 
-class TableKeywords(PartKeyword, StorageKeywords, total=False):
+class TableKeywords(PartKeyword, ShowKeywords, total=False):
     pass
 
 
-class ExportKeywords(PartKeyword, OverwriteKeyword, StorageKeywords, total=False):
+class ExportKeywords(PartKeyword, OverwriteKeyword, ShowKeywords, total=False):
     pass
 
 

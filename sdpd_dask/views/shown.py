@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.storage import Place
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.results.provenance import read_provenance
+from sdpd_dask.results.stacks import NUMBER, choose, holds_several, single
 from sdpd_dask.results.store import as_result
 from sdpd_dask.views.words import time_name
 
@@ -31,7 +32,12 @@ class Shown:
     places: tuple[Place, ...] = ()
 
     @classmethod
-    def open(cls, output: Any, storage_options: Mapping[str, Any] | None = None) -> "Shown":
+    def open(
+        cls,
+        output: Any,
+        storage_options: Mapping[str, Any] | None = None,
+        select: Mapping[str, str] | None = None,
+    ) -> "Shown":
         if isinstance(output, Diagnosis):
             output = output.maps
         if isinstance(output, xr.DataArray):
@@ -43,12 +49,32 @@ class Shown:
                 "this Dataset is no output of sdpd_dask: give an output as it came, or a DataArray"
             )
         dataset, places = as_result(output, storage_options, ())
+        dataset, unknown = choose(dataset, select or {})
+        if unknown:
+            raise InputError(f"this holds no fits along {some(unknown)}: leave select out")
+        if holds_several(dataset) and (NUMBER not in dataset or dataset[NUMBER].size < 2):
+            dataset = single(dataset)
         provenance = read_provenance(dataset)
         return cls(dataset, provenance["kind"], provenance, places)
 
     @cached_property
     def fit(self) -> Model:
-        return model_of(self.dataset, self.places)
+        """Of several fits, the first."""
+        return model_of(self.dataset, self.places) if self.count == 1 else self.member(0)[1].fit
+
+    @property
+    def count(self) -> int:
+        """How many fits it holds, along members or windows. Anything else counts as one."""
+        return self.dataset[NUMBER].size if "fits" in self.provenance else 1
+
+    def member(self, number: int) -> tuple[dict[str, str], "Shown"]:
+        """One of its fits, with the labels that tell it from the others."""
+        if self.count == 1:
+            return {}, self
+        numbers = self.dataset[NUMBER]
+        where = dict(zip(numbers.dims, np.unravel_index(number, numbers.shape), strict=True))
+        labels = {str(dim): self.label(numbers[dim][k]) for dim, k in where.items()}
+        return labels, Shown.open(self.dataset.isel(where))
 
     @property
     def about(self) -> Mapping[str, Any]:

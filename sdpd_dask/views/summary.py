@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.kernels.status import is_trusted, status_counts
-from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.models.protocol.model import Model, model_of
+from sdpd_dask.panel.time.labels import label_text
+from sdpd_dask.results.provenance import read_provenance
+from sdpd_dask.results.stacks import NUMBER, holds_several
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.views.tables import with_tests
 
@@ -69,6 +73,27 @@ def facts_of(fit: Model) -> dict[str, Any]:
     return facts | fit.facts()
 
 
+def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
+    """For several fits: each one's trusted locations, and the medians of its coefficients."""
+    if not holds_several(result) or NUMBER not in result or not result[NUMBER].ndim:
+        return facts_of(model_of(result))
+    numbers, fits = result[NUMBER], []
+    for place in np.ndindex(numbers.shape):
+        where = dict(zip(numbers.dims, place, strict=True))
+        labels = {str(dim): label_text(result.indexes[dim][k]) for dim, k in where.items()}
+        fit = model_of(result.isel(where))
+        names = fit.mapped if fit.is_local else ("lambda0", "lambda1", "lambda2")
+        maps = {name: fit.flat(name) for name in names}
+        finite = {name: values[np.isfinite(values)] for name, values in maps.items()}
+        medians = {name: float(np.median(values)) for name, values in finite.items() if values.size}
+        fits.append(
+            {"labels": labels, "trusted": int(is_trusted(fit.status).sum()), "medians": medians}
+        )
+    size, warnings = fit.space.size, read_provenance(result)["warnings"]
+    title = f"{fit.title} model: {len(fits):,} fits of {size:,} locations, by their medians"
+    return {"title": title, "locations": size, "fits": fits, "warnings": warnings}
+
+
 def weights_in_words(about: Mapping[str, Any]) -> str:
     """Which W was used, and how it was scaled and matched to the data."""
     scaling = {"l1": "rows scaled to sum to one", "l2": "rows scaled to unit length"}
@@ -90,6 +115,11 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     """Paragraphs, and tables of text."""
     heads = {"variable": "Variable", "weights": "W"}
     parts: list[Any] = [[facts["title"], *(f"{heads[k]}: {facts[k]}" for k in heads if k in facts)]]
+    warnings = [[f"Warning: {warning}."] for warning in facts["warnings"]]
+    if "fits" in facts:
+        each = [{"trusted": fit["trusted"], **fit["medians"]} for fit in facts["fits"]]
+        labels = pd.DataFrame(fit["labels"] for fit in facts["fits"]).map(one_line)
+        return [*parts, pd.DataFrame(each, pd.MultiIndex.from_frame(labels)).round(3), *warnings]
     counts = {word: n for word, n in facts["status"].items() if n} | {"trusted": facts["trusted"]}
     rows = {
         word: (f"{n:,}", "" if word == "masked" else f"{n / max(1, facts['with_data']):.1%}")
@@ -111,7 +141,7 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
         parts.append(
             [*lines, f"Largest root {facts['largest_root']:.3f}: {state}, and {corrected} for bias"]
         )
-    return parts + [[f"Warning: {warning}."] for warning in facts["warnings"]]
+    return parts + warnings
 
 
 def as_text(facts: Mapping[str, Any]) -> str:
@@ -121,7 +151,9 @@ def as_text(facts: Mapping[str, Any]) -> str:
             for line in part
         )
         if isinstance(part, list)
-        else "\n".join(line.rstrip() for line in part.to_string(col_space=9).splitlines())
+        else "\n".join(
+            line.rstrip() for line in part.to_string(col_space=9, max_rows=200).splitlines()
+        )
         for part in _parts(facts)
     )
 

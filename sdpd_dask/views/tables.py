@@ -132,6 +132,9 @@ def _estimates(shown: Shown) -> dict[str, xr.Variable]:
 
 
 def _coefficients(shown: Shown) -> pd.DataFrame:
+    if shown.count > 1:
+        members = map(shown.member, range(shown.count))
+        return pd.concat(pd.DataFrame(labels | dict(_coefficients(one))) for labels, one in members)
     facts = shown.fit.facts()
     table = with_tests(facts["coefficients"] | facts["effects"])
     table.insert(

@@ -145,3 +145,16 @@ def test_the_demo_finds_the_equatorial_divergence(tmp_path, sdpd_command):
     north = sdpd.open_result(tmp_path / "demo.zarr").drift_north
     assert north.sel(latitude=slice(1, 5)).median() > 0 > north.sel(latitude=slice(-5, -1)).median()
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_windows_are_shown_side_by_side(outputs):
+    result = sdpd.fit(outputs["data"], "rook", window=60, stride=30)
+    maps = [axes for axes in sdpd.plot(result, "lambda1").axes if axes.get_title("left")]
+    assert [axes.get_title("left")[:14] for axes in maps] == [
+        f"window {end}" for end in ("2004-12", "2007-06", "2009-12")
+    ]
+    np.testing.assert_array_equal(sdpd.table(result).lambda1, result.lambda1.values.ravel())
+    np.testing.assert_array_equal(
+        sdpd.table(result, select={"window": "2007"}).lambda1, result.lambda1[1].values.ravel()
+    )
+    assert "3 fits of 48 locations" in sdpd.summary(result)._repr_html_()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.views.plots import fits, scores, series
+from sdpd_dask.views.plots import fits, scores, series, several
 from sdpd_dask.views.plots.figure import Picture, chart
 from sdpd_dask.views.plots.layers import Atlas, Layer
 from sdpd_dask.views.shown import Shown
@@ -15,7 +15,7 @@ def figure_of(
     shown: Shown, names: tuple[str, ...], locations: np.ndarray | None, past: xr.DataArray | None
 ) -> Picture:
     if shown.kind == "fit":
-        return fits.figure_of(shown, names)
+        return (fits if shown.count == 1 else several).figure_of(shown, names)
     if shown.is_matrix:
         return _matrix(shown)
     if not names:
