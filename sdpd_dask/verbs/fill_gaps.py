@@ -5,11 +5,12 @@ from typing import Any, Unpack
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.filling.fill import filled_panel
+from sdpd_dask.filling.fill import Choice, filled_panel
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.matching_data import open_data
@@ -20,7 +21,7 @@ from sdpd_dask.verbs.skeleton import JobOnFit
 
 @listing_keywords
 def fill_gaps(result: Any, data: Any, **options: Unpack[FillKeywords]) -> xr.Dataset:
-    """Fill missing values from the neighbours' current values and the adjacent times.
+    """Fill missing values from nearby locations and times, and give an interval for each.
 
     Observed values are untouched. A series with under 8 consecutive pairs keeps its gaps. The
     data are read as the fit read its own. With an ``output``, they may be larger than memory.
@@ -35,8 +36,10 @@ def fill_gaps(result: Any, data: Any, **options: Unpack[FillKeywords]) -> xr.Dat
     Returns
     -------
     xarray.Dataset
-        The panel under its own name (``y`` if it has none), in time order; and ``filled``, which
-        is true where a value was missing and has been filled.
+        The panel under its own name (``y`` if it has none), in time order; ``filled``, which is
+        true where a value was missing and has been filled; and ``lower`` and ``upper``, between
+        which the true value lies with probability ``level``. The intervals are calibrated on
+        observed values that were hidden for a trial, and the provenance has the error on those.
     """
     return FillJob(result, data, Options(FILL, options)).run().dataset
 
@@ -49,11 +52,21 @@ class FillJob(JobOnFit):
         fit = open_fit(result, options.storage_options)
         if fit.links is None:
             raise InputError("filling needs a sparse W: fit with weights such as 'correlation:20'")
-        super().__init__(fit, panel := open_data(fit, data, options), options)
+        panel = open_data(fit, data, options)
+        self.choice = Choice.of(fit, panel, options.method)
+        # An output that another method made, in this release or an earlier one, is out of date.
+        method = Identity("the method", digest(self.choice.method))
+        super().__init__(fit, panel, options, method)
         if options.output is None:
-            size = (panel.source.dtype.itemsize + 1) * panel.time.steps * fit.space.size
+            size = (3 * panel.source.dtype.itemsize + 1) * panel.time.steps * fit.space.size
             require_memory(2 * size, "the filled panel", "give an output")
 
+    def preview(self) -> dict[str, Any]:
+        """Which method a run would use, why, and about how long it would take. No value is read."""
+        # The job's own engine would stay with this scheduler, even if a cluster starts later.
+        cores = Engine(self.options, self.scratch_root).runner.budget().slots
+        return self.choice._asdict() | {"cores": cores, "seconds": self.choice.seconds(cores)}
+
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
-        dataset, count = filled_panel(self.fit, self.panel, engine)
-        return self.product(dataset, filled=count)
+        dataset, facts = filled_panel(self.fit, self.panel, engine, self.choice, self.options.level)
+        return self.product(dataset, **facts)

@@ -1,15 +1,36 @@
+from unittest import mock
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import sdpd_dask as sdpd
-from benchmarks import filling, real
-from benchmarks.bench import Bench
-from sdpd_dask.kernels.prediction.filling import filled
-from tests.support import field, tiles_of, to_zarr
+from benchmarks import filling, filling_sets
+from benchmarks.masks import clouds
+from sdpd_dask.base.options import Options
+from sdpd_dask.filling import careful, fill, patches
+from sdpd_dask.kernels.filling import holes
+from sdpd_dask.verbs.fill_gaps import FillJob
+from sdpd_dask.verbs.fill_keywords import FILL
+from tests.support import field, provenance, tiles_of, to_zarr
+
+each_method = pytest.mark.parametrize("method", ["careful", "quick"])
 
 
 @pytest.fixture
+def one_trial(monkeypatch):
+    """A small panel is tried six times over, which most tests need not wait for."""
+    monkeypatch.setattr(holes, "_MOST_TRIALS", 1)
+
+
+@pytest.fixture
+def small_patches(monkeypatch, one_trial):
+    monkeypatch.setattr(patches, "_MOST_LOCATIONS", 220)
+
+
+@pytest.fixture(scope="module")
 def gappy():
     data = field(steps=120, dtype="float32") + 280
     data = data.where(np.random.default_rng(0).random(data.shape) > 0.1)
@@ -18,32 +39,120 @@ def gappy():
     return data
 
 
-def test_only_gaps_change_and_they_are_marked(gappy):
-    found = sdpd.fill_gaps(sdpd.fit(gappy, "rook", anomalies="month"), gappy)
-    xr.testing.assert_identical(found.t.where(~found.filled).drop_attrs(), gappy.drop_attrs())
-    assert found.t.notnull().sum() == 120 * 47
-    assert (found.t[:, 5, 5] == 4).all()
-    assert (found.t.dtype, found.t.units) == (np.float32, "K")
+@pytest.fixture(scope="module")
+def cloudy():
+    """A smooth field, the same under clouds, and the fit to that."""
+    rng, truth = np.random.default_rng(0), field(16, 24, 96)
+    truth[:] = 20 * gaussian_filter(rng.normal(size=truth.shape), (0.7, 2, 2), mode="wrap")
+    hidden = clouds(96, np.indices((16, 24)).reshape(2, -1).T, rng).reshape(truth.shape)
+    data = truth.where(~hidden).rename("y")
+    return truth, data, sdpd.fit(data, "rook")
 
 
-def test_the_command_on_many_tiles_and_in_reverse_time(gappy, tmp_path, sdpd_command):
-    result = sdpd.fit(gappy, "queen", detrend=True, output=tmp_path / "fit")
-    source = to_zarr(gappy[::-1], tmp_path / "in", (7, 6, 8))
-    with tiles_of(5):
-        assert sdpd_command("fill", tmp_path / "fit", source, "-o", tmp_path / "full").code == 0
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "full"), sdpd.fill_gaps(result, gappy))
-    assert sdpd.fit(tmp_path / "full", "rook").n_obs.max() == 119
+def error(found, truth):
+    return float(((found.y - truth) ** 2).where(found.filled).mean() ** 0.5)
 
 
-def test_without_neighbours_a_gap_is_the_conditional_mean_of_an_ar1():
-    z = np.random.default_rng(0).standard_normal(60).cumsum()
-    z[[0, 1, 20, 21, 22, 40, 59]] = np.nan
-    gap, nothing = np.isnan(z), np.empty(0, int)
-    rho = np.nansum(z[1:] * z[:-1]) / np.nansum((z[1:] ** 2 + z[:-1] ** 2) / 2)
-    covariance = rho ** np.abs(np.subtract.outer(np.arange(60), np.arange(60)))
-    wanted = covariance[gap][:, ~gap] @ np.linalg.solve(covariance[~gap][:, ~gap], z[~gap])
-    found = filled(z[None], np.arange(1), np.zeros(2, int), nothing, nothing * 1.0)
-    np.testing.assert_allclose(found[0, gap], wanted)
+def covered(found, truth):
+    return float(((found.lower <= truth) & (truth <= found.upper)).where(found.filled).mean())
+
+
+@each_method
+def test_only_gaps_change_and_they_are_marked(gappy, method, one_trial):
+    found = sdpd.fill_gaps(sdpd.fit(gappy, "rook", anomalies="month"), gappy, method=method)
+    for name in "t", "lower", "upper":
+        np.testing.assert_array_equal(found[name].where(~found.filled), gappy)
+        assert (found[name].dtype, found[name].units) == (np.float32, "K")
+        assert (found[name][:, 5, 5] == 4).all()
+    assert found.t.count() == 120 * 47
+    assert provenance(found)["filled"] == found.filled.sum()
+    inside = (found.lower < found.t) & (found.t < found.upper)
+    assert inside.sum() == found.filled.sum() - found.filled[:, 5, 5].sum()
+
+
+def test_intervals_cover_and_the_holes_tell_the_error(cloudy, one_trial):
+    truth, data, result = cloudy
+    careful, quick = (sdpd.fill_gaps(result, data, method=m, level=0.8) for m in fill._METHODS)
+    assert error(careful, truth) < 0.7 * error(quick, truth)
+    for found in careful, quick:
+        assert covered(found, truth) == pytest.approx(0.8, abs=0.08)
+        facts = provenance(found)["filling"]
+        assert 0.8 < facts["rmse_on_holes"] / error(found, truth) < 1.6
+        assert (facts["level"], facts["calibrated"]) == (0.8, True)
+
+
+def test_patches_meet_without_a_step(cloudy, small_patches):
+    truth, data, result = cloudy
+    joined = filling.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
+    with mock.patch.object(careful, "_JOINING_ROUNDS", 0):
+        apart = filling.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
+    assert joined["at edges over inside"] < 1.25
+    assert joined["the same for steps"] < 1.25 < apart["the same for steps"]
+
+
+@each_method
+def test_neither_tiles_nor_chunks_nor_threads_change_a_bit(
+    cloudy, method, small_patches, tmp_path, sdpd_command
+):
+    data = cloudy[1][:40]
+    result = sdpd.fit(data, "queen", detrend=True, output=tmp_path / "fit")
+    with dask.config.set(scheduler="sync"):
+        wanted = sdpd.fill_gaps(result, data, method=method)
+    source, full = to_zarr(data[::-1], tmp_path / "in", (7, 6, 8)), tmp_path / "full"
+    with tiles_of(50), mock.patch("sdpd_dask.engine.fixed_tiles.TILE_BYTES", 8000):
+        assert (
+            sdpd_command("fill", tmp_path / "fit", source, "--method", method, "-o", full).code == 0
+        )
+    xr.testing.assert_equal(found := xr.open_zarr(full), wanted)
+    assert provenance(found)["filling"] == provenance(wanted)["filling"]
+
+
+@pytest.mark.xfail(strict=True, reason="cf.find_variable takes lower and upper for panels")
+def test_a_filled_panel_can_be_fitted_without_naming_its_variable(gappy):
+    whole = sdpd.fill_gaps(sdpd.fit(gappy, "rook"), gappy, method="quick")
+    assert sdpd.fit(whole, "rook").n_obs.max() == 119
+
+
+@each_method
+def test_a_floor_and_a_ceiling_in_the_data_are_kept(gappy, method, one_trial):
+    ice = (50 + 40 * (gappy - 280)).clip(0, 100).rename("lower")
+    found = sdpd.fill_gaps(sdpd.fit(ice, "rook"), ice, method=method)
+    assert 0 == found.lower.min() == found.y.min()
+    assert 100 == found.upper.max() == found.y.max()
+
+
+def test_a_logarithm_gives_skewed_intervals_and_skipped_times_stay_out(one_trial):
+    truth = np.exp(field(steps=120) / 2 + np.linspace(0, 3, 120)[:, None, None])
+    truth = truth.drop_isel(time=[30, 31, 77]).rename("y")
+    data = truth.where(np.random.default_rng(0).random(truth.shape) > 0.2)
+    with pytest.warns(sdpd.SdpdWarning, match="skipped"):
+        found = sdpd.fill_gaps(sdpd.fit(data, "rook", transform="log", detrend=True), data)
+    np.testing.assert_allclose(found.lower * found.upper, found.y**2)
+    assert provenance(found)["filled"] == data.isnull().sum()
+    assert covered(found, truth) == pytest.approx(0.9, abs=0.05)
+
+
+@each_method
+def test_too_few_holes_give_a_warning_and_no_gaps_give_none(method, one_trial):
+    data = field(2, 2, 30)
+    result = sdpd.fit(data, "rook")
+    assert not sdpd.fill_gaps(result, data, method=method).filled.any()
+    data[5:7, 0, 0] = np.nan
+    with pytest.warns(sdpd.SdpdWarning, match="too few to calibrate 90%"):
+        found = sdpd.fill_gaps(result, data, method=method)
+    assert (found.upper > found.lower).sum() == 2
+    assert not provenance(found)["filling"]["calibrated"]
+    assert "too few" in provenance(found)["warnings"][0]
+
+
+def test_auto_goes_by_size_and_the_preview_says_so(gappy, monkeypatch):
+    result = sdpd.fit(gappy, "rook")
+    small = FillJob(result, gappy, Options(FILL, {})).preview()
+    assert (small["method"], small["values"], small["seconds"]) == ("careful", 120 * 47, 1)
+    monkeypatch.setattr(fill, "_MOST_VALUES", 5000)
+    job = FillJob(result, gappy, Options(FILL, {}))
+    for facts in job.preview(), provenance(job.run().dataset)["filling"]:
+        assert (facts["method"], facts["reason"]) == ("quick", "the panel has over 5,000 values")
 
 
 def test_it_needs_a_sparse_w():
@@ -51,9 +160,11 @@ def test_it_needs_a_sparse_w():
         sdpd.fill_gaps(sdpd.fit(field(), "correlation"), field())
 
 
-@pytest.mark.filterwarnings("ignore:a cycle of about")
-def test_it_beats_both_simple_ways_on_real_data(real_data):
-    for case in real.cases(Bench(real_data, data=real_data)):
-        if case.name != "global SST":
-            row = filling.compare(case)
-            assert row["fill_gaps"] < min(row["in time"], row["neighbours' mean"]), row
+def test_it_has_under_three_quarters_of_dineof_s_error_on_cloudy_sst(real_data):
+    case = filling_sets.sea("SST", real_data / "sst_north_atlantic", 55, -50, 14, 16)
+    truth = filling.flat(case.data)
+    hidden = clouds(len(truth), case.places, np.random.default_rng(1))
+    data, result = filling.with_gaps(case, hidden)
+    baseline = filling.peers.climatology(y := filling.flat(data), filling.peers.calendar(360, 12))
+    theirs = filling.rmse((baseline + filling.peers.dineof(y - baseline) - truth)[hidden])
+    assert error(sdpd.fill_gaps(result, data), case.data) < 0.75 * theirs

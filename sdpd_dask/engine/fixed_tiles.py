@@ -1,0 +1,33 @@
+"""Runs whose tiles are given, for work whose result would otherwise depend on the planner's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from dask.utils import format_bytes
+from scipy.sparse import csr_array
+
+from sdpd_dask.base.errors import ResourceError
+from sdpd_dask.engine.engine import Engine
+from sdpd_dask.engine.planner import TILE_BYTES, USABLE_SHARE, Needs, Plan
+from sdpd_dask.engine.tiling import Tiling, halos, reading_grid
+from sdpd_dask.panel.panel import Panel
+
+
+def plan_with_tiles(
+    engine: Engine, panel: Panel, links: csr_array, needs: Needs, tiles: Sequence[np.ndarray]
+) -> Plan:
+    """A plan that stages the panel into these lists of locations. A tile may reorder its own."""
+    usual = engine.plan(panel, None, replace(needs, fixed_bytes=0, reach=0, far_bytes=0))
+    grid = reading_grid(usual.geometry.edges, TILE_BYTES // usual.geometry.itemsize)
+    tiling = Tiling(np.concatenate(tiles).astype(np.int32), np.cumsum([0, *map(len, tiles)]))
+    tiling = tiling.grouped_by(Tiling.of_boxes(grid[1:]))
+    near, far = halos(tiling, links), halos(tiling, links, needs.reach)
+    plan = Plan(usual.geometry, needs, usual.budget, links.nnz, grid, True, tiling, near, far)
+    if not plan.fits:
+        raise ResourceError(
+            f"the job cannot fit: with {plan.budget.threads} thread(s), a process needs a memory "
+            f"limit of {format_bytes(int(plan.peak_bytes / USABLE_SHARE))} and has "
+            f"{format_bytes(plan.budget.process_bytes)}. Raise the limit, or use fewer threads"
+        )
+    return plan

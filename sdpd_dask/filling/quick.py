@@ -1,0 +1,56 @@
+"""The quick method's passes: one to try it on holes, and one to fill. Any tiles will do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sdpd_dask.engine import Engine, Needs, Run, Summed, Tile
+from sdpd_dask.engine.passes.baselines import find_baselines
+from sdpd_dask.filling.values import Filled, Gappy, Task, survey
+from sdpd_dask.kernels.filling.calibration import Doubt, Tally
+from sdpd_dask.kernels.filling.holes import Holes
+from sdpd_dask.kernels.series import Seasons, batches
+from sdpd_dask.panel.panel import Panel
+
+
+def fill_quickly(
+    engine: Engine, panel: Panel, links: csr_array, seasons: Seasons, task: Task, level: float
+) -> tuple[Run, Filled, Tally]:
+    steps, itemsize = panel.time.steps, panel.source.dtype.itemsize
+    needs = Needs.usual("try", "fill", seasons=seasons.number, work=1 << 24).plus(
+        bytes_per_location=(4 * itemsize + 11) * steps,
+        scratch_per_location=(3 * itemsize + 1) * steps,
+    )
+    run = engine.run_over(panel, needs, seasons, links)
+    found = find_baselines(run, survey, task)[1]
+    task, tally = task._replace(limits=found.limits()), Tally.empty()
+    if found.counts.value.missing:
+        tally = run.map("try", _try, task, Holes.trials(found.counts.value)).value
+    return run, run.map("fill", _fill, task, tally.multiples(level)), tally
+
+
+def _batches_with(marks: np.ndarray) -> Iterator[np.ndarray]:
+    rows = np.flatnonzero(marks.any(axis=1))
+    return (rows[batch] for batch in batches(len(rows), marks.shape[1]))
+
+
+def _try(tile: Tile, task: Task, trials: tuple[Holes, ...]) -> Summed[Tally]:
+    gappy, tally = Gappy(tile.read(halo=True), tile.seasons, task), Tally.empty()
+    for trial in trials:
+        holes = trial.among(gappy.seen(), gappy.gaps, tile.locations_with_halo)
+        quick = gappy.quick(tile.weights, holes)
+        for rows in _batches_with(holes[: tile.size]):
+            gappy.score(tally, quick.guess(rows), rows, holes[rows])
+    return Summed(tally)
+
+
+def _fill(tile: Tile, task: Task, multiples: np.ndarray) -> Filled:
+    gappy = Gappy(stored := tile.read(halo=True), tile.seasons, task)
+    gaps, quick = gappy.gaps[: tile.size], gappy.quick(tile.weights)
+    filled = Filled.unchanged(stored[: tile.size], gaps)
+    for rows in _batches_with(gaps):
+        guess = quick.guess(rows)
+        doubt = Doubt.of(guess, gappy.spread(rows), gaps[rows])
+        filled.put(rows, guess.mean[gaps[rows]], doubt.reach(multiples), task)
+    return filled

@@ -1,0 +1,97 @@
+"""Turning a method's own standard errors into intervals, by how wrong they were on the holes.
+
+Guesses fall into classes by how hard they are: their standard error over the series' spread, and
+whether anything nearby was observed. A class's interval is the multiple of the standard error that
+held the wanted share of its holes. Holes are only counted, so tiles' tallies add up exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from sdpd_dask.kernels.filling.quick import Guess
+
+#: Classes of hardness are half an octave wide, from a standard error of 2^−16 spreads.
+_HARDNESSES, _EASIEST = 36, -16
+#: Errors over standard errors are counted in sixteenths of an octave, from 2^−12 to 2^12.
+_EDGES = np.linspace(-12, 12, 385)
+#: A class borrows from those next to it until this many of its holes lie outside the interval.
+_WANTED_OUTSIDE = 50
+#: With fewer than this outside, the interval cannot be trusted.
+_FEWEST_OUTSIDE = 10
+
+
+class Doubt(NamedTuple):
+    """For each value, a standard error, and its class: from 1, or 0 where nothing was guessed."""
+
+    error: np.ndarray
+    kind: np.ndarray
+
+    @classmethod
+    def of(cls, guess: Guess, spread: np.ndarray, where: np.ndarray) -> "Doubt":
+        """As flat arrays, for the values `where`. A constant series, of no spread, has no error."""
+        scale = np.repeat(spread, np.count_nonzero(where, axis=1))
+        relative = np.sqrt(guess.variance[where]) / np.where(scale > 0, scale, np.inf)
+        relative = np.maximum(relative, 2.0**_EASIEST)
+        hardness = np.minimum(2 * (np.log2(relative) - _EASIEST), _HARDNESSES - 1).astype(np.uint8)
+        return cls(relative * scale, 1 + hardness + np.uint8(_HARDNESSES) * guess.unaided[where])
+
+    def reach(self, multiples: np.ndarray) -> np.ndarray:
+        """How far each interval reaches to either side, given `Tally.multiples`."""
+        return multiples[self.kind] * self.error
+
+
+class Tally(NamedTuple):
+    counts: np.ndarray  #: (classes, bins) holes, by their error over their standard error.
+    squares: np.ndarray  #: The sum of their squared errors, in the data's own units.
+
+    @classmethod
+    def empty(cls) -> "Tally":
+        return cls(np.zeros((2 * _HARDNESSES, len(_EDGES) - 1), np.int64), np.zeros(()))
+
+    def add(self, errors: np.ndarray, doubt: Doubt, errors_in_units: np.ndarray) -> None:
+        octaves = np.log2(np.maximum(np.abs(errors) / doubt.error, 1e-30))
+        bins = ((octaves - _EDGES[0]) / (_EDGES[1] - _EDGES[0])).clip(0, len(_EDGES) - 2)
+        cells = np.ravel_multi_index((doubt.kind - 1, bins.astype(int)), self.counts.shape)
+        self.counts[...] += np.bincount(cells, minlength=self.counts.size).reshape(
+            self.counts.shape
+        )
+        self.squares[...] += np.sum(np.square(errors_in_units, dtype=float))
+
+    @property
+    def holes(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def rmse(self) -> float | None:
+        return float(f"{np.sqrt(self.squares / self.holes):.4g}") if self.holes else None
+
+    def suffices(self, level: float) -> bool:
+        return self.holes * min(level, 1 - level) >= _FEWEST_OUTSIDE - 1e-9
+
+    def multiples(self, level: float) -> np.ndarray:
+        """For each class from 0, how many standard errors its intervals reach to either side."""
+        normal = ndtri((1 + level) / 2)
+        if not self.holes:
+            return np.r_[0, np.full(len(self.counts), normal)]
+        found, tail, hardness = [0.0], min(level, 1 - level), np.arange(_HARDNESSES)
+        groups = self.counts.reshape(2, _HARDNESSES, -1)
+        for group in groups:
+            counts = group if group.sum() * tail >= _FEWEST_OUTSIDE else groups.sum(axis=0)
+            for own in hardness:
+                for width in hardness:
+                    pooled = counts[np.abs(hardness - own) <= width].sum(axis=0)
+                    if pooled.sum() * tail >= _WANTED_OUTSIDE:
+                        break
+                found.append(_quantile(pooled, level))
+        least = 0 if self.suffices(level) else normal
+        return np.r_[0, np.maximum(found[1:], least)]
+
+
+def _quantile(counts: np.ndarray, level: float) -> float:
+    """Of n holes, the error that ranks level · (n + 1), as conformal prediction takes it."""
+    below = np.r_[0, np.cumsum(counts)]
+    rank = min(level * (below[-1] + 1), below[-1])
+    last = int(np.searchsorted(below, rank))
+    return float(2 ** np.interp(rank, below[last - 1 : last + 1], _EDGES[last - 1 : last + 1]))

@@ -1,0 +1,155 @@
+"""The careful method on one patch: chains with holes and without, blended by the holes' errors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import nnls
+
+from sdpd_dask.kernels.filling.chain import MARGINS, Chain, Setting
+from sdpd_dask.kernels.filling.quick import Guess
+from sdpd_dask.kernels.series import Seasons
+
+#: Sweeps after the warm-up, with the holes hidden and then with them put back.
+_TRIAL_SWEEPS, _FINAL_SWEEPS = 3, 6
+#: A time is empty if under this share of the patch is observed.
+_EMPTY = 0.02
+#: The cycle gets one harmonic for so many observed values. With more, it learns the first guess.
+_VALUES_PER_HARMONIC, _MOST_HARMONICS = 30, 12
+
+
+class Patch(NamedTuple):
+    """Usable series (p, T), and what is known of them beforehand."""
+
+    values: np.ndarray
+    baselines: np.ndarray  #: Their cycles and trends.
+    spread: np.ndarray  #: (p,) the standard deviation of their anomalies.
+    seasons: Seasons
+    hops: np.ndarray  #: (p, p)
+
+
+class Trial(NamedTuple):
+    holes: np.ndarray
+    #: These two are made without the holes.
+    baselines: np.ndarray
+    quick: Guess
+
+
+class _Members(NamedTuple):
+    """(4, p, T): the steady mean, the volatile one, the quick one, and straight lines in time."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    empty: np.ndarray  #: (T,) whether next to nothing is observed in the patch.
+
+    def blended(self, weights: np.ndarray) -> Guess:
+        """`weights` (2, 4) are for ordinary times and for empty ones."""
+        shares = weights[self.empty.astype(int)].T[:, None].astype(np.float32)
+        mean, variance = ((shares * part).sum(axis=0) for part in (self.means, self.variances))
+        return Guess(mean, variance, np.broadcast_to(self.empty, mean.shape))
+
+
+def careful_guesses(patch: Patch, quick: Guess, trials: Sequence[Trial]) -> list[Guess]:
+    """The guess at the gaps, and then each trial's at its holes."""
+    center, scale = patch.baselines.mean(axis=1, keepdims=True), _scales(patch)
+
+    def standard(values: np.ndarray) -> np.ndarray:
+        return ((values - center) / scale).astype(np.float32, order="C")
+
+    def members(
+        chain: Chain, sweeps: int, y: np.ndarray, baselines: np.ndarray, quick: Guess
+    ) -> _Members:
+        """Means of an even number of sweeps. Variances of as many for the holes as for the gaps."""
+        means, variances = np.zeros((2, 4, *y.shape), np.float32)
+        for left in range(sweeps, 0, -1):
+            sweep = chain.sweep()
+            if left <= sweeps // 2 * 2:
+                means[int(sweep.volatile)] += sweep.mean / (sweeps // 2)
+            if left <= _TRIAL_SWEEPS:
+                variances[:2] += sweep.variance / _TRIAL_SWEEPS
+        means[2], variances[2:] = standard(quick.mean), quick.variance / scale**2
+        means[3] = (level := standard(baselines)) + _lines_in_time(y - level)
+        return _Members(means, variances, np.isfinite(y).mean(axis=0) < _EMPTY)
+
+    y, low, high = standard(patch.values), np.nanmin(patch.values), np.nanmax(patch.values)
+    beyond = (high - low) / 10
+    limits = np.array([standard(low - beyond).min(axis=1), standard(high + beyond).max(axis=1)])
+    season = np.pad(patch.seasons.of_step, MARGINS, "edge")
+    setting = Setting(_calendar(patch), season, patch.hops, limits[..., None])
+    tried, final = [], []
+    for seed, (holes, baselines, first) in enumerate(trials):
+        hidden = np.where(holes, np.nan, y)
+        chain = Chain(hidden, standard(first.mean), setting, np.random.default_rng(seed))
+        chain.warm_up()
+        tried.append(members(chain, _TRIAL_SWEEPS, hidden, baselines, first))
+        chain.observe(y)
+        final.append(members(chain, _FINAL_SWEEPS, y, patch.baselines, quick))
+    del chain
+    means, variances, empty = zip(*final, strict=True)
+    whole = _Members(np.mean(means, axis=0), np.mean(variances, axis=0), empty[0])
+    weights = np.array([_blend(y, scale, trials, tried, is_empty) for is_empty in (False, True)])
+    guesses = (one.blended(weights) for one in (whole, *tried))
+    return [Guess(center + scale * mean, scale**2 * v, unaided) for mean, v, unaided in guesses]
+
+
+def _lines_in_time(y: np.ndarray) -> np.ndarray:
+    times, rows = np.arange(y.shape[1]), zip(y, np.isfinite(y), strict=True)
+    return np.array([np.interp(times, times[seen], row[seen]) for row, seen in rows])
+
+
+def _scales(patch: Patch) -> np.ndarray:
+    """What the series are divided by: their spread, and the season's if that differs greatly.
+
+    Sunlight and sea ice vary only in part of their cycle. A season's spread is the whole patch's,
+    so that dividing by it leaves the locations' relations as they were.
+    """
+    own = np.sqrt(patch.spread**2 + 0.05 * np.mean(patch.spread**2))[:, None]
+    squares, (season, number, _) = ((patch.values - patch.baselines) / own) ** 2, patch.seasons
+    totals = np.nansum(squares, axis=0), np.isfinite(squares).sum(axis=0)
+    sums, counts = (np.bincount(season, total, number) for total in totals)
+    if number > 24:  # So many seasons have few values each.
+        sums, counts = gaussian_filter1d([sums, counts], number / 48, mode="wrap")
+    variance = (sums / sums.sum() * counts.sum() + 1) / (counts + 1) + 1e-3
+    return own * np.sqrt(variance)[season] if variance.max() > 30 * variance.min() else own
+
+
+def _calendar(patch: Patch) -> np.ndarray:
+    """A constant, any trend, and the harmonics of the cycle that are strongest in this patch."""
+    (of_step, number, detrend), (before, after) = patch.seasons, MARGINS
+    season = np.r_[of_step[0] + np.arange(-before, 0), of_step, of_step[-1] + np.arange(after) + 1]
+    cycles = patch.baselines[:, np.unique(of_step, return_index=True)[1]] / patch.spread[:, None]
+    power = np.median(np.abs(np.fft.rfft(cycles)[:, 1:]), axis=0)
+    observed = int(np.median(np.isfinite(patch.values).sum(axis=1)))
+    count = min(_MOST_HARMONICS, 1 + observed // _VALUES_PER_HARMONIC)
+    orders = 1 + np.sort(np.argsort(-power)[:count])
+    angles = 2 * np.pi / number * np.outer(orders, season)
+    waves = [*np.cos(angles), *np.sin(angles[2 * orders < number])]
+    terms = np.array([np.ones(len(season)), *[np.linspace(-1, 1, len(season))] * detrend, *waves])
+    return terms / np.sqrt(np.mean(terms**2, axis=1, keepdims=True))
+
+
+def _blend(
+    y: np.ndarray,
+    scale: np.ndarray,
+    trials: Sequence[Trial],
+    tried: Sequence[_Members],
+    empty: bool,
+) -> np.ndarray:
+    """The members' shares with the least squared error on the holes, drawn to a usual blend."""
+    usual, parts, times = np.array([0, 0, 0.5, 0.5] if empty else [0.5, 0.5, 0, 0]), [], 0
+    for trial, members in zip(trials, tried, strict=True):
+        holes = trial.holes & (members.empty == empty)
+        times += int(holes.any(axis=0).sum())
+        parts.append((members.means[:, holes] - y[holes]) * np.broadcast_to(scale, y.shape)[holes])
+    errors = np.hstack(parts).astype(float)
+    if errors.shape[1] < 30:
+        return usual
+    products, away = errors @ errors.T, np.eye(4) - usual[:, None]
+    best = max(products.diagonal().min(), 1e-12 * products.trace(), 1e-300)
+    # Holes at one time err alike, so the fewer times, the more the usual blend counts.
+    loss = products / best + (0.02 + 100 / errors.shape[1] + 3 / times) * away.T @ away
+    # Up to their sum, the shares s ≥ 0 that minimise s' L s + (Σ s − 1)² are those wanted.
+    sizes, directions = np.linalg.eigh(loss)
+    shares = nnls(np.r_[(directions * np.sqrt(sizes.clip(0))).T, np.ones((1, 4))], np.eye(5)[4])[0]
+    return shares / shares.sum()
