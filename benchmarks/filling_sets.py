@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pipelines.demo import FIELD
 
 from benchmarks.bench import Bench
-from pipelines.demo import FIELD
 
 
 class Set(NamedTuple):
