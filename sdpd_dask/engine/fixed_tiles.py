@@ -10,7 +10,8 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import ResourceError
 from sdpd_dask.engine.engine import Engine
 from sdpd_dask.engine.planner import TILE_BYTES, USABLE_SHARE, Needs, Plan
-from sdpd_dask.engine.tiling import Tiling, halos, reading_grid
+from sdpd_dask.engine.routes import ListedRoutes
+from sdpd_dask.engine.tiling import Boxes, Tiling, reading_grid
 from sdpd_dask.panel.panel import Panel
 
 
@@ -21,9 +22,9 @@ def plan_with_tiles(
     usual = engine.plan(panel, None, replace(needs, fixed_bytes=0, reach=0, far_bytes=0))
     grid = reading_grid(usual.geometry.edges, TILE_BYTES // usual.geometry.itemsize)
     tiling = Tiling(np.concatenate(tiles).astype(np.int32), np.cumsum([0, *map(len, tiles)]))
-    tiling = tiling.grouped_by(Tiling.of_boxes(grid[1:]))
-    near, far = halos(tiling, links), halos(tiling, links, needs.reach)
-    plan = Plan(usual.geometry, needs, usual.budget, links.nnz, grid, True, tiling, near, far)
+    tiling = tiling.grouped_by(Boxes(grid[1:]))
+    near, far = (ListedRoutes.within(hops, tiling, links) for hops in (1, needs.reach))
+    plan = Plan(usual.geometry, needs, usual.budget, links.nnz, grid, True, tiling, near, far, None)
     if not plan.fits:
         raise ResourceError(
             f"the job cannot fit: with {plan.budget.threads} thread(s), a process needs a memory "
