@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pipelines.demo import FIELD
 
 from benchmarks.bench import Bench
 
@@ -49,7 +49,7 @@ def _stations(name: str, table: pd.DataFrame, degrees: Any, period: int = 0, **o
 
 
 def sets(bench: Bench) -> Iterator[Set]:
-    air = xr.load_dataset(FIELD)["air_temperature"]
+    air = xr.load_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")["air_temperature"]
     air = air[:60, :4, :5] if bench.tiny else air[:, 8:28, 10:38]
     yield on_grid("air temperature", air, detrend=True)
     if bench.data is None or bench.tiny:

@@ -1,4 +1,4 @@
-"""The real data sets of the forecast and gap-filling studies."""
+"""The real data sets, whole, each with its W."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

@@ -7,7 +7,7 @@ from typing import Any
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
-from sdpd_dask.cli import forecast_summary, summary
+from sdpd_dask.cli import fill_summary, forecast_summary, summary
 from sdpd_dask.cli.cluster import cluster
 from sdpd_dask.cli.summary import Summary
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
@@ -68,9 +68,12 @@ def backtest(options: Options) -> Summary:
 
 
 def fill(options: Options) -> Summary:
-    outcome = _on_cluster(FillJob(options.result, options.data, options))
-    count = read_provenance(outcome.dataset)["filled"]
-    return summary.of_outcome(outcome, summary.of_facts({"values_filled": count}))
+    job = FillJob(options.result, options.data, options)
+    if options.dry_run:
+        with cluster(options):
+            return fill_summary.of_preview(job.preview())
+    outcome = _on_cluster(job)
+    return summary.of_outcome(outcome, fill_summary.of_fill(outcome.dataset))
 
 
 def report(options: Options) -> Summary:

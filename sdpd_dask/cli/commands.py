@@ -76,9 +76,10 @@ COMMANDS = {
         "'sst/*.nc' --weights rook --anomalies month --steps 6",
     ),
     "fill": Command(
-        "Fill the gaps in DATA, with the W of the fit in RESULT.",
-        _RESULT | _DATA | fill_keywords.FILL | _output() | _CLUSTER,
+        "Fill the gaps in DATA, with the W of the fit in RESULT, and give each an interval.",
+        _RESULT | _DATA | fill_keywords.FILL | _output() | _CLUSTER | _DRY_RUN,
         ("result", "data"),
+        "fit.zarr 'sst/*.nc' -o whole.zarr",
     ),
     "report": Command(
         "Write one HTML page about the fit in RESULT: verdict, maps, checks and backtest.\n\n"

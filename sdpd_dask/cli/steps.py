@@ -47,14 +47,15 @@ def run_steps(steps: Sequence[Step], show: Callable[[str], None]) -> dict[str, A
 
 
 def _to_be_run(steps: Sequence[Step]) -> list[int]:
-    """All, but in a dry run only the fits, and of those none that reads a step's output."""
+    """All, but in a dry run only fits and fills, and none that reads a step's output."""
     if not any(step.options.given.get("dry_run") for step in steps):
         return list(range(len(steps)))
     outputs = [step.options.given.get("output") for step in steps]
     return [
         number
         for number, step in enumerate(steps)
-        if step.options.given.get("dry_run") and step.options.data not in outputs[:number]
+        if step.options.given.get("dry_run")
+        and not any(step.options.given.get(k, "") in outputs[:number] for k in ("result", "data"))
     ]
 
 

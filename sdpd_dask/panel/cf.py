@@ -196,7 +196,8 @@ def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) ->
     if '"kind": "fit"' in ours:
         raise InputError("this is the result of a fit: give the data here")
     if '"kind": "filled panel"' in ours:
-        dataset = dataset.drop_vars("filled", errors="ignore")
+        marks = (str(one.attrs.get("ancillary_variables", "")) for one in dataset.values())
+        dataset = dataset.drop_vars(["filled", *" ".join(marks).split()], errors="ignore")
     panels = panel_names(dataset)
     if len(panels) > 1:
         timed = [n for n in panels if time_dim in dataset[n].dims or has_time_dim(dataset[n])]

@@ -107,7 +107,6 @@ def test_neither_tiles_nor_chunks_nor_threads_change_a_bit(
     assert provenance(found)["filling"] == provenance(wanted)["filling"]
 
 
-@pytest.mark.xfail(strict=True, reason="cf.find_variable takes lower and upper for panels")
 def test_a_filled_panel_can_be_fitted_without_naming_its_variable(gappy):
     whole = sdpd.fill_gaps(sdpd.fit(gappy, "rook"), gappy, method="quick")
     assert sdpd.fit(whole, "rook").n_obs.max() == 119
