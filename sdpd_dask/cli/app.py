@@ -66,7 +66,7 @@ def build() -> click.Group:
     params = [
         click.Argument(["job"], metavar="JOB.toml"),
         click.Option(
-            ["--dry-run"], is_flag=True, help="Print each fit's and fill's plan, and stop."
+            ["--dry-run"], is_flag=True, help="Plan each fit and fill, and stop."
         ),
         click.Option(["--overwrite"], is_flag=True, help="Replace an earlier output."),
         click.Option(["--strict"], is_flag=True, help="Take any warning as an error."),
