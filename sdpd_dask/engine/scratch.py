@@ -4,10 +4,10 @@ Each ends in a checksum of all that comes before, so that a resumed run can tell
 """
 
 import json
-import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+import google_crc32c
 import numpy as np
 
 from sdpd_dask.base.errors import ResourceError
@@ -31,7 +31,7 @@ def write(place: Place, arrays: Iterable[np.ndarray]) -> None:
         checksum = 0
         for array in arrays:
             raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-            checksum = zlib.crc32(raw.data, checksum)
+            checksum = google_crc32c.extend(checksum, raw)
             yield raw
         yield np.array([checksum], "<u4")
 
@@ -44,7 +44,7 @@ def check(files: Sequence[tuple[Place, int]]) -> None:
         checksum = 0
         for start in range(0, size - 4, _CHECKED_BYTES):
             piece = np.empty(min(_CHECKED_BYTES, size - 4 - start), np.uint8)
-            checksum = zlib.crc32(place.read_into(piece, start).data, checksum)
+            checksum = google_crc32c.extend(checksum, place.read_into(piece, start))
         if size < 4 or checksum != place.read_into(np.empty(1, "<u4"), size - 4)[0]:
             raise DamagedScratch(f"the scratch file {place} is damaged: run again")
 

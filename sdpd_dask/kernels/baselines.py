@@ -17,6 +17,15 @@ class Fitted(NamedTuple):
     infinite: int
 
 
+def season_runs(season: np.ndarray) -> np.ndarray:
+    """The edges of the runs of times whose seasons count up, such as the days of one year.
+
+    A loop over a run can use SIMD. If the runs are too short for that to pay, there are none.
+    """
+    edges = np.r_[0, np.flatnonzero(np.diff(season) != 1) + 1, len(season)]
+    return edges if len(season) >= 32 * (len(edges) - 1) else edges[:1]
+
+
 def fit_baselines(values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool) -> Fitted:
     """For the rows of `values`, whose infinities are overwritten with NaN."""
     n, steps = values.shape
@@ -26,7 +35,7 @@ def fit_baselines(values: np.ndarray, season: np.ndarray, seasons: int, detrend:
     with np.errstate(invalid="ignore"):
         when = np.bincount(season, clock, seasons) / counts
     time = clock - when[season]
-    _from_sums(level, summary, values, season, counts, when, time, time @ time)
+    _from_sums(level, summary, values, season, season_runs(season), counts, when, time, time @ time)
     if len(rest := np.flatnonzero(summary[3] < 0)):
         infinite = _with_gaps(level, summary, rest, values, season, detrend, np.empty((2, seasons)))
     return Fitted._make([level, *summary, infinite])
@@ -38,6 +47,7 @@ def _from_sums(
     summary: np.ndarray,
     values: np.ndarray,
     season: np.ndarray,
+    runs: np.ndarray,
     counts: np.ndarray,
     when: np.ndarray,
     time: np.ndarray,
@@ -54,7 +64,11 @@ def _from_sums(
             absent += 1.0 if row[t] != row[t] else 0.0
         for s in range(seasons):
             own[s] = total if seasons == 1 or absent else 0.0
-        for t in range(steps if seasons > 1 and not absent else 0):
+        for run in range(0 if absent else len(runs) - 1):
+            part, sums = row[runs[run] : runs[run + 1]], own[season[runs[run]] :]
+            for t in range(len(part)):
+                sums[t] += part[t] - first
+        for t in range(runs[-1], steps if seasons > 1 and not absent else 0):
             own[np.uint64(season[t])] += row[t] - first
         slope = cross / time_squares if time_squares > 0 and not absent else 0.0
         left = squares - slope * cross

@@ -6,12 +6,13 @@ tile is never held twice.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.baselines import fit_baselines
+from sdpd_dask.kernels.baselines import fit_baselines, season_runs
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.status import Status, fewest_pairs
 
@@ -141,12 +142,17 @@ class Series:
             weights.indptr[batch.start : batch.stop + 1], weights.indices, weights.data
         )
 
+    @cached_property
+    def _runs(self) -> np.ndarray:
+        return season_runs(self.seasons.of_step)
+
     def _combine(self, starts: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = slice(starts[0], starts[-1])
         out = np.empty((len(starts) - 1, self.values.shape[1]))
         links = (starts.astype(np.int64) - used.start, rows[used].astype(np.int64), weights[used])
         base = np.empty(self.seasons.number)
-        _combine(out, *links, self.values, self.level, self.slope, self.seasons.of_step, base)
+        times = (self.seasons.of_step, self._runs)
+        _combine(out, *links, self.values, self.level, self.slope, *times, base)
         return out
 
 
@@ -188,6 +194,7 @@ def _combine(
     level: np.ndarray,
     slope: np.ndarray,
     season: np.ndarray,
+    runs: np.ndarray,
     base: np.ndarray,
 ) -> None:
     """Weighted sums of anomalies. Baselines are linear, so each sum subtracts just one."""
@@ -221,6 +228,13 @@ def _combine(
                 weight, row = weights[link], values[rows[link]]
                 for t in range(steps):
                     total[t] += weight * row[t]
-        if seasons > 1 or trend != 0:
-            for t in range(steps):
-                total[t] -= base[np.uint64(season[t])] - mean + trend * (t - middle)
+        if stop == first or (seasons == 1 and trend == 0):
+            continue
+        # Over a run of times whose seasons follow each other, the loop needs no look-up.
+        for run in range(len(runs) - 1):
+            start, part = runs[run], total[runs[run] : runs[run + 1]]
+            levels = base[season[start] :]
+            for t in range(len(part)):
+                part[t] -= levels[t] + trend * (start + t - middle)
+        for t in range(runs[-1], steps):
+            total[t] -= base[np.uint64(season[t])] - mean + trend * (t - middle)

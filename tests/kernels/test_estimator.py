@@ -54,15 +54,19 @@ def test_a_vanishing_square_term_leaves_the_linear_root():
 def test_spectral_bounds_never_change_a_choice(seed, factor):
     rng = np.random.default_rng(seed)
     panel = rng.standard_normal((400, 32)) + factor * rng.standard_normal(32)
-    r = rng.standard_normal((500, 2, 32)) * rng.uniform(0.5, 2, (500, 2, 1))
+    (y, u), (lambda0, rho) = rng.standard_normal((2, 500, 32)), rng.uniform(-1, 1, (2, 500, 2))
+    residuals = selection.Residuals(y, u, np.arange(500), lambda0, rho)
+    z = y[:, None] - lambda0[..., None] * u[:, None]
+    r = np.concatenate([z[..., 1:], np.zeros((500, 2, 1))], axis=2) - rho[..., None] * z
     score = ((r @ panel.T) ** 2).sum(axis=2)
     gram = panel.T @ panel
     for selector in (
         selection.GramSelector(gram),
         selection.GramSelector(gram, selection.Bounds.of(gram)),
         selection.FactorSelector(lambda: np.split(panel, 4)),
+        selection.SketchSelector(panel),
     ):
-        assert (selector.prefers_second(r) == (score[:, 1] < score[:, 0])).all()
+        assert (selector.prefers_second(residuals) == (score[:, 1] < score[:, 0])).all()
 
 
 def test_sketch_signs_are_balanced_and_belong_to_the_location():

@@ -62,7 +62,9 @@ class Instruments:
         """The fewest locations in a batch for which the matrix products run at full speed."""
         if self.form == "factor":
             return max(32, 16 * BATCH_VALUES // self.steps)
-        return 512 if self.form == "gram" else max(8, min(64, 16 * BATCH_VALUES // self.steps))
+        if self.form == "gram":
+            return max(512, 2 * BATCH_VALUES // self.steps)
+        return max(8, min(128, 16 * BATCH_VALUES // self.steps))
 
     def needs(self, seasons: int, arrays: int) -> Needs:
         """`arrays` is how many float64 copies of a batch the model holds at once."""

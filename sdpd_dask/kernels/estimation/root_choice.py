@@ -18,9 +18,32 @@ from sdpd_dask.kernels.status import fewest_pairs
 SKETCH_SIZE = 128
 
 
+class Residuals(NamedTuple):
+    """r_t = z_{t+1} − ρ z_t with z = y − λ0 u, for both candidates at some rows of y and u.
+
+    Pairs that touch a gap give zero. The last value takes z_{T+1} = 0 for a complete series, whose
+    Σ0 includes the last step, and is zero for any other. The series are made only where needed.
+    """
+
+    y: np.ndarray  #: (n, T)
+    u: np.ndarray  #: (n, T)
+    rows: np.ndarray
+    lambda0: np.ndarray  #: (n, 2)
+    rho: np.ndarray  #: (n, 2)
+
+    def among(self, chosen: np.ndarray) -> "Residuals":
+        return self._replace(rows=self.rows[chosen])
+
+    def series(self, dtype: type = np.float64) -> np.ndarray:
+        """As (len(rows), 2, T)."""
+        r = np.empty((len(self.rows), 2, self.y.shape[1]), dtype)
+        _residuals(r, *self)
+        return r
+
+
 class Selector(Protocol):
-    def prefers_second(self, r: np.ndarray) -> np.ndarray:
-        """Whether the second candidate scores lower, for residuals of shape (n, 2, T)."""
+    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+        """At each of their rows, whether the second candidate scores lower."""
 
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         """x G, for rows x."""
@@ -34,32 +57,33 @@ def smaller_v(
     two = np.flatnonzero((pairs >= fewest_pairs(steps)) & (lambda0[:, 0] != lambda0[:, 1]))
     rho = lambda1 * np.where(pairs == steps - 1, (steps - 2) / (steps - 1), 1.0)[:, None]
     choice = np.zeros(n, np.intp)
-    choice[two] = selector.prefers_second(residuals(y, u, two, lambda0, rho))
+    choice[two] = selector.prefers_second(Residuals(y, u, two, lambda0, rho))
     return lambda0[np.arange(n), choice], lambda1[np.arange(n), choice]
 
 
 @compiled
-def residuals(
-    y: np.ndarray, u: np.ndarray, rows: np.ndarray, lambda0: np.ndarray, rho: np.ndarray
-) -> np.ndarray:
-    """r_t = z_{t+1} − ρ z_t with z = y − λ0 u, for both candidates at `rows`: (len(rows), 2, T).
+def _residual(out: np.ndarray, y: np.ndarray, u: np.ndarray, lambda0: float, rho: float) -> None:
+    y_next, y_now, u_next, u_now, gaps = y[1:], y[:-1], u[1:], u[:-1], 0
+    for t in range(len(y_now)):
+        value = y_next[t] - lambda0 * u_next[t] - rho * (y_now[t] - lambda0 * u_now[t])
+        gaps += value != value
+        out[t] = value if value == value else 0.0
+    out[-1] = 0.0 if gaps else -rho * (y[-1] - lambda0 * u[-1])
 
-    Pairs that touch a gap give zero. The last value takes z_{T+1} = 0 for a complete series, whose
-    Σ0 includes the last step, and is zero for any other.
-    """
-    steps = y.shape[1]
-    r = np.empty((len(rows), 2, steps))
+
+@compiled
+def _residuals(
+    r: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+    rows: np.ndarray,
+    lambda0: np.ndarray,
+    rho: np.ndarray,
+) -> None:
     for k in range(len(rows)):
         i = rows[k]
-        y_next, y_now, u_next, u_now = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
         for j in range(2):
-            out, spatial, temporal, gaps = r[k, j], lambda0[i, j], rho[i, j], 0
-            for t in range(steps - 1):
-                value = y_next[t] - spatial * u_next[t] - temporal * (y_now[t] - spatial * u_now[t])
-                gaps += np.isnan(value)
-                out[t] = 0.0 if np.isnan(value) else value
-            out[-1] = 0.0 if gaps else -temporal * (y[i, -1] - spatial * u[i, -1])
-    return r
+            _residual(r[k, j], y[i], u[i], lambda0[i, j], rho[i, j])
 
 
 def as_instruments(y: np.ndarray) -> np.ndarray:
@@ -71,7 +95,7 @@ def as_instruments(y: np.ndarray) -> np.ndarray:
 class Bounds(NamedTuple):
     """G's outlying eigenpairs, and the range of its other eigenvalues."""
 
-    vectors: np.ndarray  #: (T, k)
+    vectors: np.ndarray  #: (k, T)
     values: np.ndarray  #: (k,)
     rest: np.ndarray  #: (2,) lowest and highest
 
@@ -90,7 +114,7 @@ class Bounds(NamedTuple):
         _, k, bottom = next(choice for choice in choices if choice[0] >= 0.8 * choices[-1][0])
         outlying = np.r_[:bottom, steps - k + bottom : steps]
         rest = np.array([max(values[bottom], 0.0), values[steps - k - 1 + bottom]])
-        return cls(np.ascontiguousarray(vectors[:, outlying]), values[outlying], rest)
+        return cls(np.ascontiguousarray(vectors.T[outlying]), values[outlying], rest)
 
 
 @dataclass(frozen=True)
@@ -103,17 +127,14 @@ class GramSelector:
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         return x @ self.gram
 
-    def prefers_second(self, r: np.ndarray) -> np.ndarray:
-        if self.bounds is None:
-            second, close = np.zeros(len(r), bool), np.arange(len(r))
-        else:
-            along = r.reshape(-1, r.shape[2]) @ self.bounds.vectors
-            values, rest = self.bounds[1:]
-            verdict, rounding = np.empty(len(r), np.int8), 1e-10 * max(values.max(), rest[1])
-            _bound(verdict, r, along, values, rest, rounding)
-            second, close = verdict > 0, np.flatnonzero(verdict == 0)
+    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+        verdict = np.zeros(len(residuals.rows), np.int8)
+        if self.bounds is not None:
+            rounding = 1e-10 * max(self.bounds.values.max(), self.bounds.rest[1])
+            _bound(verdict, np.empty(len(self.gram)), *residuals, *self.bounds, rounding)
+        second, close = verdict > 0, np.flatnonzero(verdict == 0)
         # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
-        first, other = r[close, 0], r[close, 1]
+        first, other = residuals.among(close).series().swapaxes(0, 1)
         second[close] = np.vecdot((first - other) @ self.gram, first + other) > 0
         return second
 
@@ -122,26 +143,34 @@ class GramSelector:
 def _bound(
     verdict: np.ndarray,
     r: np.ndarray,
-    along: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+    rows: np.ndarray,
+    lambda0: np.ndarray,
+    rho: np.ndarray,
+    vectors: np.ndarray,
     values: np.ndarray,
     rest: np.ndarray,
     rounding: float,
 ) -> None:
     """1 where the second score is surely the lower, −1 where the first is, and else 0."""
-    for i in range(len(r)):
-        low = high = 0.0
+    for row in range(len(rows)):
+        i, low, high = rows[row], 0.0, 0.0
         for j in range(2):
-            series, projections = r[i, j], along[2 * i + j]
+            _residual(r, y[i], u[i], lambda0[i, j], rho[i, j])
             length = known = covered = 0.0
-            for t in range(len(series)):
-                length += series[t] * series[t]
+            for t in range(len(r)):
+                length += r[t] * r[t]
             for k in range(len(values)):
-                known += values[k] * projections[k] * projections[k]
-                covered += projections[k] * projections[k]
+                vector, along = vectors[k], 0.0
+                for t in range(len(r)):
+                    along += r[t] * vector[t]
+                known += values[k] * along * along
+                covered += along * along
             first_low, first_high = low, high
             low = known + rest[0] * (length - covered) - rounding * length
             high = known + rest[1] * (length - covered) + rounding * length
-        verdict[i] = 1 if high < first_low else -1 if first_high < low else 0
+        verdict[row] = 1 if high < first_low else -1 if first_high < low else 0
 
 
 @dataclass
@@ -153,7 +182,8 @@ class FactorSelector:
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         return sum((x @ block.T @ block for block in self.blocks()), np.zeros_like(x))
 
-    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+        r = residuals.series()
         score = np.zeros(2 * len(r))
         for block in self.blocks():
             v = r.reshape(-1, r.shape[2]) @ block.T
@@ -168,14 +198,15 @@ class SketchSelector(FactorSelector):
         super().__init__(lambda: [sketch])
         self.single = sketch.T.astype(np.float32)
 
-    def prefers_second(self, r: np.ndarray) -> np.ndarray:
+    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+        r = residuals.series(np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
-            v = (r.reshape(-1, r.shape[2]).astype(np.float32) @ self.single).astype(float)
+            v = (r.reshape(-1, r.shape[2]) @ self.single).astype(float)
             first, other = np.vecdot(v, v).reshape(-1, 2).T
             clear = (np.abs(first - other) > 1e-3 * (first + other)) & (first + other > 1e-50)
         second = other < first
         if not clear.all():
-            second[~clear] = super().prefers_second(r[~clear])
+            second[~clear] = super().prefers_second(residuals.among(~clear))
         return second
 
 
