@@ -65,9 +65,7 @@ def build() -> click.Group:
         group.add_command(click.Command(name, None, partial(_from_flags, name), params, about))
     params = [
         click.Argument(["job"], metavar="JOB.toml"),
-        click.Option(
-            ["--dry-run"], is_flag=True, help="Plan each fit and fill, and stop."
-        ),
+        click.Option(["--dry-run"], is_flag=True, help="Plan each fit and fill, and stop."),
         click.Option(["--overwrite"], is_flag=True, help="Replace an earlier output."),
         click.Option(["--strict"], is_flag=True, help="Take any warning as an error."),
         *_common_flags(),

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -65,12 +64,13 @@ class Gatherer:
         if not isinstance(self.order, Boxes):
             self._pick(found.reshape(*leading, -1), read, numbers_in(spans, self.shape), 0)
             return found
+        every = [slice(None)] * len(leading)
         for tile, (rows, *columns), target in self.order.overlaps(spans):
             height, *widths = lengths(self.order.box(tile))
             width = math.prod(widths)
             piece = read(tile, height * width, rows.start * width, rows.stop * width)
-            whole_rows: Any = piece.reshape(*leading, rows.stop - rows.start, *widths)
-            found[..., *target] = whole_rows[..., :, *columns]
+            whole_rows = piece.reshape(*leading, rows.stop - rows.start, *widths)
+            found[*every, *target] = whole_rows[*every, :, *columns]
         return found
 
     def _pick(self, found: np.ndarray, read: _Reader, locations: np.ndarray, width: int) -> None:

@@ -75,13 +75,15 @@ def test_sketch_signs_are_balanced_and_belong_to_the_location():
     assert (selection.sketch_signs(np.array([77, 5])) == signs[[77, 5]]).all()
 
 
-@given(seeds, st.integers(1, 5), st.booleans())
-def test_baselines_are_one_joint_least_squares_fit_of_the_observed_values(seed, seasons, detrend):
-    rng = np.random.default_rng(seed)
-    values, of_step = rng.standard_normal((1, 60)) + np.arange(60) / 9, np.arange(60) % seasons
-    values[0, rng.choice(60, 6)] = np.nan
+@given(seeds, st.sampled_from([1, 2, 5, 50]), st.booleans(), st.sampled_from([0, 6]))
+def test_baselines_are_one_joint_least_squares_fit_of_the_observed_values(
+    seed, seasons, detrend, gaps
+):
+    rng, time = np.random.default_rng(seed), np.arange(180)
+    values, of_step = rng.standard_normal((1, 180)) + time / 9, (time + seed % 7) % seasons
+    values[0, rng.choice(180, gaps)] = np.nan
     seen = np.flatnonzero(~np.isnan(values[0]))
-    design = np.c_[np.eye(seasons)[of_step], np.arange(60) * detrend][seen]
+    design = np.c_[np.eye(seasons)[of_step], time * detrend][seen]
     expected = values[0, seen] - design @ np.linalg.lstsq(design, values[0, seen], rcond=None)[0]
     found = Series.fit(values, Seasons(of_step, seasons, detrend)).own(np.array([0]))[0]
     np.testing.assert_allclose(found[seen], expected, atol=1e-10)

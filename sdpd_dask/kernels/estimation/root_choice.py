@@ -36,7 +36,7 @@ class Residuals(NamedTuple):
 
     def series(self, dtype: type = np.float64) -> np.ndarray:
         """As (len(rows), 2, T)."""
-        r = np.empty((len(self.rows), 2, self.y.shape[1]), dtype)
+        r: np.ndarray = np.empty((len(self.rows), 2, self.y.shape[1]), dtype)
         _residuals(r, *self)
         return r
 
