@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from sdpd_dask.cli.summary import Summary, table
+from sdpd_dask.cli.summary import Summary, of_plan, table
 from sdpd_dask.results.provenance import read_provenance
 
 
@@ -24,11 +24,10 @@ def of_fill(panel: xr.Dataset) -> Summary:
 
 def of_preview(preview: Mapping[str, Any]) -> Summary:
     rows = {
-        "values": f"{preview['values']:,}",
         "method": _method(preview),
         "time": f"about {_duration(preview['seconds'])} on {preview['cores']} core(s)",
     }
-    return Summary({"state": "planned", "plan": dict(preview)}, table(rows))
+    return of_plan(preview, rows)
 
 
 def _method(facts: Mapping[str, Any]) -> str:

@@ -71,11 +71,12 @@ def of_provenance(provenance: Mapping[str, Any]) -> str:
     return table(rows | {"format": f"{provenance['kind']}, version {provenance['format_version']}"})
 
 
-def of_plan(plan: Mapping[str, Any]) -> Summary:
+def of_plan(plan: Mapping[str, Any], first_rows: Mapping[str, str] | None = None) -> Summary:
     size = {
         key.removesuffix("_bytes"): format_bytes(v) for key, v in plan.items() if "bytes" in key
     }
     rows = {
+        **(first_rows or {}),
         "panel": f"{plan['locations']:,} locations × {plan['steps']:,} steps, {size['panel']}",
         "links in W": f"{plan['links']:,}",
         "tiles": f"{plan['tiles']:,}, of up to {plan['largest_tile']:,} locations",

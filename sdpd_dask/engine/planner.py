@@ -134,7 +134,7 @@ class Plan:
     @property
     def digest(self) -> str:
         """Scratch files serve only a plan with the same digest."""
-        return digest(self.staged, self.keeps, *self.tiling.defining, *self.grid)
+        return digest(self.needs.passes, self.staged, self.keeps, *self.tiling.defining, *self.grid)
 
     @property
     def halo_locations(self) -> int:

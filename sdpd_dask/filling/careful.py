@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.base.errors import ResourceError
-from sdpd_dask.engine import Engine, Kept, Needs, Run, Sent, SentFar, Summed, Tile
+from sdpd_dask.engine import Engine, Kept, Needs, Plan, Run, Sent, SentFar, Summed, Tile
 from sdpd_dask.engine.fixed_tiles import plan_with_tiles
 from sdpd_dask.engine.passes.baselines import find_baselines
 from sdpd_dask.filling.patches import Patches, members, patch_locations
@@ -47,9 +46,7 @@ class _Modelled(NamedTuple):
     tally: Summed[Tally]
 
 
-def fill_carefully(
-    engine: Engine, panel: Panel, links: csr_array, seasons: Seasons, task: Task, level: float
-) -> tuple[Run, Filled, Tally]:
+def plan_patches(engine: Engine, panel: Panel, links: csr_array, seasons: Seasons) -> Plan:
     steps, itemsize = panel.time.steps, panel.source.dtype.itemsize
     patches, most = Patches.along(links, steps), min(patch_locations(steps), panel.space.size)
     work = most * (_BYTES_PER_VALUE * steps + _BYTES_PER_LOCATION)
@@ -59,18 +56,16 @@ def fill_carefully(
         exchanged_bytes=itemsize * steps,
         scratch_per_location=(5 * itemsize + 6) * steps,
     )
-    try:
-        plan = plan_with_tiles(engine, panel, links, needs, patches.cores)
-    except ResourceError as error:
-        raise ResourceError(f"{error}. method='quick' needs less") from None
-    run = engine.start(panel, plan, seasons)
-    run.use_weights(links)
+    return plan_with_tiles(engine, panel, links, needs, patches.cores)
+
+
+def fill_carefully(run: Run, task: Task, level: float) -> tuple[Filled, Tally]:
     shared = find_baselines(run, _share, task)[1]
     task = task._replace(limits=shared.survey.limits())
     modelled = run.map("model", _model, task, shared.values, shared.numbers)
     tally = modelled.tally.value
     filled = run.map("fill", _fill, task, modelled.guessed, modelled.levels, tally.multiples(level))
-    return run, filled, tally
+    return filled, tally
 
 
 def _share(tile: Tile, series: Series, task: Task) -> _Shared:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.engine import Engine, Needs, Run, Summed, Tile
+from sdpd_dask.engine import Engine, Needs, Plan, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines
 from sdpd_dask.filling.values import Filled, Gappy, Task, survey
 from sdpd_dask.kernels.filling.calibration import Doubt, Tally
@@ -14,20 +14,21 @@ from sdpd_dask.kernels.series import Seasons, batches
 from sdpd_dask.panel.panel import Panel
 
 
-def fill_quickly(
-    engine: Engine, panel: Panel, links: csr_array, seasons: Seasons, task: Task, level: float
-) -> tuple[Run, Filled, Tally]:
+def plan_tiles(engine: Engine, panel: Panel, links: csr_array, seasons: Seasons) -> Plan:
     steps, itemsize = panel.time.steps, panel.source.dtype.itemsize
     needs = Needs.usual("try", "fill", seasons=seasons.number, work=1 << 24).plus(
         bytes_per_location=(4 * itemsize + 11) * steps,
         scratch_per_location=(3 * itemsize + 1) * steps,
     )
-    run = engine.run_over(panel, needs, seasons, links)
+    return engine.plan(panel, links, needs)
+
+
+def fill_quickly(run: Run, task: Task, level: float) -> tuple[Filled, Tally]:
     found = find_baselines(run, survey, task)[1]
     task, tally = task._replace(limits=found.limits()), Tally.empty()
     if found.counts.value.missing:
         tally = run.map("try", _try, task, Holes.trials(found.counts.value)).value
-    return run, run.map("fill", _fill, task, tally.multiples(level)), tally
+    return run.map("fill", _fill, task, tally.multiples(level)), tally
 
 
 def _batches_with(marks: np.ndarray) -> Iterator[np.ndarray]:

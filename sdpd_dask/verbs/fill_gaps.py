@@ -4,13 +4,12 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.filling.fill import Choice, filled_panel
+from sdpd_dask.filling.fill import Filling
 from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.matching_data import open_data
@@ -50,23 +49,27 @@ class FillJob(JobOnFit):
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
         fit = open_fit(result, options.storage_options)
-        if fit.links is None:
-            raise InputError("filling needs a sparse W: fit with weights such as 'correlation:20'")
         panel = open_data(fit, data, options)
-        self.choice = Choice.of(fit, panel, options.method)
+        self._filling = Filling(fit, panel, options.method)
         # An output that another method made, in this release or an earlier one, is out of date.
-        method = Identity("the method", digest(self.choice.method))
+        method = Identity("the method", digest(self._filling.choice.method))
         super().__init__(fit, panel, options, method)
         if options.output is None:
             size = (3 * panel.source.dtype.itemsize + 1) * panel.time.steps * fit.space.size
             require_memory(2 * size, "the filled panel", "give an output")
 
+    def plan(self) -> Plan:
+        return self._filling.plan(self.engine)
+
     def preview(self) -> dict[str, Any]:
-        """Which method a run would use, why, and about how long it would take. No value is read."""
-        # The job's own engine would stay with this scheduler, even if a cluster starts later.
-        cores = Engine(self.options, self.scratch_root).runner.budget().slots
-        return self.choice._asdict() | {"cores": cores, "seconds": self.choice.seconds(cores)}
+        """The plan, with the method, its reason, and about how long it takes. No value is read."""
+        plan, choice = self.plan(), self._filling.choice
+        cores = min(plan.budget.slots, len(plan.tiling))
+        return (
+            plan.describe() | choice._asdict() | {"cores": cores, "seconds": choice.seconds(cores)}
+        )
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
-        dataset, facts = filled_panel(self.fit, self.panel, engine, self.choice, self.options.level)
+        assert plan is not None
+        dataset, facts = self._filling.carry_out(engine, plan, self.options.level)
         return self.product(dataset, **facts)

@@ -1,3 +1,5 @@
+import json
+import re
 from unittest import mock
 
 import dask
@@ -9,11 +11,8 @@ from scipy.ndimage import gaussian_filter
 import sdpd_dask as sdpd
 from benchmarks import filling, filling_sets
 from benchmarks.masks import clouds
-from sdpd_dask.base.options import Options
 from sdpd_dask.filling import careful, fill, patches
 from sdpd_dask.kernels.filling import holes
-from sdpd_dask.verbs.fill_gaps import FillJob
-from sdpd_dask.verbs.fill_keywords import FILL
 from tests.support import field, provenance, tiles_of, to_zarr
 
 each_method = pytest.mark.parametrize("method", ["careful", "quick"])
@@ -144,14 +143,56 @@ def test_too_few_holes_give_a_warning_and_no_gaps_give_none(method, one_trial):
     assert "too few" in provenance(found)["warnings"][0]
 
 
-def test_auto_goes_by_size_and_the_preview_says_so(gappy, monkeypatch):
-    result = sdpd.fit(gappy, "rook")
-    small = FillJob(result, gappy, Options(FILL, {})).preview()
-    assert (small["method"], small["values"], small["seconds"]) == ("careful", 120 * 47, 1)
+def test_the_command_says_what_it_would_do_and_then_how_it_went(
+    gappy, one_trial, monkeypatch, tmp_path, sdpd_command
+):
+    sdpd.fit(source := to_zarr(gappy, tmp_path / "in"), "rook", output=tmp_path / "fit")
+    command = "fill", tmp_path / "fit", source, "-o", tmp_path / "full"
+    assert re.search("careful, since .*\ntime +about 1 s", sdpd_command(*command, "--dry-run").out)
     monkeypatch.setattr(fill, "_MOST_VALUES", 5000)
-    job = FillJob(result, gappy, Options(FILL, {}))
-    for facts in job.preview(), provenance(job.run().dataset)["filling"]:
+    planned = json.loads(sdpd_command(*command, "--dry-run", "--json").out)["plan"]
+    assert not (tmp_path / "full").exists()
+    text, done = sdpd_command(*command).out, json.loads(sdpd_command(*command, "--json").out)
+    for facts in planned, done:
         assert (facts["method"], facts["reason"]) == ("quick", "the panel has over 5,000 values")
+    assert re.search(f"held-out error +{done['rmse_on_holes']} K", text)
+    assert done["values_filled"] == xr.open_zarr(tmp_path / "full").filled.sum()
+
+
+def test_a_job_s_dry_run_leaves_out_a_fill_whose_fit_is_still_to_come(
+    gappy, tmp_path, sdpd_command
+):
+    to_zarr(gappy, tmp_path / "in.zarr")
+    (job := tmp_path / "job.toml").write_text(
+        'data = "in.zarr"\n[[step]]\nweights = "rook"\noutput = "fit.zarr"\n'
+        '[[step]]\ncommand = "fill"\noutput = "full.zarr"\n'
+    )
+    steps = json.loads(sdpd_command("run", job, "--dry-run", "--json").out)["steps"]
+    assert [step["state"] for step in steps] == ["planned", "not run"]
+
+
+def test_short_of_memory_auto_is_quick_and_says_so(gappy, monkeypatch):
+    monkeypatch.setattr(careful, "_BYTES_PER_VALUE", 1 << 20)
+    result = sdpd.fit(gappy, "rook")
+    with pytest.raises(sdpd.SdpdError, match="'quick' needs less"):
+        sdpd.fill_gaps(result, gappy, method="careful", memory_limit="1GiB")
+    with pytest.warns(sdpd.SdpdWarning, match="quick method.*needs a memory limit"):
+        facts = provenance(sdpd.fill_gaps(result, gappy, memory_limit="1GiB"))
+    assert facts["filling"]["method"] == "quick"
+    assert "quick method" in facts["warnings"][0]
+
+
+def test_a_fill_that_was_cut_off_resumes(cloudy, small_patches, tmp_path):
+    source = to_zarr(cloudy[1][:40], tmp_path / "in")
+    result = sdpd.fit(source, "rook", output=tmp_path / "fit")
+    with (
+        mock.patch.object(careful, "_joining", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        sdpd.fill_gaps(tmp_path / "fit", source, output=tmp_path / "full")
+    with mock.patch.object(careful, "careful_guesses", side_effect=AssertionError):
+        found = sdpd.fill_gaps(tmp_path / "fit", source, output=tmp_path / "full")
+    xr.testing.assert_equal(found, sdpd.fill_gaps(result, source))
 
 
 def test_it_needs_a_sparse_w():
