@@ -22,6 +22,7 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     Returns
     -------
     xarray.Dataset
-        In memory, except that a seasonal cycle or a latent W over 256 MiB is a dask array.
+        In memory up to 524,288 locations, and above that read as it is used. A seasonal cycle or
+        a latent W over 256 MiB is always a dask array.
     """
     return as_result(Place.of(store, storage_options))[0]

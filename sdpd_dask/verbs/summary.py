@@ -10,7 +10,8 @@ from sdpd_dask.views.summary import Summary, facts_of_any
 def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) -> str:
     """The locations by status and the quantiles of each λ; or the classic model's coefficients.
 
-    It is text, which a notebook shows as tables.
+    It is text, which a notebook shows as tables. The quantiles are those of the trusted locations,
+    and above 524,288 locations they come from a sample of that many.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -145,7 +146,9 @@ class Shown:
         """The variable and its units."""
         name = self.about.get("variable") or (self.kind == "array" and self.main.name)
         units = self.about.get("units") or (self.kind == "array" and self.main.attrs.get("units"))
-        return f"{name or 'the data'}" + (f" ({units})" if units else "")
+        is_one_file = self.about.get("files") == 1
+        name = name or (PurePosixPath(self.about["source"]).name if is_one_file else "the data")
+        return f"{name}" + (f" ({units})" if units else "")
 
 
 def _is_grid_mapping(variable: xr.Variable) -> bool:

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.base.errors import one_line
-from sdpd_dask.kernels.status import is_trusted, status_counts
 from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.time.labels import label_text
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.stacks import NUMBER, holds_several
-from sdpd_dask.results.variables import location_status
+from sdpd_dask.views.census import Census
 from sdpd_dask.views.tables import with_tests
+from sdpd_dask.views.words import FLAGS, caution_on_lambda0, span_name
 
 _QUANTILES = (5, 25, 50, 75, 95)
 
@@ -50,27 +50,45 @@ class Summary(Text):
 
 def facts_of(fit: Model) -> dict[str, Any]:
     """A model may add a "caution", or tables of "coefficients" and "effects" with their fit."""
-    result, time = fit.dataset, (fit.provenance["input"] or {}).get("time")
-    status = location_status(result).to_numpy()
-    title = f"{fit.title} model: {status.size:,} locations, "
-    title += "{steps:,} steps from {first} to {last}".format(**time) if time else "from covariances"
+    result, about = fit.dataset, fit.provenance["input"] or {}
+    census, time = Census(result), about.get("time")
+    span = span_name(time) if time else "from covariances"
     facts: dict[str, Any] = {
-        "title": one_line(title),
-        "locations": status.size,
+        "title": one_line(f"{fit.title} model: {census.size:,} locations, {span}"),
+        "locations": census.size,
         "steps": time and time["steps"],
+        "status": census.counts,
+        "with_data": census.size - census.counts["masked"],
+        "trusted": census.trusted,
+        "warnings": fit.warnings,
     }
-    facts |= {"status": status_counts(status), "quantiles": {}, "warnings": fit.warnings}
-    facts["with_data"] = status.size - facts["status"]["masked"]
-    if (about := fit.provenance["input"]) and about["variable"]:
+    if about:
         facts["variable"] = one_line(_variable_in_words(about, fit.options))
-    facts["trusted"] = int(is_trusted(status).sum())
     if fit.has_weights:
         facts["weights"] = weights_in_words(fit.provenance["weights"])
-    for name in (name for name in fit.mapped if name in result):
-        if len(finite := (values := result[name].to_numpy())[np.isfinite(values)]):
-            found = zip(_QUANTILES, np.percentile(finite, _QUANTILES), strict=True)
-            facts["quantiles"][name] = {f"{q}%": float(x) for q, x in found}
+    facts |= _quantiles(fit, census)
+    typical = facts["quantiles"].get("lambda0", {}).get("50%", np.nan)
+    if caution := caution_on_lambda0(typical, fit.provenance):
+        facts["caution"] = caution
     return facts | fit.facts()
+
+
+def _quantiles(fit: Model, census: Census) -> dict[str, Any]:
+    """Over the trusted locations, if there are any: an untrusted estimate can be of any size."""
+    among, quantiles = "trusted" if census.is_trusted.any() else "estimated", {}
+    names = [name for name in fit.mapped if name in fit.dataset]
+    for name in names:
+        values = census.sample(name)
+        if len(values := values[np.isfinite(values) & (census.is_trusted | (among != "trusted"))]):
+            found = zip(_QUANTILES, np.percentile(values, _QUANTILES), strict=True)
+            quantiles[name] = {f"{q}%": float(x) for q, x in found}
+    units = {name: fit.dataset[name].attrs.get("units", "1") for name in names}
+    return {
+        "quantiles": quantiles,
+        "quantiles_among": among,
+        "sampled": len(census.is_trusted) if census.is_sampled else None,
+        "units": {name: unit for name, unit in units.items() if unit != "1"},
+    }
 
 
 def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
@@ -82,16 +100,18 @@ def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
         where = dict(zip(numbers.dims, place, strict=True))
         labels = {str(dim): label_text(result.indexes[dim][k]) for dim, k in where.items()}
         fit = model_of(result.isel(where))
+        census = Census(fit.dataset)
         names = fit.mapped if fit.is_local else ("lambda0", "lambda1", "lambda2")
-        maps = {name: fit.flat(name) for name in names}
+        maps = {name: census.sample(name) for name in names if name in fit.dataset}
         finite = {name: values[np.isfinite(values)] for name, values in maps.items()}
         medians = {name: float(np.median(values)) for name, values in finite.items() if values.size}
-        fits.append(
-            {"labels": labels, "trusted": int(is_trusted(fit.status).sum()), "medians": medians}
-        )
-    size, warnings = fit.space.size, read_provenance(result)["warnings"]
+        fits.append({"labels": labels, "trusted": census.trusted, "medians": medians})
+    size, warnings = census.size, read_provenance(result)["warnings"]
+    sampled = len(census.is_trusted) if census.is_sampled and fit.is_local else None
     title = f"{fit.title} model: {len(fits):,} fits of {size:,} locations, by their medians"
-    return {"title": title, "locations": size, "fits": fits, "warnings": warnings}
+    title += f" in a sample of {sampled:,}" if sampled else ""
+    facts = {"title": title, "locations": size, "sampled": sampled}
+    return facts | {"fits": fits, "warnings": warnings}
 
 
 def weights_in_words(about: Mapping[str, Any]) -> str:
@@ -104,7 +124,8 @@ def weights_in_words(about: Mapping[str, Any]) -> str:
 
 
 def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> str:
-    words = [about["variable"] + (f" in {about['units']}" if about["units"] else "")]
+    name = about["variable"] or f"the values of {about['source']}"
+    words = [name + (f" in {about['units']}" if about["units"] else "")]
     words += [f"transformed by {options['transform']}"] if options.get("transform") else []
     removed = [f"the cycle ({options['anomalies']})"] * bool(options["anomalies"])
     removed += ["the trend"] * bool(options["detrend"])
@@ -121,14 +142,14 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
         labels = pd.DataFrame(fit["labels"] for fit in facts["fits"]).map(one_line)
         return [*parts, pd.DataFrame(each, pd.MultiIndex.from_frame(labels)).round(3), *warnings]
     counts = {word: n for word, n in facts["status"].items() if n} | {"trusted": facts["trusted"]}
+    meanings = {flag.word: words for flag, words in FLAGS.items()} | {"trusted": "no flag impairs it"}
     rows = {
-        word: (f"{n:,}", "" if word == "masked" else f"{n / max(1, facts['with_data']):.1%}")
+        word: (f"{n:,}", f"{n / max(1, facts['with_data']):.1%}" * (word != "masked"), meanings[word])
         for word, n in counts.items()
     }
-    parts.append(pd.DataFrame(rows, ["locations", "of those with data"]).T)
+    parts.append(pd.DataFrame(rows, ["locations", "of those with data", "meaning"]).T)
     if facts["quantiles"]:
-        quantiles = pd.DataFrame(facts["quantiles"]).T
-        parts.append(quantiles.map("{:.3f}".format))
+        parts += _spread(facts)
     if "caution" in facts:
         parts.append([facts["caution"]])
     if "coefficients" in facts:
@@ -142,6 +163,17 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
             [*lines, f"Largest root {facts['largest_root']:.3f}: {state}, and {corrected} for bias"]
         )
     return parts + warnings
+
+
+def _spread(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
+    heading = f"Percentiles over the {facts['quantiles_among']} locations"
+    if facts["sampled"]:
+        heading += f", in a random sample of {facts['sampled']:,} from all {facts['locations']:,}"
+    if facts["quantiles_among"] != "trusted":
+        heading += ", none of which is trusted"
+    names = {name: f"{name} ({unit})" for name, unit in facts["units"].items()}
+    rows = pd.DataFrame(facts["quantiles"]).T.rename(names)
+    return [[f"{heading}:"], rows.map(lambda x: format(x, ".3f" if abs(x) < 1e5 else ".2e"))]
 
 
 def as_text(facts: Mapping[str, Any]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.space.locations import Space
 
 _SECONDS = {"year": 365.25 * 86400, "quarter": 91.31 * 86400, "month": 30.44 * 86400}
@@ -19,6 +20,30 @@ FORECASTERS = {
     "persistence": "persistence",
     "climatology": "climatology",
 }
+
+FLAGS = {
+    Status.ESTIMATED: "has an estimate",
+    Status.MASKED: "no data",
+    Status.CONSTANT: "never changes",
+    Status.ISLAND: "no neighbours",
+    Status.GAPS: "some times are missing",
+    Status.TOO_SHORT: "too few values",
+    Status.COMPLEX_ROOTS: "no exact solution",
+    Status.WEAK: "weak evidence",
+    Status.NONSTATIONARY: "does not fade",
+    Status.REJECTED: "model rejected",
+    Status.OUTSIDE_INTERVAL: "outside its interval",
+}
+
+
+def caution_on_lambda0(typical: float, provenance: Mapping[str, Any]) -> str | None:
+    """The commonest misreading, where each value is nearly the mean of its neighbours."""
+    if not abs(typical - 1) < 0.1 or provenance["weights"]["normalize"] != "l1":
+        return None
+    return (
+        "λ0 is near 1, as it is whenever neighbours share their shocks, so it need not mean "
+        "spillover. Run diagnose to find out."
+    )
 
 
 def step_name(time: Mapping[str, Any] | None) -> str:
@@ -34,7 +59,8 @@ def time_name(label: Any, time: Mapping[str, Any] | None = None) -> str:
     if not re.match(r"\d{4}-\d\d-\d\dT", text):
         return text
     digits = {"year": 4, "quarter": 7, "month": 7, "week": 10, "day": 10}.get(step_name(time), 16)
-    return text[:digits].replace("T", " ")
+    text = text[:digits].replace("T", " ")
+    return text if time else text.removesuffix(" 00:00")
 
 
 def span_name(time: Mapping[str, Any]) -> str:

@@ -9,6 +9,8 @@ from sdpd_dask.base.machine import cgroup_limits
 from sdpd_dask.base.storage import Place
 from tests.support import field
 
+EXPORTS = ("nc", "csv", "parquet", "xlsx", "gpkg", "tif")
+
 
 @pytest.mark.parametrize(
     ("line", "folder", "name"),
@@ -38,7 +40,7 @@ def test_what_cannot_fit_under_a_cap_gets_one_error(tmp_path):
         "simulate --locations 3x3 --steps 1000000000 -o a": "less than or equal to 100000000",
         "simulate --locations 3x3 --steps 100000000 -o a": "use fewer steps",
         "simulate --design W2 --locations 10000000000 --steps 9 -o a": "use fewer locations",
-        **{f"export fit.zarr -o a.{kind}": "no space left" for kind in ("nc", "csv", "parquet")},
+        **{f"export fit.zarr -o a.{kind}": "no space left" for kind in EXPORTS},
     }
     command = [sys.executable, "-B", "-c", script, *expected]
     ran = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=600)

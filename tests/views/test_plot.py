@@ -1,9 +1,11 @@
 """Pictures are read back: a colour must lie where its location does, and arrows point its way."""
 
 import cartopy.crs as ccrs
+import geopandas
 import numpy as np
 import pyproj
 import pytest
+import shapely
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -79,6 +81,31 @@ def test_land_sea_and_doubt_all_differ():
     assert (sea == 255).all()
 
 
+@pytest.mark.parametrize("trusted", [0, 6])
+def test_wild_untrusted_estimates_do_not_stretch_the_colours(outputs, trusted):
+    fit = outputs["fit"].copy(deep=True)
+    fit["status"].values[:], fit["lambda0"].values[-1] = 129, -6e10
+    fit["status"].values[2, :trusted] = 1
+    assert np.abs(sdpd.plot(fit, "lambda0").axes[0].child_axes[0].get_ylim()).max() < 20
+
+
+def test_a_lambda0_near_one_is_cautioned_against(outputs):
+    for value in (0.5, 0.99):
+        fit = outputs["fit"].assign(lambda0=outputs["fit"].lambda0 * 0 + value)
+        for text in (sdpd.plot(fit, "lambda0").get_supxlabel(), sdpd.summary(fit)):
+            assert ("λ0 is near 1" in text) == (value == 0.99)
+
+
+@pytest.mark.parametrize(("west", "is_on_globe"), [(-100, True), (-150, False), (1000, False)])
+def test_polygons_without_a_coordinate_system_are_in_degrees_only_on_land(west, is_on_globe):
+    squares = [shapely.box(west + k, 40, west + k + 1, 41) for k in range(6)]
+    shapes = geopandas.GeoDataFrame({"area": list("abcdef")}, geometry=squares)
+    data = xr.DataArray(field()[:, 0, :6].values, {"time": range(60), "area": list("abcdef")})
+    figure = sdpd.plot(sdpd.fit(data, shapes), "lambda1")
+    assert hasattr(figure.axes[0], "projection") == is_on_globe
+    assert ("in degrees" in figure.get_supxlabel()) == is_on_globe
+
+
 @pytest.mark.parametrize("kind", ["regular", "projected"])
 def test_arrows_point_where_anomalies_go(kind):
     like, rng = geometry("projected")[0], np.random.default_rng(0)
@@ -123,7 +150,7 @@ def test_every_output_has_its_figure(outputs, kind):
 
 def test_a_fan_follows_the_observed_series(outputs, tmp_path, sdpd_command):
     place, data = {"lat": 12, "lon": 23}, outputs["data"]
-    past, ahead = sdpd.plot(outputs["forecast"], locations=place, data=data).axes[-1].lines
+    past, _, ahead = sdpd.plot(outputs["forecast"], locations=place, data=data).axes[-1].lines
     np.testing.assert_allclose(past.get_ydata(), data.sel(place)[-24:])
     np.testing.assert_allclose(ahead.get_ydata(), outputs["forecast"].forecast.sel(place))
     sdpd.export(outputs["forecast"], stored := tmp_path / "forecast.nc")
@@ -150,8 +177,8 @@ def test_the_demo_finds_the_equatorial_divergence(tmp_path, sdpd_command):
 def test_windows_are_shown_side_by_side(outputs):
     result = sdpd.fit(outputs["data"], "rook", window=60, stride=30)
     maps = [axes for axes in sdpd.plot(result, "lambda1").axes if axes.get_title("left")]
-    assert [axes.get_title("left")[:14] for axes in maps] == [
-        f"window {end}" for end in ("2004-12", "2007-06", "2009-12")
+    assert [axes.get_title("left") for axes in maps] == [
+        f"window ending {end}" for end in ("2004-12", "2007-06", "2009-12")
     ]
     np.testing.assert_array_equal(sdpd.table(result).lambda1, result.lambda1.values.ravel())
     np.testing.assert_array_equal(

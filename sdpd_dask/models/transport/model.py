@@ -28,7 +28,7 @@ from sdpd_dask.weights.sides import Sides, positions_of
 
 _MAPS = {
     "memory": Variable("share of a broad anomaly that outlasts a time step"),
-    "exchange": Variable("share of an anomaly that passes to the neighbours in a time step"),
+    "exchange": Variable("share of the difference from the neighbours made up in a time step"),
     "drift_x": Variable("drift of anomalies towards larger x, in cells a time step"),
     "drift_y": Variable("drift of anomalies towards larger y, in cells a time step"),
     "drift_east": Variable("eastward velocity of anomalies", "m s-1"),
@@ -55,8 +55,8 @@ class Transport(Model):
         "error_memory": Variable("AR(1) coefficient of the errors of the stable A*"),
     }
     mapped: ClassVar = {
-        "memory": "Memory: how much of a broad anomaly outlasts a step",
-        "exchange": "Exchange: how much passes to the neighbours in a step",
+        "memory": "Memory: the share of an anomaly that is left after a step",
+        "exchange": "Exchange: how fast anomalies even out between neighbours",
         "drift_x": "Drift along x: how anomalies move, towards larger x",
         "drift_y": "Drift along y: how anomalies move, towards larger y",
         "drift_east": "Eastward drift: the velocity of anomalies",

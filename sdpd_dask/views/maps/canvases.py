@@ -28,6 +28,10 @@ class Canvas(ABC):
     def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
         """`colours` is RGBA for each location, and clear where there is no value."""
 
+    def notes(self, has_value: np.ndarray) -> list[str]:
+        """Sentences on how to read what `paint` drew."""
+        return []
+
     def mark(self, axes: Any, location: int, label: str) -> None:
         x, y = self.frame.project(self.points.x[[location]], self.points.y[[location]])
         box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK}
@@ -74,22 +78,36 @@ class Dots(Canvas):
             dots = axes.scatter(x[chosen], y[chosen], size, face, hatch=hatch, zorder=7, **style)
             dots.set_hatch_linewidth(0.4)
 
+    def notes(self, has_value: np.ndarray) -> list[str]:
+        return [] if has_value.all() else ["Crosses are locations without a value."]
+
 
 class Polygons(Canvas):
     def __init__(self, space: Space) -> None:
         corners = space.coords["outline_xy"]
-        spherical = "longitude" in corners.attrs.get("comment", "")
-        frame = (Globe if spherical else Plane)(corners.values[:, 0], corners.values[:, 1], 0.03)
         rings: dict[int, list[np.ndarray]] = {}
         for location, ring in space.outlines():
             rings.setdefault(location, []).append(ring)
-        centres, self.owners, self.paths = np.full((space.size, 2), np.nan), list(rings), []
+        centres, self.owners = np.full((space.size, 2), np.nan), list(rings)
         for location, own in rings.items():
             longest = max(own, key=len)
             centres[location] = (longest.min(axis=0) + longest.max(axis=0)) / 2
-            parts = (Path(np.column_stack(frame.project(*ring.T)), closed=True) for ring in own)
-            self.paths.append(Path.make_compound_path(*parts))
-        super().__init__(frame, Points(centres[:, 0], centres[:, 1], spherical))
+        x, y = corners.values.T
+        spherical = "longitude" in corners.attrs.get("comment", "")
+        self._is_guess = not spherical and _look_like_degrees(x, y, centres[self.owners])
+        frame = (Globe if spherical or self._is_guess else Plane)(x, y, 0.03)
+        self.paths = [
+            Path.make_compound_path(
+                *(Path(np.column_stack(frame.project(*ring.T)), closed=True) for ring in own)
+            )
+            for own in rings.values()
+        ]
+        super().__init__(frame, Points(centres[:, 0], centres[:, 1], isinstance(frame, Globe)))
+
+    def notes(self, has_value: np.ndarray) -> list[str]:
+        return ["The polygons name no coordinate system, and are taken to be in degrees."] * (
+            self._is_guess
+        )
 
     def paint(self, axes: Any, colours: np.ndarray, doubtful: np.ndarray) -> None:
         self.frame.show(axes, self.frame.background, 1)
@@ -101,6 +119,13 @@ class Polygons(Canvas):
             shapes = PathCollection(paths, facecolors=face[chosen], hatch=hatch, zorder=6, **style)
             shapes.set_hatch_linewidth(0.4)
             axes.add_collection(shapes, autolim=False)
+
+
+def _look_like_degrees(x: np.ndarray, y: np.ndarray, centres: np.ndarray) -> bool:
+    """Whether nearly all polygons would lie on land. Made-up ones lie near the origin."""
+    if np.abs(x).max() > 180 or np.abs(y).max() > 90 or np.hypot(x, y).min() < 20:
+        return False
+    return bool(Globe(x, y, 0.03).is_land(*centres.T).mean() > 0.85)
 
 
 def canvas_for(space: Space, are_cells: bool) -> Canvas | None:

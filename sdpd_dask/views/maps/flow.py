@@ -20,6 +20,15 @@ class Flow(NamedTuple):
     #: Where it is trusted, and differs from zero by more than chance would explain.
     sure: np.ndarray
     units: str
+    #: The speed of the longest arrows, if several maps share it.
+    fast: float | None = None
+
+    def own_fast(self) -> float:
+        """A speed that few of the clear drifts pass, or zero if nothing moves."""
+        speed = np.hypot(self.u, self.v)
+        chosen = speed[self.sure & (speed > 0)]
+        chosen = chosen if len(chosen) else speed[speed > 0]
+        return float(np.percentile(chosen, 85)) if len(chosen) else 0.0
 
 
 def draw_flow(axes: Any, canvas: Canvas, flow: Flow) -> str:
@@ -27,14 +36,14 @@ def draw_flow(axes: Any, canvas: Canvas, flow: Flow) -> str:
     speed = np.hypot(flow.u, flow.v)
     if not (known := speed > 0).any():
         return ""
-    fast = np.percentile(speed[flow.sure & known if (flow.sure & known).any() else known], 85)
+    fast = flow.fast or flow.own_fast()
     if isinstance(canvas, Cells) and known.sum() >= _FEWEST_FOR_LINES:
         _streamlines(axes, canvas, flow, fast)
     else:
         _arrows(axes, canvas, flow, fast, np.flatnonzero(known))
     return (
-        f"Arrows follow the drift, and are longest from {fast:.2g} {flow.units}. "
-        "Faint ones may be chance."
+        f"Arrows show where anomalies move. The longest stand for {float(f'{fast:.2g}'):,g} "
+        f"{flow.units} or more, and faint ones may be chance."
     )
 
 

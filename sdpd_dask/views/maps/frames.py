@@ -6,6 +6,7 @@ from typing import Any
 import cartopy.crs as ccrs
 import numpy as np
 import pyproj
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from sdpd_dask.views.maps.coasts import Coasts
@@ -113,8 +114,18 @@ class Globe(Plane):
     @cached_property
     def background(self) -> np.ndarray:
         colours = np.full((*self.pixels[0].shape, 4), 255, np.uint8)
-        colours[self._coasts.is_land(*self.pixels), :3] = list(bytes.fromhex(LAND[1:]))
+        colours[self._land, :3] = list(bytes.fromhex(LAND[1:]))
         return colours
+
+    @cached_property
+    def _land(self) -> np.ndarray:
+        return self._coasts.is_land(*self.pixels)
+
+    def is_land(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """For some positions on the map."""
+        places = zip(self.pixel_axes, self.project(lon, lat), strict=True)
+        column, row = (np.searchsorted(axis[:-1], at) for axis, at in places)
+        return self._land[row, column]
 
     @cached_property
     def _coastlines(self) -> np.ndarray:
@@ -130,32 +141,38 @@ class Globe(Plane):
         axes = figure.add_subplot(place, projection=self.projection)
         axes.set(xlim=self.extent[:2], ylim=self.extent[2:], autoscale_on=False)
         axes.spines["geo"].set(linewidth=0.6, edgecolor=INK, zorder=8)
-        axes.plot(*self._coastlines.T, color="white", linewidth=1.3, alpha=0.55, zorder=4.9)
-        axes.plot(*self._coastlines.T, color=INK, linewidth=0.45, zorder=5, gid="coastlines")
-        self._label_edges(axes)
+        axes.plot(*self._coastlines.T, color="white", linewidth=1.5, alpha=0.6, zorder=4.9)
+        axes.plot(*self._coastlines.T, color=INK, linewidth=0.6, zorder=5, gid="coastlines")
+        self._graticule(axes)
         return axes
 
-    def _label_edges(self, axes: Any) -> None:
-        """Ticks where meridians cross the lower edge, and parallels the left one.
+    def _graticule(self, axes: Any) -> None:
+        """Faint meridians and parallels, named where they cross the lower and the left edge.
 
         Cartopy's own labelled graticule takes longer to lay out than all the rest of a map.
         """
         (lon, lat), (x, y) = self.pixels, self.pixel_axes
-        edges = [(axes.xaxis, lon[0], x, "EW"), (axes.yaxis, lat[:, 0], y, "NS")]
-        for axis, angles, along, letters in () if self.is_whole else edges:
-            angles = np.unwrap(angles, period=360)
-            if not ((np.diff(angles) > 0).all() or (np.diff(angles) < 0).all()):
-                continue
-            most = 3 if letters == "NS" and self.aspect > 2 else 6
-            ticks = MaxNLocator(most, steps=[1, 2, 3, 5, 6, 10]).tick_values(
-                min(angles), max(angles)
-            )
-            ticks = [tick for tick in ticks if angles.min() < tick < angles.max()]
-            signed, order = (np.array(ticks) + 180) % 360 - 180, np.argsort(angles)
-            names = [
-                f"{abs(a):g}°{letters[int(a < 0)] if a % 180 else ''}" for a in signed.round(6)
-            ]
-            axis.set_ticks(np.interp(ticks, angles[order], along[order]), names, fontsize=8)
+        middle = self.projection.proj4_params.get("lon_0", 0)
+        lon = (lon - middle + 180) % 360 - 180 + middle
+        spans = [(np.nanmin(angles), np.nanmax(angles)) for angles in (lon, lat)]
+        counts = (7, 3 if self.aspect > 4 else 6)
+        meridians, parallels = (
+            MaxNLocator(count, steps=[1, 2, 3, 5, 6, 10]).tick_values(*span)
+            for count, span in zip(counts, spans, strict=True)
+        )
+        along, up = (np.linspace(*span, 200) for span in spans)
+        lines = [self.project(np.full(200, meridian), up) for meridian in meridians]
+        lines += [self.project(along, np.full(200, p)) for p in parallels if abs(p) < 90]
+        style: Any = {"colors": INK, "linewidths": 0.3, "alpha": 0.35, "zorder": 4.8}
+        axes.add_collection(LineCollection(map(np.column_stack, lines), **style), autolim=False)
+
+        edges = [(axes.xaxis, lon[0], x, meridians, "EW"), (axes.yaxis, lat[:, 0], y, parallels, "NS")]
+        for axis, angles, places, ticks, letters in () if self.is_whole else edges:
+            crossings = np.diff(angles > ticks[:, None]) & (np.abs(np.diff(angles)) < 90)
+            tick, pixel = np.nonzero(crossings)
+            signed = ((ticks[tick] + 180) % 360 - 180).round(6)
+            names = [f"{abs(a):g}°{letters[int(a < 0)] if a % 180 else ''}" for a in signed]
+            axis.set_ticks((places[pixel] + places[pixel + 1]) / 2, names, fontsize=8)
             axis.set_visible(True)
 
     def show(self, axes: Any, colours: np.ndarray, zorder: float) -> None:

@@ -40,12 +40,14 @@ def _response(shown: Shown) -> Picture:
     response = response.sum("shock", skipna=False) if "shock" in response.dims else response
     steps, layers = response.sizes["step"], []
     for k in sorted({0, min(1, steps - 1), steps // 2, steps - 1}):
-        layer = Layer(
-            f"After {response['step'].item(k)} step(s)", shown.flat(response.isel(step=k))
-        )
+        step = response["step"].item(k)
+        title = f"After {step} step{'s' * (step > 1)}" if step else "At the moment of the shock"
+        layer = Layer(title, shown.flat(response.isel(step=k)))
         largest = np.abs(np.nan_to_num(layer.values)).max() or 1
         layers.append(replace(layer, limits=(-largest, largest)))
-    return Atlas(shown).figure(layers, "The response to a shock of one unit")
+    return Atlas(shown).figure(
+        layers, "The response to a shock of one unit", cautions=["Each map has its own scale."]
+    )
 
 
 def _matrix(shown: Shown, most: int = 600) -> Picture:

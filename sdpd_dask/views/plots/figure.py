@@ -91,7 +91,7 @@ def time_axis(axes: Any, labels: pd.Index) -> np.ndarray:
 
     def name(k: float, _: object) -> str:
         label = labels[int(k)] if 0 <= k < len(labels) else ""
-        return plain(time_name(label).removesuffix(" 00:00"), 16)
+        return plain(time_name(label), 16)
 
     axes.xaxis.set_major_formatter(FuncFormatter(name))
     return np.arange(len(labels))

@@ -22,35 +22,56 @@ from sdpd_dask.views.plots.figure import (
 )
 from sdpd_dask.views.plots.layers import Atlas, Layer
 from sdpd_dask.views.shown import Shown
-from sdpd_dask.views.words import span_name, step_name
+from sdpd_dask.views.words import FLAGS, caution_on_lambda0, span_name, step_name
 
 #: A location shows the last of these that applies to it.
 STATUS = {
     Status.ESTIMATED: ("trusted", GREEN),
     Status.GAPS: ("trusted, with gaps", SKY),
-    Status.OUTSIDE_INTERVAL: ("outside its interval", BLUE),
-    Status.REJECTED: ("model rejected", "#882255"),
-    Status.WEAK: ("weak evidence", "#f0e442"),
-    Status.COMPLEX_ROOTS: ("no exact solution", ORANGE),
-    Status.NONSTATIONARY: ("does not fade", RED),
-    Status.ISLAND: ("no neighbours", PINK),
-    Status.TOO_SHORT: ("too few values", "#444444"),
-    Status.CONSTANT: ("never changes", "#999999"),
+} | {
+    flag: (FLAGS[flag], colour)
+    for flag, colour in {
+        Status.OUTSIDE_INTERVAL: BLUE,
+        Status.REJECTED: "#882255",
+        Status.WEAK: "#f0e442",
+        Status.COMPLEX_ROOTS: ORANGE,
+        Status.NONSTATIONARY: RED,
+        Status.ISLAND: PINK,
+        Status.TOO_SHORT: "#444444",
+        Status.CONSTANT: "#999999",
+    }.items()
 }
 #: χ² with two degrees of freedom passes this one time in twenty.
 _BY_CHANCE = 5.99
+_TRANSFORMS = {
+    "log": "the logarithm of ",
+    "log1p": "the logarithm of 1 + ",
+    "diff": "the changes in ",
+    "logdiff": "the growth of ",
+}
 
 
 def title_of(shown: Shown) -> str:
     span = f", {span_name(shown.about['time'])}" if shown.about.get("time") else ""
-    return f"{shown.fit.title} model of {shown.subject}{span}"
+    return f"{model_and_subject(shown)}{span}"
+
+
+def model_and_subject(shown: Shown) -> str:
+    transformed = _TRANSFORMS.get(shown.fit.options.get("transform") or "", "")
+    return f"{shown.fit.title} model of {transformed}{shown.subject}"
+
+
+def cautions_of(shown: Shown) -> list[str]:
+    """A picture travels without its result, so it says if that has warnings."""
+    count = len(shown.provenance.get("warnings", ()))
+    return [f"The fit gave {count} warning{'s' * (count > 1)}: see its summary."] * (count > 0)
 
 
 def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
     if not names and not shown.fit.is_local:
         return coefficients(shown, title_of(shown))
     layers = [layer for name in names or usual_names(shown) for layer in layers_of(shown, name)]
-    return Atlas(shown).figure(layers, title_of(shown))
+    return Atlas(shown).figure(layers, title_of(shown), cautions=cautions_of(shown))
 
 
 def usual_names(shown: Shown) -> list[str]:
@@ -94,21 +115,27 @@ def layers_of(shown: Shown, name: str) -> list[Layer]:
         return [Layer("Where the estimates can be trusted", classes, classes=[*STATUS.values()])]
     if name == "drift" and (flow := drift_of(shown)) is not None:
         (memory,) = layers_of(shown, "memory")
-        title = f"How anomalies drift (arrows), and how much of them outlasts one {_step(shown)}"
-        return [replace(memory, title=title, units="memory", scale="light", flow=flow)]
+        title, units = "Drift (arrows) and memory (colour)", f"share left after one {_step(shown)}"
+        return [replace(memory, title=title, units=units, scale="light", flow=flow)]
     if name == "transition" and name in fit.dataset:
         own = fit.dataset[name].to_numpy().diagonal()
         return [Layer("The weight of each location's own last value", own, doubtful=doubtful)]
     layers = [replace(layer, doubtful=doubtful) for layer in plain_layers(shown, name)]
     if name in fit.mapped:
         title = fit.mapped[name].replace("a step", "one step").replace("step", _step(shown))
-        return [replace(layers[0], title=title)]
+        return [replace(layers[0], title=title, note=_note_on(shown, name, layers[0].values))]
     if name == "beta":
         terms = fit.dataset["exog"].to_numpy()
         return [
             replace(x, title=f"β: the effect of {t}") for x, t in zip(layers, terms, strict=True)
         ]
     return layers
+
+
+def _note_on(shown: Shown, name: str, values: np.ndarray) -> str | None:
+    if name != "lambda0" or not len(values := values[np.isfinite(values)]):
+        return None
+    return caution_on_lambda0(float(np.median(values)), shown.provenance)
 
 
 def plain_layers(shown: Shown, name: str, most: int = 12) -> list[Layer]:
@@ -151,4 +178,4 @@ def coefficients(shown: Shown, title: str | None, width: float = 7.5) -> Picture
         axes.errorbar(values, range(len(rows)), xerr=1.96 * errors, fmt="o", color=BLUE, ms=4.5)
         axes.set_yticks(range(len(rows)), [plain(term, 45) for term in rows])
         axes.set_ylim(len(rows) - 0.5, -0.5)
-    return figure.captioned(title, ["Bars are 95% intervals."])
+    return figure.captioned(title, ["Bars are 95% intervals.", *cautions_of(shown)])

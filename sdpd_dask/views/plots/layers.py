@@ -16,11 +16,12 @@ from sdpd_dask.views.plots.figure import BLUE, GREY, Picture, chart, entitle, pl
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.words import place_name
 
-#: None of these runs from red to green, or has the grey of land. Lines show on all of "light".
+#: None of these runs from red to green, or has the grey of land or the white of an empty sea.
+#: Lines show on all of "light".
 _SCALES = {
     "light": ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.7, 256))),
     "size": colormaps["viridis"],
-    "signed": colormaps["RdBu_r"],
+    "signed": colormaps["RdYlBu_r"],
 }
 
 
@@ -28,7 +29,7 @@ _SCALES = {
 class Layer:
     title: str
     values: np.ndarray
-    #: "signed" is centred on zero, if the values lie on both sides of it.
+    #: "signed" is centred on zero, if the values reach well to both sides of it.
     scale: Literal["light", "size", "signed"] = "signed"
     units: str = ""
     doubtful: np.ndarray | None = None
@@ -36,15 +37,22 @@ class Layer:
     #: For values that number some classes: the name and the colour of each.
     classes: Sequence[tuple[str, str]] = ()
     flow: Flow | None = None
+    #: A sentence for the caption.
+    note: str | None = None
 
     def colour_scale(self) -> ScalarMappable:
         """From the 2nd to the 98th percentile: of the trusted values, if there are enough."""
         values = self.values[known := np.isfinite(self.values)]
-        if self.doubtful is not None and np.sum(known & ~self.doubtful) > max(9, len(values) / 10):
-            values = self.values[known & ~self.doubtful]
+        if self.doubtful is not None and len(values):
+            if np.sum(known & ~self.doubtful) > max(4, len(values) / 10):
+                values = self.values[known & ~self.doubtful]
+            else:  # Untrusted estimates can be of any size, and a few must not stretch the scale.
+                middle = np.median(values)
+                reach = 10 * np.median(np.abs(values - middle)) or np.inf
+                values = values.clip(middle - reach, middle + reach)
         low, high = self.limits or (np.percentile(values, [2, 98]) if len(values) else (0, 1))
         scale: str = "size" if self.scale == "signed" else self.scale
-        if self.scale == "signed" and min(-low, high) > 0.05 * (high - low):
+        if self.scale == "signed" and min(-low, high) > 0.15 * (high - low):
             scale, low, high = "signed", -max(-low, high), max(-low, high)
         if not high > low:
             low, high = low - (abs(low) or 1) / 10, high + (abs(high) or 1) / 10
@@ -73,7 +81,12 @@ class Atlas:
         return min(6.0, (width - 1.25) / self.aspect) + 0.7
 
     def figure(
-        self, layers: Sequence[Layer], title: str | None, width: float = 10, with_notes: bool = True
+        self,
+        layers: Sequence[Layer],
+        title: str | None,
+        width: float = 10,
+        with_notes: bool = True,
+        cautions: Sequence[str] = (),
     ) -> Picture:
         count, self.notes = len(layers), []
         columns = min(count, 1 if self.aspect > (1.6 if count < 3 else 3.5) else 2)
@@ -86,11 +99,12 @@ class Atlas:
         grid = figure.add_gridspec(rows, columns)
         for k, layer in enumerate(layers):
             self.draw(figure, grid[k], layer, int(10.5 * width / columns))
-        return figure.captioned(title, self.notes if with_notes else [])
+        return figure.captioned(title, [*self.notes, *cautions] if with_notes else [])
 
     def draw(self, figure: Picture, place: Any, layer: Layer, letters: int = 70) -> Any:
         known = np.isfinite(layer.values)
         doubtful = known & (False if layer.doubtful is None else layer.doubtful)
+        self.notes += filter(None, [layer.note])
         if self.canvas is None:
             return self._without_positions(chart(figure, place, layer.title), layer, doubtful)
         entitle(axes := self.canvas.frame.axes(figure, place), layer.title, letters)
@@ -101,7 +115,7 @@ class Atlas:
             keys = [Patch(facecolor=colour, label=name) for name, colour in present]
             where = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2}
             axes.legend(
-                handles=keys, ncols=max(1, letters // 28), fontsize=8, frameon=False, **where
+                handles=keys, ncols=max(2, letters // 28), fontsize=8, frameon=False, **where
             )
         else:
             colours = (scale := layer.colour_scale()).to_rgba(np.where(known, layer.values, 0))
@@ -110,7 +124,8 @@ class Atlas:
         if layer.flow is not None:
             self.notes.append(draw_flow(axes, self.canvas, layer.flow))
         if doubtful.any():
-            self.notes.append("Pale, hatched estimates are not to be trusted.")
+            self.notes.append("Pale, hatched estimates are not trusted.")
+        self.notes += self.canvas.notes(known)
         if not known.any():
             axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center", zorder=9)
         return axes
@@ -158,5 +173,5 @@ class Atlas:
             axes.set_xlim(2 * low - high, 2 * high - low)
             self.notes.append("The most extreme values lie off the scale.")
         if doubtful.any():
-            self.notes.append("Hollow estimates are not to be trusted.")
+            self.notes.append("Hollow estimates are not trusted.")
         return axes

@@ -25,13 +25,14 @@ def _by_horizon(figure: Any, place: Any, shown: Shown, title: str) -> Any:
     axes = chart(figure, place, title)
     axes.set_xlabel(f"{step_name(shown.about.get('time'))}s ahead", size=9)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return axes
 
 
 def draw_skill(figure: Any, place: Any, shown: Shown) -> None:
     axes = _by_horizon(figure, place, shown, "Skill: the squared error saved against climatology")
     skill = shown.dataset["skill"].drop_sel(forecaster="climatology")
+    best = skill.drop_sel(forecaster="model").fillna(-np.inf).mean("horizon").idxmax().item()
     styles = zip(itertools.cycle([ORANGE, BLUE, GREEN, PINK, SKY]), itertools.cycle("s^vDP"))
     for one in skill.transpose("forecaster", ...):
         name = str(one["forecaster"].item())
@@ -39,7 +40,7 @@ def draw_skill(figure: Any, place: Any, shown: Shown) -> None:
         width = {"linewidth": 2.2, "zorder": 3} if name == "model" else {"linewidth": 1}
         label = FORECASTERS.get(name, name)
         axes.plot(one["horizon"], one, color=colour, marker=marker, ms=4, label=label, **width)
-        if name != "model" and "difference_lower" in shown.dataset:
+        if name == best and "difference_lower" in shown.dataset:
             _chance_bars(axes, shown.dataset, name, colour)
     axes.axhline(0, color=GREY, linewidth=0.8)
     # Persistence soon falls far below zero, and would flatten the other lines.
@@ -56,7 +57,7 @@ def _chance_bars(axes: Any, scores: xr.Dataset, rival: str, colour: str) -> None
         for end in ("lower", "upper")
     )
     skills = (1 - (end / rmse.sel(forecaster="climatology")) ** 2 for end in ends)
-    axes.fill_between(scores["horizon"], *skills, color=colour, alpha=0.1, linewidth=0)
+    axes.fill_between(scores["horizon"], *skills, color=colour, alpha=0.18, linewidth=0)
 
 
 def backtest(shown: Shown) -> Picture:
@@ -70,6 +71,7 @@ def backtest(shown: Shown) -> Picture:
     draw_skill(upper, grid[0], shown)
     axes = _by_horizon(upper, grid[1], shown, "Outcomes inside the model's interval")
     level, coverage = shown.provenance["options"]["level"], dataset["coverage"]
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.axhline(level, color=GREY, linestyle="--", linewidth=1, label="promised")
     axes.plot(dataset["horizon"], coverage, "o-", color="black", ms=4, label="found")
     axes.set_ylim(min(level - 0.2, float(coverage.fillna(1).min()) - 0.05), 1)
@@ -79,8 +81,8 @@ def backtest(shown: Shown) -> Picture:
         title = f"The model's skill one {step_name(shown.about.get('time'))} ahead"
         atlas.draw(lower, lower.add_gridspec()[0], Layer(title, 100 * local, units="%"))
     note = (
-        "Climatology forecasts the usual value for the season, and 100% would be perfect. Where "
-        "the model lies inside a rival's band, their difference may be chance."
+        "A skill of 0% is no better than the usual value for the season, and 100% is perfect. "
+        "Where the model lies inside the best rival's band, their difference may be chance."
     )
     return figure.captioned(f"Backtest of {shown.subject}", [note])
 

@@ -92,6 +92,7 @@ def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> 
         Layer(f"Width of its {_level(shown)}", width, "light", _units(shown)),
     ]
     sheet = _Sheet(shown, layers, locations, 3)
+    past = past if past is not None and past.size else None
     if past is not None:
         past = past[:, -max(24, 3 * len(times)) :]
         times = past.get_index(past.dims[1]).append(times)
@@ -103,6 +104,7 @@ def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> 
         ahead = when[-len(centre) :]
         if past is not None:
             axes.plot(when[: -len(centre)], past[k], color="black", linewidth=1)
+            axes.plot(when[-len(centre) - 1 :][:2], [past[k, -1], centre[0]], ":", color=BLUE)
         axes.fill_between(
             ahead, lower, upper, color=BLUE, alpha=0.22, linewidth=6 * (len(ahead) < 2)
         )

@@ -1,12 +1,14 @@
 """Several fits of one result, side by side: the members of an ensemble, or windows of time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from sdpd_dask.results.stacks import WINDOW
 from sdpd_dask.views.plots import fits
 from sdpd_dask.views.plots.figure import BLUE, Picture, chart, plain
-from sdpd_dask.views.plots.layers import Atlas
+from sdpd_dask.views.plots.layers import Atlas, Layer
 from sdpd_dask.views.shown import Shown
 
 _MOST_MAPS = 6
@@ -15,24 +17,40 @@ _MOST_MAPS = 6
 def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
     """A quantity has one colour scale for all fits. Of many, some evenly spread are drawn."""
     count = shown.count
-    title = f"{shown.fit.title} model of {shown.subject}: {count:,} fits"
+    title = f"{fits.model_and_subject(shown)}: {count:,} fits"
     if not names and not shown.fit.is_local:
         return _coefficients(shown, title)
     chosen = np.linspace(0, count - 1, min(count, _MOST_MAPS)).round().astype(int)
-    members, layers = [shown.member(k) for k in chosen], []
-    for name in names or fits.usual_names(members[0][1])[:1]:
-        for same in zip(*(fits.layers_of(member, name) for _, member in members), strict=True):
-            values = np.concatenate([layer.values for layer in same])
-            limits = replace(same[0], values=values, doubtful=None).colour_scale().get_clim()
-            layers += [
-                replace(layer, title=f"{_named(labels)}. {layer.title}", limits=limits)
-                for layer, (labels, _) in zip(same, members, strict=True)
-            ]
-    return Atlas(shown).figure(layers, title + f", of which {len(chosen)}" * (len(chosen) < count))
+    title += f", of which {len(chosen)} are drawn" * (len(chosen) < count)
+    members = [shown.member(k) for k in chosen]
+    quantities = [
+        _on_one_scale(same)
+        for name in names or fits.usual_names(members[0][1])[:1]
+        for same in zip(*(fits.layers_of(member, name) for _, member in members), strict=True)
+    ]
+    is_one = len(quantities) == 1
+    title += f". {quantities[0][0].title}" * is_one
+    layers = [
+        replace(layer, title=_named(labels) + f". {layer.title}" * (not is_one))
+        for same in quantities
+        for layer, (labels, _) in zip(same, members, strict=True)
+    ]
+    return Atlas(shown).figure(layers, title, cautions=fits.cautions_of(shown))
+
+
+def _on_one_scale(layers: Sequence[Layer]) -> list[Layer]:
+    """With the same colours for the same values, and the same arrows for the same speeds."""
+    values = np.concatenate([layer.values for layer in layers])
+    doubts = [layer.doubtful for layer in layers if layer.doubtful is not None]
+    whole = replace(layers[0], values=values, doubtful=np.concatenate(doubts) if doubts else None)
+    limits = whole.colour_scale().get_clim()
+    fast = max(layer.flow.own_fast() if layer.flow else 0 for layer in layers)
+    return [replace(x, limits=limits, flow=x.flow and x.flow._replace(fast=fast)) for x in layers]
 
 
 def _named(labels: dict[str, str]) -> str:
-    return ", ".join(f"{dim} {label}" for dim, label in labels.items())
+    words = {WINDOW: "window ending"}
+    return ", ".join(f"{words.get(dim, dim)} {label}" for dim, label in labels.items())
 
 
 def _coefficients(shown: Shown, title: str) -> Picture:
