@@ -142,9 +142,15 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
         labels = pd.DataFrame(fit["labels"] for fit in facts["fits"]).map(one_line)
         return [*parts, pd.DataFrame(each, pd.MultiIndex.from_frame(labels)).round(3), *warnings]
     counts = {word: n for word, n in facts["status"].items() if n} | {"trusted": facts["trusted"]}
-    meanings = {flag.word: words for flag, words in FLAGS.items()} | {"trusted": "no flag impairs it"}
+    meanings = {flag.word: words for flag, words in FLAGS.items()} | {
+        "trusted": "no flag impairs it"
+    }
     rows = {
-        word: (f"{n:,}", f"{n / max(1, facts['with_data']):.1%}" * (word != "masked"), meanings[word])
+        word: (
+            f"{n:,}",
+            f"{n / max(1, facts['with_data']):.1%}" * (word != "masked"),
+            meanings[word],
+        )
         for word, n in counts.items()
     }
     parts.append(pd.DataFrame(rows, ["locations", "of those with data", "meaning"]).T)

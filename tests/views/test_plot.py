@@ -23,6 +23,8 @@ def _few_pixels(monkeypatch):
 
 
 def colour_at(figure, *places):
+    for lines in figure.findobj(lambda artist: artist.get_gid() == "graticule"):
+        lines.set_visible(False)
     (canvas := FigureCanvasAgg(figure)).draw()
     image, axes = np.asarray(canvas.buffer_rgba())[::-1, :, :3], figure.axes[0]
     points = [axes.projection.transform_point(*p, ccrs.Geodetic()) for p in places]

@@ -164,9 +164,13 @@ class Globe(Plane):
         lines = [self.project(np.full(200, meridian), up) for meridian in meridians]
         lines += [self.project(along, np.full(200, p)) for p in parallels if abs(p) < 90]
         style: Any = {"colors": INK, "linewidths": 0.3, "alpha": 0.35, "zorder": 4.8}
-        axes.add_collection(LineCollection(map(np.column_stack, lines), **style), autolim=False)
+        graticule = LineCollection([*map(np.column_stack, lines)], gid="graticule", **style)
+        axes.add_collection(graticule, autolim=False)
 
-        edges = [(axes.xaxis, lon[0], x, meridians, "EW"), (axes.yaxis, lat[:, 0], y, parallels, "NS")]
+        edges = [
+            (axes.xaxis, lon[0], x, meridians, "EW"),
+            (axes.yaxis, lat[:, 0], y, parallels, "NS"),
+        ]
         for axis, angles, places, ticks, letters in () if self.is_whole else edges:
             crossings = np.diff(angles > ticks[:, None]) & (np.abs(np.diff(angles)) < 90)
             tick, pixel = np.nonzero(crossings)
