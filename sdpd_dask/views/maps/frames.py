@@ -157,7 +157,7 @@ class Globe(Plane):
         spans = [(np.nanmin(angles), np.nanmax(angles)) for angles in (lon, lat)]
         counts = (7, 3 if self.aspect > 4 else 6)
         meridians, parallels = (
-            MaxNLocator(count, steps=[1, 2, 3, 5, 6, 10]).tick_values(*span)
+            np.array(MaxNLocator(count, steps=[1, 2, 3, 5, 6, 10]).tick_values(*span))
             for count, span in zip(counts, spans, strict=True)
         )
         along, up = (np.linspace(*span, 200) for span in spans)
