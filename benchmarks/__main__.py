@@ -33,6 +33,7 @@ SUITES = (
     "forecast_speed",
     "filling",
     "windows",
+    "pictures",
     "faults",
 )
 
