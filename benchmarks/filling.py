@@ -60,7 +60,9 @@ def peers_errors(case: Set, y: np.ndarray, truth: np.ndarray, hidden: np.ndarray
         methods |= {"EM": peers.gaussian_em} if y.shape[1] < 250 else {}
     guesses = {name: peers.about_baselines(method, y, terms) for name, method in methods.items()}
     if spatial:
-        guesses["kriging"] = iter([peers.kriging(y, case.places, terms)])
+        guesses["kriging"] = (
+            peers.kriging(y, case.places, some) for some in peers.baselines(terms)
+        )
     return {name: min(rmse((g - truth)[hidden]) for g in some) for name, some in guesses.items()}
 
 

@@ -30,10 +30,14 @@ def climatology(y: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return fitted
 
 
+def baselines(terms: np.ndarray) -> list[np.ndarray]:
+    """The terms for centred values, and those for anomalies if these are another thing."""
+    return [terms[:, :count] for count in sorted({1, terms.shape[1]})]
+
+
 def about_baselines(method: Filler, y: np.ndarray, terms: np.ndarray) -> Iterator[np.ndarray]:
-    """The method's fill of the centred values, and of the anomalies if those are another thing."""
-    for count in sorted({1, terms.shape[1]}):
-        baseline = climatology(y, terms[:, :count])
+    for some in baselines(terms):
+        baseline = climatology(y, some)
         yield baseline + method(y - baseline)
 
 

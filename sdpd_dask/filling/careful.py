@@ -86,10 +86,9 @@ def _model(
 
     def put(rows: np.ndarray, guess: Guess) -> None:
         which, times = np.nonzero(gaps := gappy.gaps[rows])
-        levels[rows[which], times] = guess.mean[gaps]
-        error[rows[which], times], kind[rows[which], times] = Doubt.of(
-            guess, gappy.spread(rows), gaps
-        )
+        at, guess = (rows[which], times), guess.at(gaps)
+        levels[at] = guess.mean
+        error[at], kind[at] = gappy.doubt(guess, rows, gaps)
 
     tally, constant = Tally.empty(), np.flatnonzero(gappy.gaps.any(axis=1) & ~gappy.usable)
     put(constant, gappy.quick(weights).guess(constant))
@@ -106,21 +105,25 @@ def _guess_patch(
     """The rows of the patch and its margin, and their guess. The tally gains the patch's holes."""
     usable = np.flatnonzero(gappy.usable)
     rows = usable[members(hops_from(weights, own)[usable], gappy.levels.shape[1])]
-    seen, trials = gappy.seen()[rows], []
-    for design in Holes.trials(GapCounts.of(seen, gappy.gaps[rows])):
+    seen = gappy.seen()[rows]
+
+    def trial(design: Holes) -> Trial:
         holes = np.zeros_like(gappy.gaps)
         holes[rows] = design.among(seen, gappy.gaps[rows], rows)
         quick = gappy.quick(weights, holes)
-        trials.append(Trial(holes[rows], quick.baselines(rows), quick.guess(rows)))
+        return Trial(holes[rows], quick.baselines(rows), quick.guess(rows))
+
     quick, hops = gappy.quick(weights), hops_between(weights, rows)
     patch = Patch(
         gappy.levels[rows], quick.baselines(rows), gappy.spread(rows), gappy.series.seasons, hops
     )
     first = quick.guess(rows)
     del quick
-    guess, *tried = careful_guesses(patch, first, trials)
-    for trial, attempt in zip(trials, tried, strict=True):
-        gappy.score(tally, attempt, rows, trial.holes & np.isin(rows, own)[:, None])
+    designs = Holes.trials(GapCounts.of(seen, gappy.gaps[rows]))
+    guess, tried = careful_guesses(patch, first, map(trial, designs))
+    for holes, attempt in tried:
+        counted = holes & np.isin(rows, own)[:, None]  # The margin's holes are other patches'.
+        gappy.score(tally, attempt.at(counted[holes]), rows, counted)
     return rows, guess
 
 

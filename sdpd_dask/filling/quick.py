@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.engine import Engine, Needs, Plan, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines
 from sdpd_dask.filling.values import Filled, Gappy, Task, survey
-from sdpd_dask.kernels.filling.calibration import Doubt, Tally
+from sdpd_dask.kernels.filling.calibration import Tally
 from sdpd_dask.kernels.filling.holes import Holes
 from sdpd_dask.kernels.series import Seasons, batches
 from sdpd_dask.panel.panel import Panel
@@ -26,7 +26,7 @@ def plan_tiles(engine: Engine, panel: Panel, links: csr_array, seasons: Seasons)
 def fill_quickly(run: Run, task: Task, level: float) -> tuple[Filled, Tally]:
     found = find_baselines(run, survey, task)[1]
     task, tally = task._replace(limits=found.limits()), Tally.empty()
-    if found.counts.value.missing:
+    if found.counts.value.missing.any():
         tally = run.map("try", _try, task, Holes.trials(found.counts.value)).value
     return run.map("fill", _fill, task, tally.multiples(level)), tally
 
@@ -42,7 +42,7 @@ def _try(tile: Tile, task: Task, trials: tuple[Holes, ...]) -> Summed[Tally]:
         holes = trial.among(gappy.seen(), gappy.gaps, tile.locations_with_halo)
         quick = gappy.quick(tile.weights, holes)
         for rows in _batches_with(holes[: tile.size]):
-            gappy.score(tally, quick.guess(rows), rows, holes[rows])
+            gappy.score(tally, quick.guess(rows).at(holes[rows]), rows, holes[rows])
     return Summed(tally)
 
 
@@ -51,7 +51,7 @@ def _fill(tile: Tile, task: Task, multiples: np.ndarray) -> Filled:
     gaps, quick = gappy.gaps[: tile.size], gappy.quick(tile.weights)
     filled = Filled.unchanged(stored[: tile.size], gaps)
     for rows in _batches_with(gaps):
-        guess = quick.guess(rows)
-        doubt = Doubt.of(guess, gappy.spread(rows), gaps[rows])
-        filled.put(rows, guess.mean[gaps[rows]], doubt.reach(multiples), task)
+        guess = quick.guess(rows).at(gaps[rows])
+        doubt = gappy.doubt(guess, rows, gaps[rows])
+        filled.put(rows, guess.mean, doubt.reach(multiples), task)
     return filled

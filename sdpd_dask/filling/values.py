@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.engine import Kept, Listed, Summed, Tile
-from sdpd_dask.kernels.filling.calibration import Doubt, Tally
+from sdpd_dask.kernels.filling.calibration import Doubt, Tally, at_rest
 from sdpd_dask.kernels.filling.holes import GapCounts
 from sdpd_dask.kernels.filling.quick import Guess, Quick
 from sdpd_dask.kernels.series import Seasons, Series
@@ -34,7 +34,7 @@ class Survey(NamedTuple):
 
     def limits(self) -> tuple[float, float]:
         """An extreme at which values pile up, such as 100% of ice; and 0 if none is negative."""
-        found, often = [], max(5, int(self.counts.value.observed) / 1000)
+        found, often = [], max(5, self.counts.value.observed.sum() / 1000)
         for values, counts in self.extremes.value.transpose(1, 2, 0):
             extreme = np.nanmin(values)
             found.append((extreme, counts[values == extreme].sum() >= often))
@@ -78,11 +78,16 @@ class Gappy:
             series = Series.fit(np.where(holes, np.nan, self.levels), series.seasons)
         return Quick(series, self.usable, weights)
 
+    def doubt(self, guess: Guess, rows: np.ndarray, where: np.ndarray) -> Doubt:
+        """That of the flat guesses at some rows' gaps or holes."""
+        resting = at_rest(np.where(where, np.nan, self.levels[rows]), self.series.seasons)
+        return Doubt.of(guess, self.spread(rows), where, resting)
+
     def score(self, tally: Tally, guess: Guess, rows: np.ndarray, holes: np.ndarray) -> None:
-        """Add the errors of a guess at some rows' holes."""
-        guessed, truth = guess.mean[holes], self.levels[rows][holes]
+        """Add the errors of the flat guesses at some rows' holes."""
+        guessed, truth = guess.mean, self.levels[rows][holes]
         in_units = self._task.in_units(guessed) - self._task.in_units(truth.astype(float))
-        tally.add(guessed - truth, Doubt.of(guess, self.spread(rows), holes), in_units)
+        tally.add(guessed - truth, self.doubt(guess, rows, holes), in_units)
 
 
 class Filled(NamedTuple):

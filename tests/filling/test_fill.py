@@ -119,6 +119,19 @@ def test_a_floor_and_a_ceiling_in_the_data_are_kept(gappy, method, one_trial):
     assert 100 == found.upper.max() == found.y.max()
 
 
+@each_method
+def test_nights_without_sun_do_not_narrow_the_day_s_intervals(method, one_trial):
+    truth, hours = field(8, 10, 240).rename("y"), np.arange(240)
+    truth["time"] = np.datetime64("2020-01-01T00", "ns") + hours * np.timedelta64(1, "h")
+    sun = np.sin(2 * np.pi * (hours - 0.5) / 24).clip(0)[:, None, None]
+    truth = (100 + 10 * truth) * sun
+    data = truth.where(np.random.default_rng(0).random(truth.shape) > 0.2)
+    found = sdpd.fill_gaps(sdpd.fit(data, "rook", anomalies="hour"), data, method=method)
+    day, width = sun.ravel() > 0, (found.upper - found.lower).where(found.filled)
+    assert covered(found.isel(time=day), truth[day]) == pytest.approx(0.9, abs=0.04)
+    assert width[~day].mean() < 0.02 * width[day].mean()
+
+
 def test_a_logarithm_gives_skewed_intervals_and_skipped_times_stay_out(one_trial):
     truth = np.exp(field(steps=120) / 2 + np.linspace(0, 3, 120)[:, None, None])
     truth = truth.drop_isel(time=[30, 31, 77]).rename("y")

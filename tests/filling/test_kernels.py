@@ -106,6 +106,14 @@ def test_holes_take_the_shape_of_the_gaps():
     assert scattered.mean(axis=0).max() < 0.1
 
 
+def test_whole_times_are_tried_often_and_in_runs_as_long_as_their_own():
+    gaps = np.tile(np.arange(400) % 31 < 3, (300, 1))
+    trials = Holes.trials(GapCounts.of(~gaps, gaps))
+    holes = np.array([trial.among(~gaps, gaps, np.arange(300))[0] for trial in trials])
+    assert holes.sum() > 70
+    assert holes.sum() / np.sum(holes[:, 1:] > holes[:, :-1]) > 2.3
+
+
 def test_one_gap_gives_enough_runs_of_its_length_whichever_series_are_at_hand():
     gaps = np.zeros((300, 400), bool)
     gaps[7, 100:110] = True

@@ -1,25 +1,51 @@
 """Turning a method's own standard errors into intervals, by how wrong they were on the holes.
 
 Guesses fall into classes by how hard they are: their standard error over the series' spread, and
-whether anything nearby was observed. A class's interval is the multiple of the standard error that
-held the wanted share of its holes. Holes are only counted, so tiles' tallies add up exactly.
+whether they are ordinary, had nothing observed nearby, or lie in a season at rest. A class's
+interval is the multiple of the standard error that held the wanted share of its holes. Holes are
+only counted, so tiles' tallies add up exactly.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from sdpd_dask.kernels.filling.quick import Guess
+from sdpd_dask.kernels.series import Seasons
 
 #: Classes of hardness are half an octave wide, from a standard error of 2^−16 spreads.
 _HARDNESSES, _EASIEST = 36, -16
+#: Each of these groups has all those classes.
+_GROUPS = _ORDINARY, _UNAIDED, _RESTING = range(3)
+#: A series rests at an extreme only if so many of its values lie there, to this share of its range.
+_PILED_UP, _CLOSE = 5, 1e-5
 #: Errors over standard errors are counted in sixteenths of an octave, from 2^−12 to 2^12.
 _EDGES = np.linspace(-12, 12, 385)
 #: A class borrows from those next to it until this many of its holes lie outside the interval.
 _WANTED_OUTSIDE = 50
 #: With fewer than this outside, the interval cannot be trusted.
 _FEWEST_OUTSIDE = 10
+
+
+def at_rest(values: np.ndarray, seasons: Seasons) -> np.ndarray:
+    """Where some series (rows, T) are in a season that was only ever seen at a floor or a ceiling.
+
+    Sunlight at night is so easy to guess that it would make the day's intervals far too narrow.
+    """
+    resting, seen = np.zeros((len(values), seasons.number), bool), ~np.isnan(values)
+    low, high = (extreme.reduce(values, axis=1, keepdims=True) for extreme in (np.fmin, np.fmax))
+    times = np.arange(values.shape[1])
+    member = csr_array(
+        (np.ones(len(times)), (times, seasons.of_step)), (len(times), seasons.number)
+    )
+    for extreme in (low, high) if seasons.number > 1 else ():
+        there = np.abs(values - extreme) <= _CLOSE * (high - low)
+        rows = np.flatnonzero(np.count_nonzero(there, axis=1) >= _PILED_UP)
+        count = there[rows] @ member
+        resting[rows] |= (count > 0) & (count == seen[rows] @ member)
+    return resting[:, seasons.of_step]
 
 
 class Doubt(NamedTuple):
@@ -29,13 +55,16 @@ class Doubt(NamedTuple):
     kind: np.ndarray
 
     @classmethod
-    def of(cls, guess: Guess, spread: np.ndarray, where: np.ndarray) -> "Doubt":
-        """As flat arrays, for the values `where`. A constant series, of no spread, has no error."""
+    def of(
+        cls, guess: Guess, spread: np.ndarray, where: np.ndarray, resting: np.ndarray
+    ) -> "Doubt":
+        """Of the flat guesses for the values `where`. A series of no spread has no error."""
         scale = np.repeat(spread, np.count_nonzero(where, axis=1))
-        relative = np.sqrt(guess.variance[where]) / np.where(scale > 0, scale, np.inf)
+        relative = np.sqrt(guess.variance) / np.where(scale > 0, scale, np.inf)
         relative = np.maximum(relative, 2.0**_EASIEST)
         hardness = np.minimum(2 * (np.log2(relative) - _EASIEST), _HARDNESSES - 1).astype(np.uint8)
-        return cls(relative * scale, 1 + hardness + np.uint8(_HARDNESSES) * guess.unaided[where])
+        group = np.where(resting[where], _RESTING, np.where(guess.unaided, _UNAIDED, _ORDINARY))
+        return cls(relative * scale, 1 + hardness + (_HARDNESSES * group).astype(np.uint8))
 
     def reach(self, multiples: np.ndarray) -> np.ndarray:
         """How far each interval reaches to either side, given `Tally.multiples`."""
@@ -48,7 +77,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Tally":
-        return cls(np.zeros((2 * _HARDNESSES, len(_EDGES) - 1), np.int64), np.zeros(()))
+        return cls(np.zeros((len(_GROUPS) * _HARDNESSES, len(_EDGES) - 1), np.int64), np.zeros(()))
 
     def add(self, errors: np.ndarray, doubt: Doubt, errors_in_units: np.ndarray) -> None:
         octaves = np.log2(np.maximum(np.abs(errors) / doubt.error, 1e-30))
@@ -76,9 +105,10 @@ class Tally(NamedTuple):
         if not self.holes:
             return np.r_[0, np.full(len(self.counts), normal)]
         found, tail, hardness = [0.0], min(level, 1 - level), np.arange(_HARDNESSES)
-        groups = self.counts.reshape(2, _HARDNESSES, -1)
+        groups = self.counts.reshape(len(_GROUPS), _HARDNESSES, -1)
+        usual = groups[:_RESTING].sum(axis=0) if groups[:_RESTING].any() else groups[_RESTING]
         for group in groups:
-            counts = group if group.sum() * tail >= _FEWEST_OUTSIDE else groups.sum(axis=0)
+            counts = group if group.sum() * tail >= _FEWEST_OUTSIDE else usual
             for own in hardness:
                 for width in hardness:
                     pooled = counts[np.abs(hardness - own) <= width].sum(axis=0)

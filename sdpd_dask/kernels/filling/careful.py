@@ -1,6 +1,6 @@
 """The careful method on one patch: chains with holes and without, blended by the holes' errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 from sdpd_dask.kernels.filling.chain import MARGINS, Chain, Setting
+from sdpd_dask.kernels.filling.holes import EMPTY
 from sdpd_dask.kernels.filling.quick import Guess
 from sdpd_dask.kernels.series import Seasons
 
 #: Sweeps after the warm-up, with the holes hidden and then with them put back.
 _TRIAL_SWEEPS, _FINAL_SWEEPS = 3, 6
-#: A time is empty if under this share of the patch is observed.
-_EMPTY = 0.02
+#: Only on a patch of under so many values does every trial's chain go on to the final sweeps.
+_FEW_VALUES = 70_000
 #: The cycle gets one harmonic for so many observed values. With more, it learns the first guess.
 _VALUES_PER_HARMONIC, _MOST_HARMONICS = 30, 12
 
@@ -41,17 +42,24 @@ class _Members(NamedTuple):
 
     means: np.ndarray
     variances: np.ndarray
-    empty: np.ndarray  #: (T,) whether next to nothing is observed in the patch.
+    empty: np.ndarray  #: (p, T) whether next to nothing is observed in the patch at that time.
 
-    def blended(self, weights: np.ndarray) -> Guess:
+    def at(self, where: np.ndarray) -> "_Members":
+        return _Members(self.means[:, where], self.variances[:, where], self.empty[where])
+
+    def blended(self, weights: np.ndarray, center: np.ndarray, scale: np.ndarray) -> Guess:
         """`weights` (2, 4) are for ordinary times and for empty ones."""
-        shares = weights[self.empty.astype(int)].T[:, None].astype(np.float32)
-        mean, variance = ((shares * part).sum(axis=0) for part in (self.means, self.variances))
-        return Guess(mean, variance, np.broadcast_to(self.empty, mean.shape))
+        mean, variance = (
+            np.where(self.empty, *np.tensordot(weights[::-1].astype(np.float32), part, 1))
+            for part in (self.means, self.variances)
+        )
+        return Guess(center + scale * mean, scale**2 * variance, self.empty)
 
 
-def careful_guesses(patch: Patch, quick: Guess, trials: Sequence[Trial]) -> list[Guess]:
-    """The guess at the gaps, and then each trial's at its holes."""
+def careful_guesses(
+    patch: Patch, quick: Guess, trials: Iterable[Trial]
+) -> tuple[Guess, list[tuple[np.ndarray, Guess]]]:
+    """The guess at the gaps; and each trial's holes, with its flat guesses at them."""
     center, scale = patch.baselines.mean(axis=1, keepdims=True), _scales(patch)
 
     def standard(values: np.ndarray) -> np.ndarray:
@@ -70,7 +78,9 @@ def careful_guesses(patch: Patch, quick: Guess, trials: Sequence[Trial]) -> list
                 variances[:2] += sweep.variance / _TRIAL_SWEEPS
         means[2], variances[2:] = standard(quick.mean), quick.variance / scale**2
         means[3] = (level := standard(baselines)) + _lines_in_time(y - level)
-        return _Members(means, variances, np.isfinite(y).mean(axis=0) < _EMPTY)
+        return _Members(
+            means, variances, np.broadcast_to(np.isfinite(y).mean(axis=0) < EMPTY, y.shape)
+        )
 
     y, low, high = standard(patch.values), np.nanmin(patch.values), np.nanmax(patch.values)
     beyond = (high - low) / 10
@@ -82,15 +92,17 @@ def careful_guesses(patch: Patch, quick: Guess, trials: Sequence[Trial]) -> list
         hidden = np.where(holes, np.nan, y)
         chain = Chain(hidden, standard(first.mean), setting, np.random.default_rng(seed))
         chain.warm_up()
-        tried.append(members(chain, _TRIAL_SWEEPS, hidden, baselines, first))
-        chain.observe(y)
-        final.append(members(chain, _FINAL_SWEEPS, y, patch.baselines, quick))
-    del chain
+        tried.append((holes, members(chain, _TRIAL_SWEEPS, hidden, baselines, first).at(holes)))
+        if not final or y.size < _FEW_VALUES:
+            chain.observe(y)
+            final.append(members(chain, _FINAL_SWEEPS, y, patch.baselines, quick))
+        del chain, hidden, baselines, first
     means, variances, empty = zip(*final, strict=True)
     whole = _Members(np.mean(means, axis=0), np.mean(variances, axis=0), empty[0])
-    weights = np.array([_blend(y, scale, trials, tried, is_empty) for is_empty in (False, True)])
-    guesses = (one.blended(weights) for one in (whole, *tried))
-    return [Guess(center + scale * mean, scale**2 * v, unaided) for mean, v, unaided in guesses]
+    center, scale = (np.broadcast_to(one, y.shape) for one in (center, scale))
+    weights = np.array([_blend(y, scale, tried, is_empty) for is_empty in (False, True)])
+    attempts = [(holes, one.blended(weights, center[holes], scale[holes])) for holes, one in tried]
+    return whole.blended(weights, center, scale), attempts
 
 
 def _lines_in_time(y: np.ndarray) -> np.ndarray:
@@ -130,18 +142,14 @@ def _calendar(patch: Patch) -> np.ndarray:
 
 
 def _blend(
-    y: np.ndarray,
-    scale: np.ndarray,
-    trials: Sequence[Trial],
-    tried: Sequence[_Members],
-    empty: bool,
+    y: np.ndarray, scale: np.ndarray, tried: Sequence[tuple[np.ndarray, _Members]], empty: bool
 ) -> np.ndarray:
     """The members' shares with the least squared error on the holes, drawn to a usual blend."""
     usual, parts, times = np.array([0, 0, 0.5, 0.5] if empty else [0.5, 0.5, 0, 0]), [], 0
-    for trial, members in zip(trials, tried, strict=True):
-        holes = trial.holes & (members.empty == empty)
-        times += int(holes.any(axis=0).sum())
-        parts.append((members.means[:, holes] - y[holes]) * np.broadcast_to(scale, y.shape)[holes])
+    for holes, members in tried:
+        counted = members.empty == empty
+        times += len(np.unique(np.nonzero(holes)[1][counted]))
+        parts.append(((members.means - y[holes]) * scale[holes])[:, counted])
     errors = np.hstack(parts).astype(float)
     if errors.shape[1] < 30:
         return usual

@@ -11,17 +11,29 @@ _SHARE = 0.08
 _MOST_COPIES, _ENOUGH_HOLES = 24, 1000
 #: A small panel is tried several times with other holes, until about so many values were used.
 _ENOUGH_VALUES, _MOST_TRIALS = 100_000, 6
+#: Holes at one time err alike. If the gaps are whole times, a few trials hide about so many.
+_ENOUGH_TIMES, _MOST_TRIALS_FOR_TIMES = 120, 3
+#: A time is empty if under this share of the locations is observed.
+EMPTY = 0.02
 
 
 class GapCounts(NamedTuple):
+    """For each time, how many values are observed and missing, and how many gaps begin."""
+
     observed: np.ndarray
     missing: np.ndarray
-    starts: np.ndarray  #: (T,) how many gaps begin at each time.
+    starts: np.ndarray
 
     @classmethod
     def of(cls, seen: np.ndarray, gaps: np.ndarray) -> "GapCounts":
         starts = np.r_[gaps[:, 0].sum(), np.sum(gaps[:, 1:] > gaps[:, :-1], axis=0)]
-        return cls(np.array(np.count_nonzero(seen)), np.array(np.count_nonzero(gaps)), starts)
+        return cls(np.count_nonzero(seen, axis=0), np.count_nonzero(gaps, axis=0), starts)
+
+    @property
+    def are_whole_times(self) -> bool:
+        """Whether most of the missing values lie at empty times."""
+        empty = self.observed < EMPTY * (self.observed + self.missing)
+        return bool(2 * self.missing[empty].sum() > self.missing.sum())
 
     @property
     def come_together(self) -> bool:
@@ -49,10 +61,12 @@ class Holes(NamedTuple):
     @classmethod
     def trials(cls, counts: GapCounts) -> tuple["Holes", ...]:
         """The trials for series that have these counts, among them at least one gap."""
-        observed, missing, steps = int(counts.observed), int(counts.missing), len(counts.starts)
+        observed, missing = int(counts.observed.sum()), int(counts.missing.sum())
+        steps = len(counts.starts)
         longest = max(1, steps // 8)
         run = min(round(missing / int(counts.starts.sum())), longest)
-        window = np.arange(steps) // run
+        # A window's ends cut gaps short. For whole times, nothing else makes up for that.
+        window = np.arange(steps) // min(run * (5 if counts.are_whole_times else 1), longest)
         windows = int(window[-1]) + 1
         copies = min(_SHARE * (observed + missing) / missing, _MOST_COPIES)
         lacking = max(min(_SHARE * observed, _ENOUGH_HOLES) - _MOST_COPIES * missing, 0)
@@ -66,8 +80,10 @@ class Holes(NamedTuple):
                 donors, ranks, share, counts.come_together, run, lacking / run / observed, seed
             )
 
-        count = min(_MOST_TRIALS, max(1, round(_ENOUGH_VALUES / (observed + missing))))
-        return tuple(map(trial, range(count)))
+        count = max(1, round(_ENOUGH_VALUES / (observed + missing)))
+        if counts.are_whole_times:
+            count = max(count, min(round(_ENOUGH_TIMES / (_SHARE * steps)), _MOST_TRIALS_FOR_TIMES))
+        return tuple(map(trial, range(min(count, _MOST_TRIALS))))
 
     def among(self, seen: np.ndarray, gaps: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """Where the series with these `numbers` have holes, at most a third of their values."""

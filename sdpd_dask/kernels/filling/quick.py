@@ -23,6 +23,10 @@ class Guess(NamedTuple):
     #: Whether nothing nearby was observed at that time. Such guesses are calibrated apart.
     unaided: np.ndarray
 
+    def at(self, where: np.ndarray) -> "Guess":
+        """Only some entries, as flat arrays."""
+        return Guess(*(part[where] for part in self))
+
 
 class Quick:
     def __init__(self, series: Series, usable: np.ndarray, weights: csr_array) -> None:
