@@ -32,6 +32,7 @@ SUITES = (
     "forecasts",
     "forecast_speed",
     "filling",
+    "filling_scale",
     "windows",
     "pictures",
     "faults",

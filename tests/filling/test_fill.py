@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import sdpd_dask as sdpd
-from benchmarks import filling, filling_sets
+from benchmarks import filling, filling_scale, filling_sets
 from benchmarks.masks import clouds
 from sdpd_dask.filling import careful, fill, patches
 from sdpd_dask.kernels.filling import holes
@@ -82,11 +82,11 @@ def test_intervals_cover_and_the_holes_tell_the_error(cloudy, one_trial):
 
 def test_patches_meet_without_a_step(cloudy, small_patches):
     truth, data, result = cloudy
-    joined = filling.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
+    joined = filling_scale.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
     with mock.patch.object(careful, "_JOINING_ROUNDS", 0):
-        apart = filling.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
-    assert joined["at edges over inside"] < 1.25
-    assert joined["the same for steps"] < 1.25 < apart["the same for steps"]
+        apart = filling_scale.seams(sdpd.fill_gaps(result, data), filling.flat(truth), result)
+    assert joined["seam: errors"] < 1.25
+    assert joined["steps"] < 1.25 < apart["steps"]
 
 
 @each_method

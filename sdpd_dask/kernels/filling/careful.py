@@ -38,22 +38,21 @@ class Trial(NamedTuple):
 
 
 class _Members(NamedTuple):
-    """(4, p, T): the steady mean, the volatile one, the quick one, and straight lines in time."""
-
+    #: (4, p, T): the steady mean, the volatile one, the quick one, and straight lines in time.
     means: np.ndarray
-    variances: np.ndarray
+    #: (p, T) the model's, or at empty times the quick method's. If it followed the blend, which is
+    #: each patch's own, the intervals' width would show the patches' edges.
+    variance: np.ndarray
     empty: np.ndarray  #: (p, T) whether next to nothing is observed in the patch at that time.
 
     def at(self, where: np.ndarray) -> "_Members":
-        return _Members(self.means[:, where], self.variances[:, where], self.empty[where])
+        return _Members(self.means[:, where], self.variance[where], self.empty[where])
 
     def blended(self, weights: np.ndarray, center: np.ndarray, scale: np.ndarray) -> Guess:
         """`weights` (2, 4) are for ordinary times and for empty ones."""
-        mean, variance = (
-            np.where(self.empty, *np.tensordot(weights[::-1].astype(np.float32), part, 1))
-            for part in (self.means, self.variances)
-        )
-        return Guess(center + scale * mean, scale**2 * variance, self.empty)
+        ordinary, empty = np.tensordot(weights.astype(np.float32), self.means, 1)
+        mean = np.where(self.empty, empty, ordinary)
+        return Guess(center + scale * mean, scale**2 * self.variance, self.empty)
 
 
 def careful_guesses(
@@ -69,18 +68,18 @@ def careful_guesses(
         chain: Chain, sweeps: int, y: np.ndarray, baselines: np.ndarray, quick: Guess
     ) -> _Members:
         """Means of an even number of sweeps. Variances of as many for the holes as for the gaps."""
-        means, variances = np.zeros((2, 4, *y.shape), np.float32)
+        means, variance = np.zeros((4, *y.shape), np.float32), np.zeros(y.shape, np.float32)
         for left in range(sweeps, 0, -1):
             sweep = chain.sweep()
             if left <= sweeps // 2 * 2:
                 means[int(sweep.volatile)] += sweep.mean / (sweeps // 2)
             if left <= _TRIAL_SWEEPS:
-                variances[:2] += sweep.variance / _TRIAL_SWEEPS
-        means[2], variances[2:] = standard(quick.mean), quick.variance / scale**2
+                variance += sweep.variance / _TRIAL_SWEEPS
+        means[2] = standard(quick.mean)
         means[3] = (level := standard(baselines)) + _lines_in_time(y - level)
-        return _Members(
-            means, variances, np.broadcast_to(np.isfinite(y).mean(axis=0) < EMPTY, y.shape)
-        )
+        empty = np.broadcast_to(np.isfinite(y).mean(axis=0) < EMPTY, y.shape)
+        np.copyto(variance, quick.variance / scale**2, where=empty, casting="same_kind")
+        return _Members(means, variance, empty)
 
     y, low, high = standard(patch.values), np.nanmin(patch.values), np.nanmax(patch.values)
     beyond = (high - low) / 10

@@ -135,8 +135,9 @@ def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
         span = _telling_span(is_filled)
         times, is_filled = time_axis(axes, _times(shown)[span]), is_filled[span]
         series = shown.at(values, location)[span].to_numpy()
+        axes.plot(times, series, color=RED, lw=0.8)
         axes.plot(times, np.where(is_filled, np.nan, series), ".-", color="black", lw=0.8, ms=2)
-        axes.plot(times, np.where(is_filled, series, np.nan), ".-", color=RED, lw=0.8, ms=4)
+        axes.plot(times, np.where(is_filled, series, np.nan), ".", color=RED, ms=4)
         if "lower" in dataset:
             ends = (shown.at(dataset[n], location)[span].to_numpy() for n in ("lower", "upper"))
             axes.vlines(times[is_filled], *(e[is_filled] for e in ends), color=RED, alpha=0.25)
