@@ -64,7 +64,7 @@ class FitJob(Job):
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         if isinstance(self.fit, SeveralFits):
-            return self.fit.estimate(engine, draft)
+            return self.fit.estimate(engine, has_output=draft is not None)
         product = self.fit.estimate(engine, plan)
         factor = product.dataset.get("weights_factor")
         if draft is None and factor is not None and factor.nbytes > EAGER_BYTES:

@@ -149,10 +149,10 @@ class SeveralFits:
         first = self.members[0]
         return TimeSlices(first.panel).plan(engine) if self.windows else first.fit.plan(engine)
 
-    def estimate(self, engine: Engine, draft: Place | None) -> Product:
+    def estimate(self, engine: Engine, has_output: bool) -> Product:
         names, parts, records = list[str](), list[xr.Dataset](), list[dict[str, Any]]()
-        for name, dataset in self._parts(engine, draft is not None):
-            if not parts and draft is None:
+        for name, dataset in self._parts(engine, has_output):
+            if not parts and not has_output:
                 require_memory(self.count * dataset.nbytes, f"{self.count} fits", "give an output")
             names.append(name)
             parts.append(dataset)
@@ -161,8 +161,6 @@ class SeveralFits:
                 _warn_once_of_each_kind(names, records)
         _warn_once_of_each_kind(names, records)
         dataset, shapes = stacked(parts, self.along)
-        if draft is not None:  # Here, since only this process need see the waiting fits.
-            write_arrays(dataset, draft)
 
         common = {key: value for key, value in records[0].items() if key not in _OF_THE_JOB}
         common["options"] = common["options"] | self.options.recorded(
@@ -199,7 +197,7 @@ class SeveralFits:
                     dataset = _fitted(name, member, window, inner)
                     if waits:
                         place.remove()
-                        write_arrays(dataset, place)
+                        write_arrays(dataset, place, engine)
                         seal(place, dataset.attrs)
                     else:
                         dataset.load(scheduler="threads")
