@@ -62,3 +62,9 @@ def test_the_loser_of_a_takeover_leaves_the_winner_s_files(tmp_path):
         sdpd.fit(data, "rook", output=tmp_path / "fit")
     assert all(file.exists() for file in winners)
     assert not (tmp_path / "fit/zarr.json").exists()
+
+
+def test_half_a_claim_of_a_killed_run_is_cleared_away(tmp_path):
+    Place.of(tmp_path / "fit/.sdpd/lock/.partial-0").write(b"{")
+    sdpd.fit(field(), "rook", output=tmp_path / "fit")
+    assert not (tmp_path / "fit/.sdpd").exists()
