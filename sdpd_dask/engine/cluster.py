@@ -21,11 +21,20 @@ from sdpd_dask.engine.planner import Budget
 from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.runner import Runner, Task, as_delayed, blame
 
+#: A worker's first call imports this package and its libraries, perhaps from a slow shared disk.
+_IMPORT_SECONDS = 300
+
 
 def _version_probe() -> Callable[[], str | None]:
-    """A local function is sent by value, so it runs even where this package is absent."""
+    """A local function is sent by value, so it runs even where this package is absent.
+
+    It imports the engine too. Left to the first task, that would block a scheduler or a worker,
+    perhaps for so long that it seems dead.
+    """
 
     def probe() -> "str | None":
+        with contextlib.suppress(ImportError):
+            __import__("sdpd_dask.engine")
         try:
             return __import__("sdpd_dask").__version__
         except (ImportError, AttributeError):
@@ -80,8 +89,9 @@ class ClusterRunner(Runner):
 
     def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Each worker's answer. One that has just died is no reason to stop."""
+        patience = self.options.cluster_timeout + _IMPORT_SECONDS
         answers = self.client.run(
-            function, *arguments, on_error="return", callback_timeout=self.options.cluster_timeout
+            function, *arguments, on_error="return", callback_timeout=patience
         )
         for answer in answers.values():
             if isinstance(answer, Exception) and not isinstance(answer, OSError):
