@@ -1,6 +1,7 @@
 """What this machine can hold."""
 
 import contextlib
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -28,7 +29,8 @@ def require_space(path: str, needed: float, what: str, remedy: str) -> None:
 
 def machine_memory() -> int:
     """The machine's memory, or the least that a container, SLURM, systemd or ulimit allows."""
-    return min([psutil.virtual_memory().total, *cgroup_limits(), *_process_limits()])
+    total = psutil.virtual_memory().total
+    return min([total, *cgroup_limits(), *_slurm_limits(), *_process_limits()])
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
@@ -46,6 +48,19 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
             for name in names:
                 with contextlib.suppress(OSError, ValueError):  # Absent, or the word "max".
                     yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
+def _slurm_limits() -> list[int]:
+    """What a job was granted on this node. Not every site enforces that with a control group."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdecimal() else 0
+
+    if "SLURMD_NODENAME" not in os.environ:  # The shell of `salloc` may be on the login node.
+        return []
+    mebibytes = number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE")
+    return [mebibytes << 20] if mebibytes else []
 
 
 def _process_limits() -> list[int]:

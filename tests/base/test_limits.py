@@ -1,11 +1,13 @@
 import json
+import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
 import sdpd_dask as sdpd
-from sdpd_dask.base.machine import cgroup_limits
+from sdpd_dask.base.machine import cgroup_limits, machine_memory
 from sdpd_dask.base.storage import Place
 from tests.support import field
 
@@ -21,6 +23,22 @@ def test_the_memory_limit_of_an_enclosing_group_counts(tmp_path, line, folder, n
     for group, limit in {"slurm/job/step": b"max", "slurm/job": b"2000\n", "other": b"1"}.items():
         Place.of(tmp_path / "sys/fs/cgroup" / folder / group / name).write(limit)
     assert list(cgroup_limits(tmp_path)) == [2000]
+
+
+@pytest.mark.parametrize(
+    ("granted", "mebibytes"),
+    [
+        ({"SLURM_MEM_PER_NODE": "700"}, 700),
+        ({"SLURM_MEM_PER_CPU": "300", "SLURM_CPUS_ON_NODE": "2"}, 600),
+        ({"SLURM_MEM_PER_NODE": "0"}, None),  # All of the node.
+    ],
+)
+def test_slurm_s_grant_counts_on_its_node(granted, mebibytes):
+    with mock.patch.dict(os.environ, granted, clear=True):
+        elsewhere = machine_memory()
+        os.environ["SLURMD_NODENAME"] = "node1"
+        assert elsewhere > 700 << 20
+        assert machine_memory() == (mebibytes << 20 if mebibytes else elsewhere)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
