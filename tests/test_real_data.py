@@ -61,6 +61,7 @@ def test_every_data_set_fits_with_one_command(real_data, sdpd_command, monkeypat
     monkeypatch.chdir(real_data)
     facts = json.loads(sdpd_command("fit", *command.split(), "--json").out)
     assert (facts.get("locations"), facts.get("steps")) == COMMANDS[command], facts
+    assert not [text for text in facts["warnings"] if "far out of line" in text]
     assert facts["status"]["estimated"] > 0.5 * (
         facts["locations"] - facts["status"]["masked"] - facts["status"]["constant"]
     )
