@@ -1,6 +1,7 @@
 """Real processes for the tests: the command, and servers that listen on loopback only."""
 
 import contextlib
+import json
 import os
 import socket
 import subprocess
@@ -9,6 +10,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 def free_port():
@@ -31,14 +33,38 @@ def listens(port):
 
 
 @contextlib.contextmanager
-def running(*arguments, **options):
-    """A Python process that is killed when the block ends."""
+def running(*arguments, under=(), **options):
+    """A Python process, perhaps started `under` another command. It is killed with the block."""
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
-    with subprocess.Popen([sys.executable, *map(str, arguments)], **options) as process:
+    with subprocess.Popen([*under, sys.executable, *map(str, arguments)], **options) as process:
         try:
             yield process
         finally:
             process.kill()
+
+
+class Cluster:
+    """Real `dask scheduler` and `dask worker` processes, which end with the `stack`."""
+
+    def __init__(self, stack, folder):
+        self.stack, self.file, self.home = stack, folder / "scheduler.json", folder / "workers"
+        self.home.mkdir()
+        self.scheduler = self._start("scheduler", "--port", 0, "--scheduler-file", self.file)
+        wait_until(lambda: self.file.exists() and self.file.read_text().endswith("}"))
+        self.address = json.loads(self.file.read_text())["address"]
+
+    def _start(self, *arguments, **options):
+        command = running("-m", "dask", *arguments, *LOOPBACK, cwd=self.home, **options)
+        return self.stack.enter_context(command)
+
+    def workers(self, count, **options):
+        from distributed import Client
+
+        limits = ("--no-nanny", "--nthreads", 1, "--memory-limit", "1GiB")
+        started = [self._start("worker", self.address, *limits, **options) for _ in range(count)]
+        with Client(self.address) as client:
+            client.wait_for_workers(count, timeout=90)
+        return started
 
 
 def paused_command(gate, *arguments):

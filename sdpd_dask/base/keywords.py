@@ -150,7 +150,7 @@ class StorageKeywords(TypedDict, total=False):
         Mapping[str, Any] | None,
         Option(
             {},
-            "Passed to fsspec for every URL. Never recorded.",
+            "For fsspec. A key that is a URL holds the options of that URL. Never recorded.",
             "KEY=VALUE",
             dict[str, Any],
             decides=False,
@@ -163,7 +163,7 @@ class ScratchKeywords(StorageKeywords, total=False):
         str | os.PathLike[str] | None,
         Option(
             None,
-            "A folder that all workers see. Default: inside the output.",
+            "A folder or URL that all workers see. Default: with the output.",
             "PATH",
             Text,
             path=True,

@@ -1,5 +1,6 @@
 """The function `impulse_response`."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ def impulse_response(
     steps: int = 10,
     *,
     data: Any = None,
+    scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """How a shock of one unit to a location's error spreads over space and time.
@@ -39,6 +41,8 @@ def impulse_response(
         The fit's data. With them, the shock is as it really comes: one unit at the location, and
         elsewhere the errors that go with that on average. This *footprint* describes, and does not
         identify a cause. Without them, the shock is at the location alone.
+    scratch
+        With data on a cluster: a folder or URL that all workers see.
 
     Returns
     -------
@@ -52,7 +56,8 @@ def impulse_response(
     numbers = locate(fit.space, locations)
 
     def shocks() -> np.ndarray:
-        job = ResidualsJob(fit.dataset, data, Options(DATA, {"storage_options": storage_options}))
+        options = Options(DATA, {"scratch": scratch, "storage_options": storage_options})
+        job = ResidualsJob(fit.dataset, data, options)
         with writing(job.scratch_root), job.working() as engine:
             return footprints(fit, job.panel, numbers, engine)
 

@@ -1,12 +1,14 @@
 """The function `plot`."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+import dask
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError, require
+from sdpd_dask.base.errors import ClusterError, InputError, require
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
@@ -64,7 +66,7 @@ def plot(
         past = PastJob(shown, locations, parsed)
         places += [place for identity in past.inputs for place in identity.places]
     file = parsed.output and OutputFile(parsed, [".png", ".pdf", ".svg"], places)
-    observed = past.run().dataset["past"] if past else None
+    observed = past.observed() if past else None
     figure = choice.figure_of(shown, parsed.variables, locations, observed)
     if file:
         file.write(figure.encoded(file.suffix[1:]))
@@ -88,6 +90,14 @@ class PastJob(Job):
         self.panel, self.locations = open_data(fit, given.data, options).as_stored(), locations
         self.start = forecast.dataset.get_index(forecast.time_dim)[0]
         super().__init__(options, self.panel.inputs)
+
+    def observed(self) -> xr.DataArray:
+        """A few series need no cluster, so workers that cannot see our files are no obstacle."""
+        with contextlib.suppress(ClusterError):
+            return self.run().dataset["past"]
+        with dask.config.set(scheduler="threads"):
+            self.engine = Engine(self.options, self.scratch_root)
+            return self.run().dataset["past"]
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         time = self.panel.time

@@ -57,6 +57,7 @@ class Report:
     def write(self) -> str:
         from sdpd_dask.views.report import page  # It imports the plotting libraries.
 
+        self.job.keep_scratch_beside(self.file.place)
         html, verdict = page(self.job.fit, Diagnosis(self.job.run().dataset), self._backtest())
         self.file.write(html.encode(errors="replace"))
         return verdict

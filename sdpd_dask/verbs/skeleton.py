@@ -149,6 +149,15 @@ class Job(metaclass=_Listening):
         weakref.finalize(array.data.dask.layers[array.data.name], self.scratch_root.remove)
         return array
 
+    def keep_scratch_beside(self, file: Place) -> None:
+        """For a job that ends in one file. Workers elsewhere cannot see our temporary folder."""
+        if self.options.scratch is None and not (
+            file.is_private or self.engine.runner.shares_memory
+        ):
+            folder = file.path.rpartition("/")[0]
+            self.scratch_root = Place(file.fs, f"{folder}/.sdpd-{uuid.uuid4().hex}")
+            self.engine = Engine(self.options, self.scratch_root)
+
     def _make_private_scratch(self) -> None:
         if self.scratch_root.is_local:  # The temporary folder is everyone's.
             Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)

@@ -1,7 +1,6 @@
 """Real `dask scheduler` and `dask worker` processes, on loopback."""
 
 import contextlib
-import json
 import os
 import time
 
@@ -11,31 +10,10 @@ import xarray as xr
 from distributed import Client
 
 import sdpd_dask as sdpd
-from tests.processes import free_port, paused_command, running, wait_until
+from tests.processes import Cluster, free_port, paused_command, wait_until
 from tests.support import assert_same, field, provenance, tiles_of, to_zarr
 
 DATA = field(8, 12)
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-
-
-class Cluster:
-    def __init__(self, stack, folder):
-        self.stack, self.file, self.home = stack, folder / "scheduler.json", folder / "workers"
-        self.home.mkdir()
-        self.scheduler = self._start("scheduler", "--port", 0, "--scheduler-file", self.file)
-        wait_until(lambda: self.file.exists() and self.file.read_text().endswith("}"))
-        self.address = json.loads(self.file.read_text())["address"]
-
-    def _start(self, *arguments, **options):
-        command = running("-m", "dask", *arguments, *LOOPBACK, cwd=self.home, **options)
-        return self.stack.enter_context(command)
-
-    def workers(self, count, **options):
-        limits = ("--no-nanny", "--nthreads", 1, "--memory-limit", "1GiB")
-        started = [self._start("worker", self.address, *limits, **options) for _ in range(count)]
-        with Client(self.address) as client:
-            client.wait_for_workers(count, timeout=90)
-        return started
 
 
 @pytest.fixture
