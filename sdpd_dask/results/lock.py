@@ -93,7 +93,7 @@ class Lock:
         _own_claims.add(self.claim.name)
         with cleaning_up(release):
             self._acquire()
-            # What a run left that was cut off as it wrote its claim. A newcomer writes its own anew.
+            # Left by a run that was cut off as it wrote its claim. A newcomer writes its own anew.
             self.folder.remove_children(
                 [name for name in self.folder.children() if name.startswith(".partial-")]
             )
