@@ -158,9 +158,10 @@ class Recent:
 
 def lazy_maps(run: Run, maps: KeptMaps[np.ndarray], *sizes: int) -> Any:
     """As (*sizes, p). Each map is read only as it is written."""
+    read = run.map_reader(maps)
 
     def one(*spans: slice) -> np.ndarray:
         number = np.ravel_multi_index([span.start for span in spans[: len(sizes)]], sizes)
-        return run.one_map(maps, int(number))
+        return read(int(number))
 
     return run.lazy(one, (*[1] * len(sizes), *run.space.shape), (*sizes, *run.space.shape))
