@@ -67,33 +67,31 @@ def on_one_thread(case: Set) -> Iterator[Row]:
         yield scores(case, found, result, cost, method == "careful")
 
 
-def on_two_workers(bench: Bench, case: Set) -> Row:
+def on_two_workers(bench: Bench, case: Set) -> Iterator[Row]:
     """From store to store, with 1 GiB each. The cost is the CPU time of all processes."""
     data, result = under_clouds(case)
-    data.drop_encoding().to_zarr(
-        source := bench.folder / "cloudy.zarr", mode="w", consolidated=False
-    )
-    with bench.cluster() as client, watching(os.getpid()) as peaks:
-        workers = list(client.run(os.getpid).values())
+    source = bench.folder / "cloudy.zarr"
+    data.drop_encoding().to_zarr(source, mode="w", consolidated=False)
+    for method in "careful", "quick":
+        with bench.cluster() as client, watching(os.getpid()) as peaks:
+            workers = list(client.run(os.getpid).values())
+            start, clock = _cpu_seconds(workers), time.perf_counter()
+            found = sdpd.fill_gaps(result, source, method=method, output=bench.output())
+            spent, elapsed = _cpu_seconds(workers) - start, time.perf_counter() - clock
+        cost, peak = 1e6 * spent / int(found.load().y.count()), max(peaks[k] for k in workers)
+        row = scores(case, found, result, cost, method == "careful")
+        yield row | {"seconds": elapsed, "worker's peak, MiB": peak >> 20}
 
-        def seconds() -> float:
-            return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in (os.getpid(), *workers))
 
-        start, clock = seconds(), time.perf_counter()
-        found = sdpd.fill_gaps(result, source, method="careful", output=bench.output())
-        spent, elapsed = seconds() - start, time.perf_counter() - clock
-    row = scores(case, found.load(), result, 1e6 * spent / int(found.y.count()), careful=True)
-    return row | {
-        "seconds": elapsed,
-        "worker's peak, MiB": max(peaks[pid] for pid in workers) >> 20,
-    }
+def _cpu_seconds(workers: list[int]) -> float:
+    return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in (os.getpid(), *workers))
 
 
 def run(bench: Bench) -> Iterator[Row]:
     if bench.data is None or bench.tiny:
         yield from on_one_thread(next(sets(bench)))
         return
-    for rows, columns in (20, 28), (50, 90):
-        name, folder = f"Pacific, {rows} × {columns}", bench.data / "sst_global"
+    for rows, columns in (20, 28), (50, 90), (70, 180):
+        name, folder = f"SST, {rows} × {columns}", bench.data / "sst_global"
         yield from on_one_thread(sea(name, folder, 0, 180, rows, columns))
-    yield on_two_workers(bench, on_grid("global", joined(folder, "sst"), anomalies="month"))
+    yield from on_two_workers(bench, on_grid("global", joined(folder, "sst"), anomalies="month"))

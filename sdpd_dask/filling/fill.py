@@ -28,8 +28,8 @@ VARIABLES = {
 }
 
 _METHODS = {"careful": fill_carefully, "quick": fill_quickly}
-#: What each takes of one core for each value, as the benchmark suite `filling` measures it.
-_SECONDS = {"careful": 14e-6, "quick": 0.8e-6}
+#: What each takes of one core for each value, as the benchmark suite `filling_scale` measures it.
+_SECONDS = {"careful": 10e-6, "quick": 0.6e-6}
 #: "auto" is careful up to so many values in the panel, and so many in one patch.
 _MOST_VALUES, _MOST_IN_A_PATCH = 100_000_000, 2_000_000
 

@@ -70,7 +70,8 @@ class Gappy:
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """The standard deviation of some series' anomalies, and zero for a constant one."""
-        return np.sqrt(np.nanmean(self.series.own(rows) ** 2, axis=1)) * self.usable[rows]
+        squares = np.square(self.series.own(rows), dtype=float)
+        return np.sqrt(np.nanmean(squares, axis=1)) * self.usable[rows]
 
     def quick(self, weights: csr_array, holes: np.ndarray | None = None) -> Quick:
         series = self.series

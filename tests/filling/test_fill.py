@@ -132,6 +132,14 @@ def test_nights_without_sun_do_not_narrow_the_day_s_intervals(method, one_trial)
     assert width[~day].mean() < 0.02 * width[day].mean()
 
 
+@each_method
+def test_units_do_not_matter_even_where_squares_overflow_float32(gappy, method, one_trial):
+    result, unit = sdpd.fit(gappy, "rook"), np.float32(2.0**70)
+    plain, huge = (sdpd.fill_gaps(result, one, method=method) for one in (gappy, gappy * unit))
+    for name in "t", "upper":
+        np.testing.assert_allclose(huge[name] / unit, plain[name], atol=1e-3)
+
+
 def test_a_logarithm_gives_skewed_intervals_and_skipped_times_stay_out(one_trial):
     truth = np.exp(field(steps=120) / 2 + np.linspace(0, 3, 120)[:, None, None])
     truth = truth.drop_isel(time=[30, 31, 77]).rename("y")

@@ -76,7 +76,7 @@ def _allow_for_volatility(
     for k, i in enumerate(own):
         by_season, total, count = np.zeros((2, seasons)), 1e-300, 0.0
         for t in range(1, steps):
-            square = (y[i, t] - y[i, t - 1]) ** 2
+            square = np.float64(y[i, t] - y[i, t - 1]) ** 2
             moves[0, t], moves[1, t] = (0.0, 0.0) if np.isnan(square) else (square, 1.0)
             total, count = total + moves[0, t], count + moves[1, t]
             for end in (season[t - 1], season[t]):
