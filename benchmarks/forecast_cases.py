@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pipelines.demo import FIELD
 
 from benchmarks.bench import Bench
 
@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
 
 def cases(bench: Bench) -> Iterator[Case]:
-    air = xr.load_dataset(FIELD)["air_temperature"]
+    air = xr.load_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")["air_temperature"]
     air = air[:, :6, :6] if bench.tiny else air
     yield Case("air temperature", air, "rook", {"detrend": True}, centred=True)
     if (folder := bench.data) is None or bench.tiny:

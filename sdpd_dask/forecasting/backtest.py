@@ -62,15 +62,14 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
     )
     settings["transform"] = None  # The series have been through it.
     product = Backtest(data, weights, options.replace(**settings)).scores(engine)
-    scores = product.dataset.drop_sel(forecaster="arp")  # The report has no name for it.
-    return product._replace(dataset=scores.load(scheduler="threads"))
+    return product._replace(dataset=product.dataset.load(scheduler="threads"))
 
 
 class Backtest:
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
         if options.covariances:
             raise InputError("supplied covariances may include the held-out span: leave them out")
-        stored, holdout = open_panel(data, options), options.holdout
+        stored, holdout = open_panel(data, options, to_last_observation=True), options.holdout
         self.options, self.panel, time = options, stored.transformed(options.transform), stored.time
         held = round(holdout if holdout >= 1 else holdout * time.steps)
         early = time.ordered[np.sort(time.slots) < time.steps - held]
