@@ -44,7 +44,7 @@ def _matches(coordinate: xr.DataArray, label: str) -> np.ndarray:
             return labels == pd.Timedelta(f"{label}h" if label.isdigit() else label)
         if labels.dtype.kind in "iuf":
             return np.isclose(labels, float(label), rtol=1e-7, atol=0)
-    return labels.astype(str) == label
+    return labels.astype(object).astype(str) == label
 
 
 def in_region(
