@@ -1,6 +1,6 @@
 """What `forecast` and `backtest` print when they end."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ def of_forecast(forecast: xr.Dataset) -> Summary:
     provenance = read_provenance(forecast)
     times = [label_text(t) for t in forecast.indexes[provenance["input"]["time"]["dim"]]]
     rows = {"times": f"{len(times)}, from {times[0]} to {times[-1]}"}
-    rows["guard"] = _in_words(provenance["guard"])
+    rows["guard"] = guard_in_words(provenance["guard"])
     return Summary({"times": times, "guard": provenance["guard"]}, table(rows))
 
 
@@ -47,8 +47,4 @@ def of_backtest(backtest: xr.Dataset) -> Summary:
             + f" (95%: {low:+.3g} to {high:+.3g})"
             * (low <= high)
         ]
-    return Summary(facts, "\n".join([*lines, f"Guard: {_in_words(guard)}"]))
-
-
-def _in_words(guard: Mapping[str, Any] | None) -> str:
-    return (guard or {}).get("description") or guard_in_words(guard)
+    return Summary(facts, "\n".join([*lines, f"Guard: {guard_in_words(guard)}"]))

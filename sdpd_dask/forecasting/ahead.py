@@ -154,14 +154,3 @@ class Recent:
             )
             return self.ahead
         return self.ahead._replace(formula=tuple(zip(*kept, strict=True)))
-
-
-def lazy_maps(run: Run, maps: KeptMaps[np.ndarray], *sizes: int) -> Any:
-    """As (*sizes, p). Each map is read only as it is written."""
-    read = run.map_reader(maps)
-
-    def one(*spans: slice) -> np.ndarray:
-        number = np.ravel_multi_index([span.start for span in spans[: len(sizes)]], sizes)
-        return read(int(number))
-
-    return run.lazy(one, (*[1] * len(sizes), *run.space.shape), (*sizes, *run.space.shape))

@@ -12,7 +12,13 @@ from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_series
 from sdpd_dask.forecasting.ahead import Recent
 from sdpd_dask.forecasting.calendar import Calendar, step_labels
-from sdpd_dask.forecasting.covariates import no_effects, warn_of_unknown_future
+from sdpd_dask.forecasting.covariates import (
+    Effects,
+    known_effects,
+    needs_past,
+    no_effects,
+    warn_of_unknown_future,
+)
 from sdpd_dask.forecasting.forecaster import Purpose
 from sdpd_dask.forecasting.formula import Formula, varying
 from sdpd_dask.forecasting.scores import METHODS, score, score_variables
@@ -24,6 +30,7 @@ from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.models.protocol.keywords import MODELLING
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.models.protocol.patches import patch_of
+from sdpd_dask.panel.covariates import with_covariates
 from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import label_text
@@ -70,7 +77,10 @@ class Backtest:
         if options.covariances:
             raise InputError("supplied covariances may include the held-out span: leave them out")
         stored, holdout = open_panel(data, options, to_last_observation=True), options.holdout
-        self.options, self.panel, time = options, stored.transformed(options.transform), stored.time
+        self.panel = with_covariates(stored, data, options.exog, options).transformed(
+            options.transform
+        )
+        self.options, time = options, stored.time
         held = round(holdout if holdout >= 1 else holdout * time.steps)
         early = time.ordered[np.sort(time.slots) < time.steps - held]
         if held < options.steps or len(early) < FEWEST_STEPS:
@@ -81,7 +91,7 @@ class Backtest:
         span = options.replace(start=label_text(early[0]), end=label_text(early[-1]), last=None)
         self.fit = Fit(data, weights, span)
         assert self.fit.panel is not None
-        self.head = self.fit.panel.alone()
+        self.head = self.fit.panel
         if len(self.head.as_stored().time.labels) != len(early):
             raise InputError("cannot split these time labels: use dates or numbers")
         if options.output is None:
@@ -96,7 +106,7 @@ class Backtest:
     def scores(self, engine: Engine) -> Product:
         """Its maps are read from scratch as they are written or loaded."""
         fit, options, time = self.fit.fitted(engine.within("fit")), self.options, self.panel.time
-        warn_of_unknown_future(fit, time.steps)
+        warn_of_unknown_future(fit, options.steps)
         calendar, steps = Calendar.of(self.head.time, options.anomalies), options.steps
         labels = step_labels(time, time.ordered[[-1] * steps])  # Those past the end are not scored.
         clock, origins = calendar.clock(labels), self._origins()
@@ -104,11 +114,15 @@ class Backtest:
         kept = steps * (2 * len(METHODS) + len(origins)) + 2 * len(origins)
         run = start_run(engine.within("tiles"), fit, self.panel, links, calendar, steps, kept)
 
-        training = Training(fit, self.head, run, calendar, clock, links)
+        head = self.head if needs_past(fit) else self.head.alone()
+        training = Training(fit, head, run, calendar, clock, links)
         purpose = Purpose(options.guard, options.level, future_known=False, summed=False)
         forecaster, sample = training.learn(purpose, steps, engine)
         formula = Formula(fit, labels, 1 - calendar.steps)
-        ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, no_effects)
+        effects: Effects = no_effects
+        if head.covariates and len(forecaster.formula_weights(steps)):
+            effects = known_effects(fit, self.panel, origins, formula.removed, None, engine)
+        ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, effects)
         removal = Removal.plain(len(calendar.seasons), options.detrend)
         peers = Peers.of(sample, calendar.steps, clock, removal)
         wanted = run.keep("wanted", varying(fit))

@@ -1,6 +1,7 @@
 """What a fit's covariates add to its forecasts, from their past values and their future ones."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,11 @@ from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.time.labels import Stamps, is_dated, label_text, ticks_of
 from sdpd_dask.results.matching_data import reading_options, refuse_other_locations
 
-#: From a step, counted from the origin, to x'β then: zero, or (locations, origins).
-Effects = Callable[[int], Any]
+#: From some origins and a step counted from them, to x'β then: zero, or (locations, origins).
+Effects = Callable[[np.ndarray, int], Any]
 
 
-def no_effects(step: int) -> float:
+def no_effects(origins: np.ndarray, step: int) -> float:
     return 0.0
 
 
@@ -133,32 +134,46 @@ def _rows_at(labels: pd.Index, times: pd.Index, name: str) -> np.ndarray:
     return apart.argmin(axis=1)
 
 
-def effects_ahead(
-    fit: Model, panel: Panel, future: Future | None, times: pd.Index, offset: int, engine: Engine
+def known_effects(
+    fit: Model,
+    panel: Panel,
+    origins: np.ndarray,
+    removed: Callable[[int, str], np.ndarray],
+    future: Future | None,
+    engine: Engine,
 ) -> Effects:
-    """From the panel's end, `offset` steps after the fit's. What is unknown is at its mean."""
-    terms, anomalies, time = terms_of(fit), {}, panel.time
-    back = range(-max((lag for *_, lag in terms), default=0), 1)
+    """From the covariates up to each origin, and from the `future` that follows the panel's end.
+
+    What is unknown is at its mean. `removed` gives a covariate's baseline at a step.
+    """
+    terms, end = terms_of(fit), panel.time.steps
+    back = np.arange(1 + max((lag for *_, lag in terms), default=0))
+    steps = np.unique((origins[:, None] - back).clip(0)).tolist()
+    readers: dict[tuple[str, int], Callable[[], np.ndarray]] = {}
     for k, covariate in enumerate(panel.covariates):
-        name = str(covariate.name)
-        run, maps = read_maps(engine.within(f"covariate-{k}"), covariate, [s - 1 for s in back])
-        for number, step in enumerate(back):
-            if len(label := time.labels[time.slots == time.steps - 1 + step]):
-                anomalies[name, step] = run.one_map(maps, number) - fit.baseline(
-                    label, offset + step, name
-                )
+        run, maps = read_maps(engine.within(f"covariate-{k}"), covariate, steps)
+        for number, step in enumerate(steps):
+            readers[str(covariate.name), step] = partial(run.one_map, maps, number)
     for name, values in future.values.items() if future else ():
-        for step, x in enumerate(values, 1):
-            anomalies[name, step] = x - fit.baseline(times[step - 1 : step], offset + step, name)
-    if gaps := sum(np.count_nonzero(~np.isfinite(x) & fit.estimated) for x in anomalies.values()):
+        readers |= {(name, step): x.copy for step, x in enumerate(values, end)}
+
+    def anomalies(name: str, step: int) -> np.ndarray:
+        return readers[name, step]() - removed(step, name)
+
+    if gaps := sum(
+        np.count_nonzero(~np.isfinite(anomalies(*at)) & fit.estimated) for at in readers
+    ):
         warn(f"{gaps:,} value(s) of the covariates are missing, and are taken to be at their means")
 
-    def effects(step: int) -> np.ndarray:
-        total = np.zeros(fit.space.size)
+    def effects(origins: np.ndarray, ahead: int) -> np.ndarray:
+        total = np.zeros((fit.space.size, len(origins)))
         for beta, (name, spatial, lag) in zip(fit.beta, terms, strict=True):
-            x = np.nan_to_num(anomalies.get((name, step - lag), 0 * total), posinf=0, neginf=0)
-            total += beta * (fit.weights @ x if spatial else x)
-        return total[:, None]
+            x = np.zeros_like(total)
+            for column, step in enumerate((origins + ahead - lag).tolist()):
+                if (future or ahead <= lag) and (name, step) in readers:
+                    x[:, column] = np.nan_to_num(anomalies(name, step), posinf=0, neginf=0)
+            total += beta[:, None] * (fit.weights @ x if spatial else x)
+        return total
 
     return effects
 

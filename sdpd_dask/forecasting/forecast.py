@@ -12,12 +12,12 @@ from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine, Kept, KeptMaps, Tile
 from sdpd_dask.engine.passes.picking import read_maps
-from sdpd_dask.forecasting.ahead import Ahead, Recent, lazy_maps
+from sdpd_dask.forecasting.ahead import Ahead, Recent
 from sdpd_dask.forecasting.calendar import Calendar, step_labels
 from sdpd_dask.forecasting.covariates import (
     Effects,
     Future,
-    effects_ahead,
+    known_effects,
     needs_past,
     no_effects,
     terms_of,
@@ -84,10 +84,10 @@ class Forecast:
         if known:
             self.future = Future(fit, options.future, self.times, panel.time.dim, options)
         self.calendar = self.stored.calendar if self.stored else self._calendar()
-        self.offset = self._steps_after_the_fit()
+        offset = self._steps_after_the_fit()
         self._start = self._place_on_stored_clock(self.stored.calendar) if self.stored else 0
         self.labels = step_labels(panel.time, self.times)
-        self.formula = Formula(fit, self.labels, self.offset + 1 - panel.time.steps)
+        self.formula = Formula(fit, self.labels, offset + 1 - panel.time.steps)
         if self.store:
             places = (p for identity in panel.inputs for p in identity.places)
             refuse_overlap(self.store.place, [*fit.places, *places])
@@ -185,7 +185,7 @@ class Forecast:
         maps = run.map("ahead", _forecast, ahead, panel.transform, start, reads=False)
         if self.store and not stored:
             self.store.write(forecaster, run)
-        return [lazy_maps(run, one, steps) for one in maps], forecaster.describe(steps)
+        return [run.maps_on_grid(one, steps) for one in maps], forecaster.describe(steps)
 
     def _formula_alone(self, engine: Engine) -> Any:
         warn(f"intervals need {FEWEST_STEPS} steps and two cycles of data, so they are NaN")
@@ -202,7 +202,10 @@ class Forecast:
         return from_levels(centre, self.panel.transform), centre * np.nan, centre * np.nan
 
     def _effects(self, engine: Engine) -> Effects:
-        return effects_ahead(self.fit, self.panel, self.future, self.times, self.offset, engine)
+        origins = np.array([self.panel.time.steps - 1])
+        return known_effects(
+            self.fit, self.panel, origins, self.formula.removed, self.future, engine
+        )
 
     def _state(self, last: np.ndarray) -> np.ndarray:
         """The last anomalies, with a warning if some are missing."""

@@ -101,10 +101,12 @@ class Formula:
 
     def __init__(self, fit: Model, labels: pd.Index, first: int) -> None:
         """For consecutive steps, which start `first` steps after the fit's last."""
-        self.fit = fit
-        self.baseline = functools.lru_cache(max(2, (1 << 21) // fit.space.size))(
-            lambda step: fit.baseline(labels[step : step + 1], first + step)
-        )
+        self.fit, self._labels, self._first = fit, labels, first
+        self.baseline = functools.lru_cache(max(2, (1 << 21) // fit.space.size))(self.removed)
+
+    def removed(self, step: int, covariate: str | None = None) -> np.ndarray:
+        """What the fit would remove at a step, from the panel or from a covariate."""
+        return self.fit.baseline(self._labels[step : step + 1], self._first + step, covariate)
 
     def path(
         self, read: Callable[[int], np.ndarray], origins: np.ndarray, effects: Effects
@@ -117,7 +119,8 @@ class Formula:
 
         state = anomalies(origins)
         previous = state if dynamics.error_memory is None else anomalies(origins - 1)
-        for h, ahead in enumerate(dynamics.path(state, dynamics.pushes(state, previous, effects))):
+        pushes = dynamics.pushes(state, previous, functools.partial(effects, origins))
+        for h, ahead in enumerate(dynamics.path(state, pushes)):
             if not np.isfinite(ahead).all():
                 raise SolveError("the forecast overflows, since the fit is unstable: use the guard")
             yield ahead + np.column_stack([*map(self.baseline, (origins + h + 1).tolist())])

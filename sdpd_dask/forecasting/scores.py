@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.engine import Kept, KeptMaps, Run, Summed, Tile
-from sdpd_dask.forecasting.ahead import Ahead, lazy_maps
+from sdpd_dask.forecasting.ahead import Ahead
 from sdpd_dask.kernels.prediction.anomalies import Clock
 from sdpd_dask.kernels.prediction.peers import PEERS, Peers, margins
 from sdpd_dask.results.variables import DERIVED, Variable, attributes, labels
@@ -106,7 +106,7 @@ def score_variables(
         for name, values in found.items()
     }
     for name, maps in {"rmse": scored.rmse, "skill": scored.skill}.items():
-        local = lazy_maps(run, maps, *rmse.shape)
+        local = run.maps_on_grid(maps, *rmse.shape)
         variables[f"local_{name}"] = run.space.variable(local, attributes(name, units), *dims)
     horizons = {"horizon": xr.Variable("horizon", np.arange(1, ahead.steps + 1))}
     return variables | by_calendar | labels("forecaster", METHODS) | horizons

@@ -1,6 +1,8 @@
 """A forecaster as a store, from which later forecasts need only the last few times."""
 
 import json
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +16,13 @@ from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading, writing
 from sdpd_dask.engine import Engine, Run, Tile
+from sdpd_dask.engine.tiling import lengths, numbers_in
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
 from sdpd_dask.kernels.prediction.anomalies import Removal
 from sdpd_dask.kernels.prediction.forecasting import Learnt
 from sdpd_dask.kernels.prediction.trials import Verdict, most_horizons
+from sdpd_dask.panel.sources import Window
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.publish import Output
 from sdpd_dask.results.store import Stored, seal, write_arrays
@@ -34,19 +38,39 @@ class StoredTables:
     place: Place
 
     def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray:
-        """A chunk of rows at a time, since a tile's locations may lie all over the table."""
+        """A band of chunks at a time, since a tile's locations may lie all over the table."""
         with reading(self.place, _DAMAGED):
-            table, locations = _array(self.place, name), tile.locations
-            wanted, height = np.arange(table.shape[1])[columns], table.chunks[0]
-            found, chunk_of = np.empty((tile.size, len(wanted)), table.dtype), locations // height
+            table = _array(self.place, name)
+            wanted = np.arange(table.shape[-1])[columns]
+            found = np.empty((tile.size, len(wanted)), table.dtype)
+            if not len(wanted):
+                return found
             # Zarr reads slices many times faster than lists of columns.
             runs = np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) > 1) + 1)
-            for chunk in np.flatnonzero(np.bincount(chunk_of)) if len(wanted) else ():
-                rows, first = np.flatnonzero(chunk_of == chunk), chunk * height
+            for rows, box, places in _boxes_around(tile.locations, table):
                 for start, last in ((run[0], run[-1]) for run in runs):
-                    block = table[first : first + height, wanted[start] : wanted[last] + 1]
-                    found[rows, start : last + 1] = np.take(block, locations[rows] - first, axis=0)
+                    block = np.asarray(table[*box, wanted[start] : wanted[last] + 1])
+                    block = block.reshape(-1, block.shape[-1])[places]
+                    if block.shape == found.shape:
+                        return block
+                    found[rows, start : last + 1] = block
         return found
+
+
+def _boxes_around(locations: np.ndarray, table: zarr.Array) -> Iterator[tuple[Any, Window, Any]]:
+    """Some of the locations, the box of the grid that holds them, and their places in it."""
+    grid = table.shape[:-1]
+    first, last = np.transpose(np.unravel_index(locations[[0, -1]], grid))
+    box = tuple(map(slice, first.tolist(), (last + 1).tolist()))
+    if math.prod(lengths(box)) == len(locations) and (numbers_in(box, grid) == locations).all():
+        yield slice(None), box, slice(None)
+        return
+    band = locations // (table.chunks[0] * math.prod(grid[1:]))
+    for rows in (np.flatnonzero(band == one) for one in np.unique(band)):
+        at = np.unravel_index(locations[rows], grid)
+        box = tuple(slice(int(along.min()), int(along.max()) + 1) for along in at)
+        inside = [along - span.start for along, span in zip(at, box, strict=True)]
+        yield rows, box, np.ravel_multi_index(inside, lengths(box))
 
 
 def _array(place: Place, name: str) -> zarr.Array:
@@ -169,12 +193,13 @@ def _table(run: Run, name: str, kept: Any) -> xr.Variable:
     read, like = run.row_reader(kept), run.rows(kept, np.arange(0))
     width = like.shape[1]
     columns = -(-width // -(-width // _CHUNK_COLUMNS)) if width else 1
-    height = min(run.space.size, 1 << 17, max(1024, _CHUNK_VALUES // max(1, width)))
+    grid, count = run.space.shape, min(1 << 16, max(1024, _CHUNK_VALUES // max(1, width)))
+    # Chunks are near-square, as tiles are, so that a tile reads little that is not its own.
+    height = min(grid[0], max(math.isqrt(count), count // math.prod(grid[1:])))
+    box = (height, *(min(length, count // height) for length in grid[1:]))
     values = run.lazy(
-        lambda rows, _: read(np.arange(rows.start, rows.stop)),
-        (height, -1),
-        (run.space.size, width),
-        like.dtype,
+        lambda *spans: read(numbers_in(spans[:-1], grid)), (*box, -1), (*grid, width), like.dtype
     )
-    encoding = {"chunks": (height, columns), "sdpd_codecs": [Crc32cCodec()]}
-    return xr.Variable(("location", f"{name}_column"), values, encoding=encoding)
+    encoding = {"chunks": (*box, columns), "sdpd_codecs": [Crc32cCodec()]}
+    dims = [*(f"space_{k}" for k in range(len(grid))), f"{name}_column"]
+    return xr.Variable(dims, values, encoding=encoding)

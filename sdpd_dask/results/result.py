@@ -36,7 +36,7 @@ class Result:
         like = self.dataset["location_status" if "location_status" in self.dataset else "sigma2"]
         return Space.of(self.dataset, like, tuple(location_dims(self.dataset)))
 
-    @property
+    @cached_property
     def identity(self) -> Identity:
         numbers = (self.flat(f"lambda{j}") for j in range(3))
         name = str(self.places[0]) if self.places else "a result in memory"

@@ -180,7 +180,7 @@ def test_the_commands(tmp_path, sdpd_command, on_cluster):
         )
         assert json.loads(ran.out)["state"] == state
     with tiles_of(12), on_cluster():
-        wanted = sdpd.forecast(fit, source, 2)
+        wanted = sdpd.forecast(fit, source, 2, output=tmp_path / "by-workers")
     xr.testing.assert_allclose(xr.open_zarr(tmp_path / "ahead"), wanted, atol=1e-5)
     assert provenance(wanted)["fit"]["kind"] == "fit"
     assert "persistence" in sdpd_command("backtest", source, "-w", "rook", "-o", tmp_path / "b").out
@@ -263,3 +263,38 @@ def test_a_patch_keeps_to_its_size_with_many_links():
     assert len(numbers) <= 200
     assert whole.any()
     assert np.isin(links[numbers[whole]].indices, numbers).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*missing|.*gaps:sdpd_dask.SdpdWarning")
+def test_a_store_allocated_ahead_is_read_up_to_its_last_observation(tmp_path):
+    data, options = field(4, 5, 100), {"anomalies": "month", "detrend": True}
+    padded = data.reindex(time=pd.date_range("2000", periods=140, freq="MS"))
+    store = to_zarr(padded, tmp_path / "in", (10, 4, 5))
+    found, wanted = (sdpd.backtest(y, "rook", 2, **options) for y in (store, data))
+    xr.testing.assert_allclose(found, wanted, rtol=1e-5)
+    result = sdpd.fit(store, "rook", **options)
+    xr.testing.assert_allclose(sdpd.backtest(result, store, 2), wanted, rtol=1e-5)
+    for _ in ("learnt", "stored"):
+        found = sdpd.forecast(result, store, 2, forecaster=tmp_path / "learnt")
+        xr.testing.assert_allclose(found, sdpd.forecast(result, data, 2), atol=1e-4)
+
+
+def test_a_backtest_takes_the_member_that_was_chosen():
+    members = xr.concat([field(4, 5), field(4, 5, seed=1)], pd.Index(["a", "b"], name="member"))
+    chosen = sdpd.fit(members, "rook", by="member", window=40, stride=20).sel(member="b")
+    found = sdpd.backtest(chosen.isel(window=-1), members, 1)
+    np.testing.assert_allclose(found.rmse, sdpd.backtest(members[1], "rook", 1).rmse, 1e-5)
+
+
+def test_a_backtest_knows_the_covariates_up_to_each_origin_and_no_further(tmp_path):
+    x = field(4, 5, 120, seed=1, errors="independent")
+    y = 0.2 * field(4, 5, 120, errors="independent") + x.shift(time=1, fill_value=0)
+    data, options = xr.Dataset({"y": y, "x": x}), {"var": "y", "model": "transport"}
+    result = sdpd.fit(data.isel(time=slice(116)), "rook", exog="x(t-1)", **options)
+    with pytest.warns(sdpd.SdpdWarning, match="holds them at their means"):
+        found = sdpd.backtest(result, data, 2, holdout=4).rmse.to_pandas()
+    assert found[1]["model"] < 0.4 * found[1]["ar1"]
+    assert found[2]["model"] > 0.8 * found[2]["ar1"]
+    pasts = (data.isel(time=slice(now)) for now in range(116, 120))
+    errors = [sdpd.forecast(result, d, forecaster=tmp_path / "f").forecast - y for d in pasts]
+    assert found[1]["model"] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-4)

@@ -1,17 +1,21 @@
 """What is learnt: its skill, its intervals, and keeping it in a store."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import sdpd_dask as sdpd
+from sdpd_dask.base.storage import Place
 from sdpd_dask.forecasting import stored, training
 from sdpd_dask.models.protocol.model import model_of
 from tests.support import contents, field, provenance, tiles_of, to_zarr
@@ -73,6 +77,19 @@ def test_a_stored_forecaster_reads_only_the_last_times(seasonal, tmp_path, sdpd_
     assert contents(learnt) == before
     wanted = sdpd.forecast(result, data, forecaster=learnt)
     assert_alike(xr.open_zarr(tmp_path / "ahead").load(), wanted)
+
+
+@pytest.mark.parametrize("grid", [(23,), (7, 9)])
+def test_a_stored_table_is_read_at_any_locations(grid, tmp_path):
+    size, rng = math.prod(grid), np.random.default_rng(0)
+    values = rng.random((size, 6))
+    chunks = (*[3] * len(grid), 4)
+    zarr.create_array(tmp_path, name="level", data=values.reshape(*grid, 6), chunks=chunks)
+    box = np.arange(size).reshape(grid)[2:6, ...][..., 1:].ravel()
+    for locations in (box, box[::-1], rng.permutation(size)[:12], np.array([size - 1])):
+        tile = SimpleNamespace(locations=locations, size=len(locations))
+        found = stored.StoredTables(Place.of(tmp_path)).read(tile, "level", np.array([0, 1, 5]))
+        np.testing.assert_array_equal(found, values[locations][:, [0, 1, 5]])
 
 
 def test_a_forecaster_that_does_not_match_is_refused_or_learnt_again(tmp_path, monkeypatch):
