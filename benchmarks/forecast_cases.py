@@ -34,8 +34,10 @@ def cases(bench: Bench) -> Iterator[Case]:
 
     monthly = {"anomalies": "month"}
     yield Case("Atlantic SST", joined("sst_north_atlantic/*.nc", "sst"), "rook", monthly, 12)
-    pacific = joined("sst_global/*.nc", "sst").sel(lat=slice(15, -15), lon=slice(180, 250))
+    oceans = joined("sst_global/*.nc", "sst")
+    pacific = oceans.sel(lat=slice(15, -15), lon=slice(180, 250))
     yield Case("Pacific SST", pacific, "rook", monthly, 12)
+    yield Case("global SST", oceans[:, ::4, ::4], "rook", monthly, 12)
     sun = joined("era5_packed/*.nc", "ssr")[:, -40:, :50] / 3600
     yield Case("solar radiation", sun, "rook", {"anomalies": "hour"}, 24)
 

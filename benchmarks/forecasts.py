@@ -1,4 +1,7 @@
-"""Forecasts of the last fifth of the times: RMSE beside the peers', and the intervals' coverage."""
+"""Forecasts of the last fifth of the times: RMSE beside the peers', and the intervals' coverage.
+
+The coverage is found once more, with the last quarter of each record left out.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -23,13 +26,16 @@ def by_season(scores: xr.Dataset) -> np.ndarray:
     """The coverage in each of the year's four seasons or the day's quarters, or on each weekday."""
     for name, shift in {"month": 1, "hour": 0, "phase": 0}.items():
         if f"coverage_by_{name}" in scores:
-            return np.roll(scores[f"coverage_by_{name}"], shift).reshape(4, -1).mean(axis=1)
+            quarters = np.roll(scores[f"coverage_by_{name}"], shift).reshape(4, -1)
+            return np.nanmean(quarters[~np.isnan(quarters).all(axis=1)], axis=1)
     return np.atleast_1d(scores.get("coverage_by_weekday", scores.coverage))
 
 
 def real_rows(case: Case) -> Iterator[Row]:
     with quietly():
         scores = sdpd.backtest(case.data, case.weights, max(HORIZONS), **case.options)
+        shorter = case.data[: 3 * len(case.data) // 4]
+        earlier = sdpd.backtest(shorter, case.weights, max(HORIZONS), **case.options).coverage
     is_scored = scores.local_rmse[0, 0].notnull().to_numpy().ravel()
     y = case.data.to_numpy().reshape(len(case.data), -1)[:, is_scored].astype(float)
     known, trend = len(y) - round(len(y) / 5), "detrend" in case.options
@@ -46,6 +52,7 @@ def real_rows(case: Case) -> Iterator[Row]:
             "covered": found.coverage.item(),
             "least in a season": float(by_season(found).min()),
             "most in a season": float(by_season(found).max()),
+            "covered in an earlier span": earlier.sel(horizon=horizon).item(),
         }
 
 
