@@ -17,7 +17,7 @@ from sdpd_dask.engine.blocks import missing_codes
 from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Route
 from sdpd_dask.engine.scratch import Record, Saved, load, save
-from sdpd_dask.engine.tiling import Boxes, lengths
+from sdpd_dask.engine.tiling import Boxes, Tiling, lengths
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.weights.stencil import Stencil
@@ -82,17 +82,21 @@ def write_weights(folder: Place, plan: Plan, matrix: csr_array) -> None:
         positions = tiling.positions[rows.indices]
         save(folder / f"weights-{k}", {"starts": rows.indptr, "at": positions, "values": rows.data})
         if plan.needs.reach:
-            among = np.r_[tiling[k], plan.far[k].halo]
-            save(folder / f"far-weights-{k}", _links_among(matrix, among))
+            save(folder / f"far-weights-{k}", _links_among(matrix, tiling, k, plan.far[k].halo))
 
     at_once(write, len(tiling))
 
 
-def _links_among(matrix: csr_array, locations: np.ndarray) -> Record:
+def _links_among(matrix: csr_array, tiling: Tiling, tile: int, halo: np.ndarray) -> Record:
     """Each row keeps its links' order, so that sums over them do not depend on the tiling."""
-    rows, order = matrix[locations], np.argsort(locations)
-    columns = order[np.searchsorted(locations, rows.indices, sorter=order).clip(max=len(order) - 1)]
-    inside = locations[columns] == rows.indices
+    locations, size = np.r_[tiling[tile], halo], len(tiling[tile])
+    rows, order = matrix[locations], np.argsort(halo)
+    columns = tiling.positions[rows.indices] - np.int32(tiling.offsets[tile])
+    beyond, inside = np.flatnonzero((columns < 0) | (columns >= size)), np.ones(rows.nnz, bool)
+    if len(beyond):
+        places = np.searchsorted(halo, rows.indices[beyond], sorter=order)
+        columns[beyond] = size + order[places.clip(max=len(halo) - 1)]
+        inside[beyond] = locations[columns[beyond]] == rows.indices[beyond]
     starts = np.r_[0, np.cumsum(inside)][rows.indptr]
     return {"starts": starts, "columns": columns[inside], "values": rows.data[inside]}
 

@@ -188,13 +188,8 @@ class Run:
         return partial(self._gatherer.rows, kept.address)
 
     def one_map(self, maps: KeptMaps[np.ndarray], number: int) -> np.ndarray:
-        return self.map_reader(maps)(number)
-
-    def map_reader(self, maps: KeptMaps[np.ndarray]) -> Callable[[int], np.ndarray]:
-        """`one_map` as a function that can go to other processes."""
-        read = partial(self._gatherer.maps, maps.address)
-        everywhere = [slice(0, length) for length in self.space.shape]
-        return lambda number: read(slice(number, number + 1), *everywhere).ravel()
+        everywhere = (slice(0, length) for length in self.space.shape)
+        return self._gatherer.maps(maps.address, slice(number, number + 1), *everywhere).ravel()
 
     def on_grid(self, kept: Kept[np.ndarray]) -> Any:
         """What was kept, with the grid's dimensions last. If large, it is read as it is needed."""
