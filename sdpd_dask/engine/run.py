@@ -189,7 +189,11 @@ class Run:
 
     def one_map(self, maps: KeptMaps[np.ndarray], number: int) -> np.ndarray:
         everywhere = (slice(0, length) for length in self.space.shape)
-        return self._gatherer.maps(maps.address, slice(number, number + 1), *everywhere).ravel()
+        return self.window_reader(maps)(slice(number, number + 1), *everywhere).ravel()
+
+    def window_reader(self, maps: KeptMaps[np.ndarray]) -> Callable[..., np.ndarray]:
+        """A function of a slice of the maps and slices of the grid. It can go to a worker."""
+        return partial(self._gatherer.maps, maps.address)
 
     def on_grid(self, kept: Kept[np.ndarray]) -> Any:
         """What was kept, with the grid's dimensions last. If large, it is read as it is needed."""
@@ -203,7 +207,7 @@ class Run:
 
     def maps_on_grid(self, maps: KeptMaps[np.ndarray], *counts: int) -> Any:
         """The same for maps, which are numbered along dimensions of these lengths."""
-        read, dtype = partial(self._gatherer.maps, maps.address), maps.address.like[""].dtype
+        read, dtype = self.window_reader(maps), maps.address.like[""].dtype
 
         def block(*spans: slice) -> np.ndarray:
             numbers, space = spans[: len(counts)], spans[len(counts) :]
