@@ -73,7 +73,8 @@ def rehearse(folder: Path, nights: Sequence[str] = NIGHTS) -> Iterator[dict[str,
     known = WINDOW
     for count, night in enumerate(nights, WINDOW + 1):
         day, file = days[count - 1 : count], out / f"days/{count}.nc"
-        ((day + 273.15).assign_attrs(units="K") if night == "bad" else day).to_netcdf(file)
+        in_kelvin = day.copy(data=day.values + 273.15)  # Its attribute still says degC.
+        (in_kelvin if night == "bad" else day).to_netcdf(file)
         summary = (kill_job if night == "killed" else run_job)(job)
         if summary["state"] != {"good": "done", "bad": "failed", "killed": "killed"}[night]:
             raise AssertionError(f"a {night} night ended so: {summary}")
