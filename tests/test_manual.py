@@ -37,7 +37,7 @@ def inputs(tmp_path_factory):
 
 @pytest.fixture
 def services(request, monkeypatch):
-    """A loopback cluster in place of SLURM, and a mock server in place of S3."""
+    """A loopback cluster in place of SLURM, and MinIO in place of S3."""
 
     def start():
         address = request.getfixturevalue("_two_workers").scheduler_address
@@ -62,7 +62,7 @@ def services(request, monkeypatch):
 def test_the_examples_run(page, inputs, tmp_path, monkeypatch, sdpd_command, services):
     matplotlib.use("agg")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "examples"))
-    if page == "jobs":
+    if page == "clusters":
         services()
     names = {}
     for language, code in blocks(page):
