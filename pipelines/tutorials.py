@@ -15,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -35,12 +36,17 @@ def _printed_by(language: str, code: str, names: dict[str, object]) -> str:
     return printed.getvalue()
 
 
+def _wrapped(printed: str) -> str:
+    """Long sentences are broken, as a terminal would. A table's rows have runs of spaces."""
+    return "\n".join(x if "  " in x else textwrap.fill(x, 84) for x in printed.splitlines())
+
+
 def renew(page: Path) -> None:
     names: dict[str, object] = {}
 
     def with_output(block: re.Match[str]) -> str:
         printed = _printed_by(block[2], block[3], names).replace(f"{Path.cwd()}{os.sep}", "")
-        return block[1] + (f"\n```text\n{printed.rstrip()}\n```\n" if block[4] else "")
+        return block[1] + (f"\n```text\n{_wrapped(printed.rstrip())}\n```\n" if block[4] else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         text = _BLOCK.sub(with_output, page.read_text("utf-8"))

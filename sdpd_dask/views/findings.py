@@ -1,10 +1,13 @@
 """What a fit found and how far to trust it, in sentences for a reader outside statistics."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 import xarray as xr
 
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.views.census import Census
 from sdpd_dask.views.plots.fits import STATUS, drift_of
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.words import FORECASTERS, number, share, span_name, step_name
@@ -15,10 +18,7 @@ _MEANINGS = {
         "λ0 says how closely a location moves with its neighbours at the same time",
         "At 0 it ignores them, and at 1 it follows them in full.",
     ),
-    "lambda1": (
-        "λ1 is the share of a location's own part of an anomaly that is left one {step} later",
-        "",
-    ),
+    "lambda1": ("λ1 is how much of a location's own anomaly carries over to the next {step}", ""),
     "lambda2": ("λ2 is the pull of the neighbours' anomalies one {step} earlier", ""),
     "memory": ("Memory is the share of a broad anomaly that is left one {step} later", ""),
     "exchange": (
@@ -28,13 +28,16 @@ _MEANINGS = {
 }
 
 
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def what_was_fitted(shown: Shown) -> list[str]:
     fit, options = shown.fit, shown.fit.options
     with_data = int(np.sum(~fit.flagged(Status.MASKED)))
     span = f", over {span_name(shown.about['time'])}" if shown.about.get("time") else ""
     removed = ["mean", *["regular cycle"] * bool(options["anomalies"])]
     removed += ["trend"] * bool(options["detrend"])
-    listed = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
     found = [
         f"The {options['model']} model was fitted to {shown.subject} "
         f"at {with_data:,} locations{span}."
@@ -42,12 +45,14 @@ def what_was_fitted(shown: Shown) -> list[str]:
     if options.get("transform"):
         found.append(f"The values were first transformed ({options['transform']}).")
     found.append(
-        f"What is left of a series once its {listed} "
+        f"What is left of a series once its {_listed(removed)} "
         f"{'are' if removed[1:] else 'is'} removed is called its anomaly."
     )
     explained = "its neighbours' anomalies and its own past" if fit.has_weights else "the last ones"
-    explained += ", and by " + ", ".join(options["exog"]) if options.get("exog") else ""
+    explained += f", and by {_listed(options['exog'])}" if options.get("exog") else ""
     own = "has coefficients of its own" if fit.is_local else "has the same coefficients"
+    if options.get("effects") == "twoways":
+        found.append("Whatever all locations share at one time is removed too.")
     return [*found, f"The model explains each anomaly by {explained}. Every location {own}."]
 
 
@@ -67,6 +72,7 @@ def what_was_found(shown: Shown) -> list[str]:
         if not fit.is_local:
             size = f"It is {middle:.2f}, give or take {1.96 * fit.flat(f'{name}_se')[0]:.2f}."
         found.append(f"{meaning.format(step=step)}. {size} {reading}".strip())
+    found += _of_covariates(shown, chosen, among)
     if (flow := drift_of(shown)) is not None:
         sure = flow.sure & np.isfinite(flow.u + flow.v)
         speed = (
@@ -81,9 +87,36 @@ def what_was_found(shown: Shown) -> list[str]:
     return found
 
 
+def _of_covariates(shown: Shown, chosen: np.ndarray, among: str) -> Iterator[str]:
+    """Where all locations share the coefficients, a covariate's effect includes its echoes."""
+    fit = shown.fit
+    if "effect" in fit.dataset:
+        effects = fit.facts()["effects"]
+        for name in fit.dataset["effect"][fit.dataset["effect"].dims[0]].to_numpy():
+            sizes = [
+                f"{number(pair[0])} (give or take {number(1.96 * pair[1])}) {when}"
+                for run, when in {"short": "at once", "long": "in the long run"}.items()
+                if None not in (pair := effects[f"{name}, {run} run, total"])
+            ]
+            if sizes:
+                yield (
+                    f"If {name} rises by one everywhere and stays there, {shown.subject} changes "
+                    f"by {_listed(sizes)}. That is an association, and need not be a cause."
+                )
+        return
+    for beta in fit.dataset.get("beta", ()):
+        values = fit.space.flat(beta)[chosen]
+        if len(values := values[np.isfinite(values)]):
+            low, middle, high = map(number, np.percentile(values, [5, 50, 95]))
+            yield (
+                f"A rise of one in {beta['exog'].item()} typically goes with a change of {middle}, "
+                f"and of between {low} and {high} at nine in ten of the {among} locations."
+            )
+
+
 def where_to_trust(shown: Shown) -> str:
     fit = shown.fit
-    with_data, trusted = int(np.sum(~fit.flagged(Status.MASKED))), is_trusted(fit.status).sum()
+    with_data, trusted = int(np.sum(~fit.flagged(Status.MASKED))), Census(fit.dataset).trusted
     reasons = [
         f"{words} ({share(count, with_data)})"
         for flag, (words, _) in STATUS.items()
@@ -98,11 +131,19 @@ def where_to_trust(shown: Shown) -> str:
 
 
 def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> list[str]:
-    verdicts = [check.verdict for check in diagnosis.checks.values()]
+    verdicts = [check.verdict for name, check in diagnosis.checks.items() if name != "choice"]
     problems, skipped = verdicts.count("problem"), verdicts.count("skipped")
-    found = ["No check that was run found a problem." if skipped else "The fit passes every check."]
+    found = ["The fit passes every check."]
+    if skipped:
+        found = [
+            f"No check found a problem, but {skipped} of the {len(verdicts)} could not be run."
+        ]
     if problems:
         found = [f"Use this fit with care: {problems} check{'s' * (problems > 1)} found a problem."]
+    if (placebo := diagnosis.checks.get("placebo")) and placebo.verdict == "problem":
+        found.append(
+            "It cannot show that locations act on each other: shared shocks would look alike."
+        )
     if diagnosis.model is not None:
         fitted = shown.fit.options["model"]
         end = "which is the one fitted" if diagnosis.model == fitted else f"not the {fitted} one"
@@ -116,7 +157,7 @@ def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> 
         is_clear = (ends["difference_lower"] > 0) | (ends["difference_upper"] < 0)
         chance = " That difference may be chance." * bool(abs(change) >= 0.005 and not is_clear)
         found.append(
-            f"One {step_name(shown.about.get('time'))} ahead, its forecasts are "
+            f"One {step_name(shown.about.get('time'))} ahead, forecasts made with it are "
             f"{size if abs(change) >= 0.005 else 'as good as'} those of the best simple rival, "
             f"{FORECASTERS.get(rival, rival)}.{chance}"
         )

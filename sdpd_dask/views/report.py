@@ -23,7 +23,7 @@ from sdpd_dask.views.summary import as_text, facts_of, guard_in_words
 from sdpd_dask.views.words import FORECASTERS, number, step_name
 
 #: In inches: narrow enough that a phone can still read a picture's text.
-_WIDTH = 6.4
+_WIDTH = 5.6
 
 
 def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str, str]:
@@ -36,6 +36,9 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
         checks.pop("choice"),
         [f"{n}_se" for n in fit.mapped if f"{n}_se" in fit.dataset],
     )
+    if "lambda0" in fit.dataset:  # Its caution sends the reader to the checks, which are here.
+        facts.pop("caution", None)
+    has_flags = atlas.canvas is not None and facts["trusted"] < facts["with_data"] and fit.is_local
     estimates = _maps(atlas, shown, names)
     if not fit.is_local:
         estimates = [("The coefficients", _url(fits.coefficients(shown, None, _WIDTH)), "")]
@@ -53,7 +56,7 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
         trust=findings.where_to_trust(shown),
         facts=facts,
         estimates=estimates,
-        status=_maps(atlas, shown, ["status"]),
+        status=_maps(atlas, shown, ["status"] * has_flags),
         errors=_maps(atlas, shown, errors[:3]),
         **_next_step(fit, choice.text, diagnosis.command),
         backtest=_backtest(shown, backtest) if isinstance(backtest, Product) else None,
@@ -67,15 +70,16 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
 def _next_step(fit: Model, advice: str, command: str | None) -> dict[str, str | None]:
     """Where `diagnose` sends its reader to this very page, the page sends them on."""
     advice = advice.removesuffix(f" Next: {command}")
-    if command and command.startswith(("sdpd report", "sdpd.report")):
-        advice = "No other model is called for. Take the estimates to your own tools, or forecast."
+    if command is None or command.startswith(("sdpd report", "sdpd.report")):
+        advice = "No other model is called for." if command else "The models could not be compared."
+        advice += " This takes the estimates to your own tools:"
         stored = [shlex.join(["sdpd", "export", str(p), "-o", "fit.nc"]) for p in fit.places]
         command = stored[0] if stored else "sdpd.table(result)"
     return {"advice": advice, "command": command}
 
 
 def _url(figure: Picture) -> str:
-    png = figure.encoded("png", dpi=150, metadata={"Software": None})
+    png = figure.encoded("png", dpi=170, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
@@ -83,7 +87,7 @@ def _maps(atlas: Atlas, shown: Shown, names: list[str]) -> list[tuple[str, str, 
     """Each one's title, picture and notes. The words are the page's, so that they wrap."""
     found = []
     for layer in (layer for name in names for layer in fits.layers_of(shown, name)):
-        figure = atlas.figure([replace(layer, title="")], None, _WIDTH, with_notes=False)
+        figure = atlas.figure([replace(layer, title="", note=None)], None, _WIDTH, with_notes=False)
         found.append((layer.title, _url(figure), " ".join(atlas.notes)))
     return found
 

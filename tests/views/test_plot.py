@@ -150,6 +150,12 @@ def test_every_output_has_its_figure(outputs, kind):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+def test_a_stored_backtest_is_drawn(outputs, tmp_path):
+    """Its labels come back from a store as another type of text."""
+    sdpd.backtest(outputs["data"], "rook", steps=2, output=tmp_path / "scores")
+    assert len(sdpd.plot(tmp_path / "scores").axes[0].collections) == 1  # The best rival's band.
+
+
 def test_a_fan_follows_the_observed_series(outputs, tmp_path, sdpd_command):
     place, data = {"lat": 12, "lon": 23}, outputs["data"]
     past, _, ahead = sdpd.plot(outputs["forecast"], locations=place, data=data).axes[-1].lines

@@ -37,7 +37,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(page):
     assert "Of the 48 locations with data" in html
     assert html.index(verdict[:20]) < html.index("<img")
     assert all(url.startswith("data:") for url in re.findall('(?:src|href)="([^#"][^"]*)', html))
-    assert html.count("<img") == 6
+    assert html.count("<img") == 6 - (kind == "ranked")  # A list has no map of its status.
     assert "<script" not in html
     assert "<i>" not in html
     assert kind != "grid" or "&lt;script&gt;" in html
@@ -84,6 +84,19 @@ def test_without_data_the_page_says_so(tmp_path):
     assert "not at hand" in html
     assert "The fit warned: with so few cycles" in html
     assert f"Of the 36 locations with data, {sdpd.trusted(result).sum().item() / 36:.0%}" in html
+
+
+@pytest.mark.parametrize("model", ["classic", "transport"])
+def test_a_covariate_s_effect_is_put_in_words(tmp_path, model):
+    noise, price = np.random.default_rng(0).standard_normal((2, 100, 6, 8))
+    like = field(steps=100)
+    data = like.copy(data=noise + 3 * price).to_dataset().assign(price=like.copy(data=price))
+    sdpd.report(sdpd.fit(data, "rook", var="t", exog="price", model=model), tmp_path / "page.html")
+    sentence = re.search(
+        r"price (?:rises|typ).*? change(?:s by| of) ([\d.]+)",
+        (tmp_path / "page.html").read_text("utf-8"),
+    )
+    assert float(sentence[1]) == pytest.approx(3, abs=0.15)
 
 
 def test_the_classic_model_s_table(real_data, sdpd_command, monkeypatch):

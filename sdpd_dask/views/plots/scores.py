@@ -32,7 +32,7 @@ def _by_horizon(figure: Any, place: Any, shown: Shown, title: str) -> Any:
 def draw_skill(figure: Any, place: Any, shown: Shown) -> None:
     axes = _by_horizon(figure, place, shown, "Skill: the squared error saved against climatology")
     skill = shown.dataset["skill"].drop_sel(forecaster="climatology")
-    best = skill.drop_sel(forecaster="model").fillna(-np.inf).mean("horizon").idxmax().item()
+    best = skill.fillna(-np.inf).mean("horizon").to_series().drop("model").idxmax()
     styles = zip(itertools.cycle([ORANGE, BLUE, GREEN, PINK, SKY]), itertools.cycle("s^vDP"))
     for one in skill.transpose("forecaster", ...):
         name = str(one["forecaster"].item())
