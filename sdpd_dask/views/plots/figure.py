@@ -31,6 +31,12 @@ def plain(text: object, most: int = 200) -> str:
     return one_line(str(text))[:most].replace("$", r"\$")
 
 
+def _even_lines(text: str, letters: int) -> list[str]:
+    """As few lines as will hold it, of like length, so that no word stands alone on the last."""
+    count = max(1, len(textwrap.wrap(text, letters)))
+    return textwrap.wrap(text, min(letters, len(text) // count + 15))
+
+
 class Picture(Figure):
     """A Figure that pyplot does not keep, so that a job may make any number of them."""
 
@@ -41,8 +47,8 @@ class Picture(Figure):
     def captioned(self, title: str | None, notes: list[str]) -> "Picture":
         """Add a title above, and below it some sentences on how to read the figure."""
         width, height = self.get_size_inches()
-        heading = textwrap.wrap(plain(title, 300), int(9.5 * width)) if title else []
-        lines = textwrap.wrap(plain(" ".join(dict.fromkeys(notes)), 900), int(14.5 * width))
+        heading = _even_lines(plain(title, 300), int(9.5 * width)) if title else []
+        lines = _even_lines(plain(" ".join(dict.fromkeys(notes)), 900), int(14.5 * width))
         if heading:
             self.suptitle("\n".join(heading), size=12, weight="bold")
         if lines:
