@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Some containers set this, and each process would then compile all its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs tutorials benchmark
 
 demo: .venv/demo  ## Fit observed sea temperature; leaves out/demo.zarr and out/demo.png.
