@@ -31,6 +31,7 @@ SUITES = (
     "efficient",
     "forecasts",
     "forecast_speed",
+    "gaps",
     "filling",
     "filling_scale",
     "windows",

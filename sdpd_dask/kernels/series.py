@@ -94,6 +94,7 @@ class Series:
     status: np.ndarray  #: (n,) zero if usable, else why not.
     spread: np.ndarray  #: (n,) the anomalies' standard deviation if usable, else zero.
     infinite: int  #: How many infinite values were taken as missing.
+    observed: np.ndarray  #: (n,) how many values are not missing.
 
     @classmethod
     def fit(cls, values: np.ndarray, seasons: Seasons) -> "Series":
@@ -106,14 +107,14 @@ class Series:
             [Status.MASKED, Status.TOO_SHORT | Status.GAPS, Status.CONSTANT],
         )
         status, spread = status.astype(np.int16), np.sqrt(np.where(status == 0, variance, 0))
-        return cls(values, seasons, level, slope, mean, status, spread, infinite)
+        return cls(values, seasons, level, slope, mean, status, spread, infinite, observed)
 
     @classmethod
     def plain(cls, values: np.ndarray) -> "Series":
         """Rows that are anomalies already."""
         zeros, seasons = np.zeros(len(values)), Seasons.none(values.shape[1])
         level, status = zeros[:, None].copy(), zeros.astype(np.int16)
-        return cls(values, seasons, level, zeros, zeros, status, zeros, 0)
+        return cls(values, seasons, level, zeros, zeros, status, zeros, 0, zeros + values.shape[1])
 
     @property
     def rounding(self) -> np.ndarray:

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.engine.outputs import Sent
+from sdpd_dask.engine.passes.gaps import Gaps
 from sdpd_dask.engine.passes.lags import Batch, Covariates, border_lags, lagged_batches, with_halo
 from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.estimation.regression import Column, Design
-from sdpd_dask.kernels.series import BATCH_VALUES, batches
+from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
 
 #: How many of a location's neighbours, the heaviest, are instruments.
 NEIGHBOURS = 4
@@ -36,13 +37,14 @@ def local_designs(
     sent_lags: Sent[np.ndarray],
     covariates: Covariates | None = None,
     *,
+    series: Series | None = None,
     least: int = 32,
     shared: np.ndarray | None = None,
     instruments: Callable[[slice], np.ndarray] | None = None,
 ) -> Iterator[tuple[Batch, Design]]:
     """`shared` holds regressors (r, T) of all locations. `instruments` replaces the terms' lags."""
     series, weights, covariates = (
-        tile.series(halo=True),
+        series or tile.series(halo=True),
         tile.weights,
         covariates or Covariates(tile),
     )
@@ -52,8 +54,11 @@ def local_designs(
     lags, chosen = with_halo(tile, u, sent_lags), _heaviest(weights)
     spatial = [term._replace(spatial=True) for term in tile.terms if not term.spatial]
     shared = np.empty((0, tile.steps)) if shared is None else shared
+    gaps = Gaps.of(tile, series)
     for batch in lagged_batches(tile, series, least, covariates):
         rows = batch.rows
+        if gaps:
+            gaps.recentre(rows, batch.y, batch.u)
         included = [
             *batch.terms.swapaxes(0, 1),
             *(np.broadcast_to(s, batch.y.shape) for s in shared),

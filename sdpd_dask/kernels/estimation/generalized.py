@@ -149,7 +149,7 @@ def from_columns(
     unknown = local.inverse.diagonal(0, 1, 2) == 0
     unknown[:, 1] = ~local.regular
     both = np.where(unknown, np.nan, [values, np.sqrt(variances)]).swapaxes(1, 2)[:, 1 : 4 + terms]
-    steps = local.design.series.shape[2]
+    steps = local.design.steps
     return as_estimates(both[0], both[1], sigma2, local.pairs, island, steps, possible)
 
 

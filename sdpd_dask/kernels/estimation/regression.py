@@ -12,6 +12,8 @@ from sdpd_dask.kernels.compiled import compiled
 
 #: A column is dependent if the earlier ones leave it less than this share of its sum of squares.
 _DEPENDENT = 1e-11
+#: Scores are summed in so many runs of time, which allows for serially correlated errors.
+RUNS = 30
 
 
 class Column(NamedTuple):
@@ -26,7 +28,7 @@ class Design:
 
     def __init__(self, series: np.ndarray, columns: list[Column]) -> None:
         self.series, self.columns = series, np.array(columns, np.int64)
-        self.width = len(columns)
+        self.width, self.steps = len(columns), series.shape[2]
 
     def products(self) -> tuple[np.ndarray, np.ndarray]:
         """Σ_t v_t v_t' over the usable times as (n, d, d), and the number of those times."""
@@ -36,8 +38,9 @@ class Design:
         """Σ_t e_t² v_t v_t', the middle of every sandwich."""
         return _products(self.series, self.columns, np.ascontiguousarray(residual))[0]
 
-    def scores(self, residual: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    def scores(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ e_t v_t in each of some equal runs of time as (n, runs, d), and the runs with data."""
+        runs = min(RUNS, self.steps - 1)
         return _scores(self.series, self.columns, np.ascontiguousarray(residual), runs)
 
 

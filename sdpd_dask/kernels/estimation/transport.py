@@ -12,21 +12,21 @@ from scipy import special
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.kernels.estimation.regression import Column, Design, inverse_within, times
+from sdpd_dask.kernels.estimation.regression import RUNS, Column, Design, inverse_within, times
 from sdpd_dask.kernels.status import fewest_pairs
 
-#: The scores are summed in so many runs of time, which allows for serially correlated errors.
-RUNS = 30
 #: A cell whose differences are over this many times its own size gets less weight in the pool.
 _LOPSIDED = 5.0
 
 
+def columns(rows: int, sides: int) -> list[Column]:
+    """y_t; then y_{t−1} and x_t, which are the location's *own*; then the d_{t−1}."""
+    covariates = [Column(row) for row in range(1 + sides, rows)]
+    return [Column(0), Column(0, 1), *covariates, *(Column(1 + k, 1) for k in range(sides))]
+
+
 def design_of(series: np.ndarray, sides: int) -> Design:
-    """The columns y_t; then y_{t−1} and x_t, which are the location's *own*; then the d_{t−1}."""
-    covariates = [Column(row) for row in range(1 + sides, series.shape[1])]
-    return Design(
-        series, [Column(0), Column(0, 1), *covariates, *(Column(1 + k, 1) for k in range(sides))]
-    )
+    return Design(series, columns(series.shape[1], sides))
 
 
 class Own(NamedTuple):
@@ -51,7 +51,7 @@ class Own(NamedTuple):
         weight = (
             pairs / left[:, 0, 0] * np.minimum(1, _LOPSIDED**2 * products[:, 1, 1] / differences)
         )
-        enough = pairs >= max(fewest_pairs(design.series.shape[2]), own.stop + 1)
+        enough = pairs >= max(fewest_pairs(design.steps), own.stop + 1)
         weight[~(enough & (left[:, 0, 0] > 1e-13 * products[:, 0, 0]) & (weight > 0))] = 0
         return cls(pairs, weight, inverse, slopes, left * weight[:, None, None])
 
@@ -125,10 +125,10 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, own: Own, b: np.ndarray) -> "Scores":
-        sides, runs = b.shape[1], min(RUNS, design.series.shape[2] - 1)
+        sides = b.shape[1]
         coefficients = own.slopes[..., 0] - times(own.slopes[..., 1:], b)
         residual = np.column_stack([np.ones(len(b)), -coefficients, -b])
-        sums, filled = design.scores(residual, runs)
+        sums, filled = design.scores(residual)
         of_own, of_sides = sums[..., 1:-sides], sums[..., -sides:]
         of_sides = (of_sides - of_own @ own.slopes[..., 1:]) * own.weight[:, None, None]
         return cls(coefficients, (of_own @ own.inverse).astype("f4"), of_sides.astype("f4"), filled)

@@ -30,6 +30,7 @@ class Instrumented:
     products: np.ndarray
     pairs: np.ndarray
     inverse: np.ndarray  #: Of the included regressors' products.
+    whole_inverse: np.ndarray  #: Of their products and the instruments'.
     slopes: np.ndarray  #: (n, d, 2): y_t and u_t on the included regressors.
     fitted: np.ndarray  #: (n, d, 2): y_t and u_t on all regressors and instruments.
     a: np.ndarray
@@ -47,7 +48,7 @@ class Instrumented:
         slopes, fitted = inverse @ products[..., :2], whole @ products[..., :2]
         a, b = (products[:, :2, :2] - products[:, :2] @ c for c in (slopes, fitted))
         k, freedom = whole_rank - rank, kept * pairs - 1 - whole_rank
-        return cls(design, products, pairs, inverse, slopes, fitted, a, b, k, freedom)
+        return cls(design, products, pairs, inverse, whole, slopes, fitted, a, b, k, freedom)
 
     @cached_property
     def regular(self) -> np.ndarray:

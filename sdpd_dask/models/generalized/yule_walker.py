@@ -10,12 +10,14 @@ import numpy as np
 
 from sdpd_dask.engine import Kept, Needs, Run, Sent, Summed, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
+from sdpd_dask.engine.passes.gaps import Gaps
 from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
 from sdpd_dask.engine.passes.local_instruments import local_designs, local_needs, send_lags
 from sdpd_dask.kernels.estimation import generalized
 from sdpd_dask.kernels.estimation.generalized import Estimates
 from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
 from sdpd_dask.kernels.series import Series
+from sdpd_dask.models.generalized import through_gaps
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 
 
@@ -56,7 +58,8 @@ class YuleWalker(Estimator[WholePanel]):
     ) -> Kept[Estimates]:
         selector = self.instruments.selector(tile, whole) if self.instruments and whole else None
         parts, least = [], self.instruments.batch if self.instruments else 32
-        for batch, design in local_designs(tile, lags, least=least):
+        series = tile.series(halo=True)
+        for batch, design in local_designs(tile, lags, series=series, least=least):
             local = Instrumented.of(design, 2 + self.terms, tile.seasons.kept)
             if selector:
                 found = generalized.all_equations(batch.y, batch.u, batch.island, selector)
@@ -69,4 +72,7 @@ class YuleWalker(Estimator[WholePanel]):
                     batch.y, batch.u, batch.island, design.series[:, 2:]
                 )
             parts.append(generalized.with_interval(found, local))
-        return Kept(joined(parts))
+        estimates = joined(parts)
+        if not self.terms and (gaps := Gaps.of(tile, series)):
+            through_gaps.improve(estimates, gaps)
+        return Kept(estimates)

@@ -13,6 +13,7 @@ import numpy as np
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
+from sdpd_dask.engine.passes.gaps import Gaps
 from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
 from sdpd_dask.engine.passes.lags import LatentInputs, LatentLags, LatentSums, lagged_batches
 from sdpd_dask.kernels.estimation.root_choice import Selector
@@ -22,6 +23,8 @@ from sdpd_dask.panel.panel import Panel
 
 #: From y and u as (n, T), which rows are islands, and the instruments, to a NamedTuple of arrays.
 Formulas = Callable[[np.ndarray, np.ndarray, np.ndarray, Selector], Any]
+#: The same for a whole tile with gaps, given the fewest locations that a batch should have.
+ThroughGaps = Callable[[Gaps, Selector, int], Any]
 
 
 class Sums(NamedTuple):
@@ -37,6 +40,7 @@ class TwoPasses(Estimator[Sums]):
     arrays: int
     instruments: Instruments
     latent: LatentLags | None
+    through_gaps: ThroughGaps | None = None
 
     @classmethod
     def of(
@@ -86,7 +90,10 @@ class TwoPasses(Estimator[Sums]):
         if self.latent and latent:
             batches = self.latent.batches(tile, latent, least)
         else:
-            batches = lagged_batches(tile, tile.series(halo=True), least)
+            series = tile.series(halo=True)
+            if self.through_gaps and (gaps := Gaps.of(tile, series)):
+                return Kept(self.through_gaps(gaps, selector, least)), None
+            batches = lagged_batches(tile, series, least)
         parts, scales = zip(
             *((self.formulas(b.y, b.u, b.island, selector), b.scale) for b in batches), strict=True
         )

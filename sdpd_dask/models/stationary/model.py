@@ -1,6 +1,7 @@
 """The stationary SDPD model: z_t = D(λ1) z_{t−1} + ε_t, where z = y − D(λ0) W y."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.estimator import Estimator
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.models.protocol.two_passes import TwoPasses
-from sdpd_dask.models.stationary import quadratic
+from sdpd_dask.models.stationary import quadratic, through_gaps
 from sdpd_dask.models.stationary.covariances import SuppliedCovariances, Thresholded
 from sdpd_dask.models.stationary.covariates import WithCovariates
 from sdpd_dask.models.stationary.efficient import Efficient
@@ -43,7 +44,8 @@ class Stationary(Model):
         if options.threshold is not None:
             refuse_too_many_pairs(panel.space.size, "a threshold")
             return Thresholded(options.threshold)
-        return TwoPasses.of(quadratic.estimate, 8, panel, options, latent)
+        passes = TwoPasses.of(quadratic.estimate, 8, panel, options, latent)
+        return replace(passes, through_gaps=through_gaps.estimate)
 
     @classmethod
     def estimator_without_data(cls, options: Options) -> SuppliedCovariances | None:

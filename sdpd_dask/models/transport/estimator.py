@@ -11,12 +11,16 @@ import numpy as np
 
 from sdpd_dask.engine import Kept, Needs, Run, SentFar, Tile, joined
 from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.engine.passes.gaps import Gaps, overwrite
 from sdpd_dask.engine.passes.lags import Covariates
 from sdpd_dask.kernels.estimation import stable_transport, transport
+from sdpd_dask.kernels.estimation.entrywise_design import steadied
+from sdpd_dask.kernels.estimation.regression import Design
 from sdpd_dask.kernels.estimation.transport import Own, Scores
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
-from sdpd_dask.kernels.status import Status, estimated_where
+from sdpd_dask.kernels.status import Status, estimated_where, fewest_pairs
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
+from sdpd_dask.models.transport import through_gaps
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.time.axis import is_dated
 from sdpd_dask.results.variables import labels
@@ -46,7 +50,7 @@ class Stacks:
     """A batch's y, the difference on each side, and the covariates, as one (n, rows, T) array."""
 
     def __init__(self, tile: Tile, series: Series, sides: Sides) -> None:
-        self.tile, self.series, self.count = tile, series, sides.count
+        self.tile, self.series, self.sides, self.count = tile, series, sides, sides.count
         self.differences = sides.differences()
 
     def of(self, rows: slice, terms: np.ndarray) -> np.ndarray:
@@ -56,14 +60,33 @@ class Stacks:
         )
         return np.concatenate([y, d.reshape(len(y), self.count, -1), terms], axis=1)
 
-    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def __iter__(self) -> Iterator["Stack"]:
         covariates = Covariates(self.tile)
+        gaps = Gaps.of(self.tile, self.series)
         for rows in batches(self.tile.size, self.tile.steps):
-            yield rows, self.of(rows, covariates.terms(np.arange(rows.start, rows.stop)))
+            series = whole = self.of(rows, covariates.terms(np.arange(rows.start, rows.stop)))
+            entrywise = []
+            if gaps and (ragged := gaps.ragged[rows]).any():
+                # The neighbours' baselines come from different times, and their errors would
+                # drown the small differences of a smooth field.
+                whole, sides = series.copy(), slice(1, 1 + self.count)
+                whole[ragged, sides] = gaps.anomalies(series[ragged, sides])
+                if not self.tile.terms:
+                    entrywise = list(through_gaps.designs(rows, gaps, self.sides))
+            yield Stack(rows, series, transport.design_of(whole, self.count), entrywise)
+
+
+class Stack(NamedTuple):
+    rows: slice
+    series: np.ndarray
+    design: Design  #: From whole neighbourhoods.
+    entrywise: list[through_gaps.Entrywise]  #: For the rows that have a better one.
 
 
 class Products(NamedTuple):
     own: Kept[Own]
+    #: What gaps add to the correlations of the differences. Zero if all come from the same times.
+    noise: Kept[np.ndarray]
     lagged: Kept[np.ndarray]
     own_sent: SentFar[np.ndarray]
     lagged_sent: SentFar[np.ndarray]
@@ -74,6 +97,7 @@ class Fitted(NamedTuple):
     inverse: np.ndarray
     stable: np.ndarray
     sigma2: np.ndarray
+    is_clear: np.ndarray  #: False where gaps leave the differences' covariance in doubt.
 
 
 class Estimates(NamedTuple):
@@ -135,20 +159,41 @@ class PooledLeastSquares(Estimator[None]):
         self, tile: Tile, geometry: Geometry, products: Products
     ) -> tuple[Kept[Fitted], Kept[Scores], SentFar[np.ndarray]]:
         own, sides = tile.own(products.own), geometry.sides(tile)
-        b, inverse = transport.side_weights(self._pooled(tile, products.own_sent, own.products))
+        pooled = self._pooled(tile, products.own_sent, own.products)
+        noise, is_clear = tile.own(products.noise), np.ones(tile.size, bool)
+        if (noisy := noise > 0).any():  # A pool is worth about a location more with each round.
+            pooled = pooled.copy()
+            pooled[noisy, 1:, 1:], is_clear[noisy] = steadied(
+                pooled[noisy, 1:, 1:], noise[noisy] / np.sqrt(1 + self.rounds)
+            )
+        b, inverse = transport.side_weights(pooled)
+        del pooled
         lagged = self._pooled(tile, products.lagged_sent, tile.own(products.lagged))
         stable = stable_transport.stable_fit(lagged, sides.count, own.slopes[:, 0, 0], tile.steps)
         del lagged
         parts, sigma2 = [], np.empty(tile.size)
-        for rows, series in Stacks(tile, tile.series(halo=True), sides):
-            design = transport.design_of(series, sides.count)
+        for rows, series, design, entrywise in Stacks(tile, tile.series(halo=True), sides):
             parts.append(Scores.of(design, _rows(own, rows), b[rows]))
+            for some, better, _ in entrywise:
+                overwrite(
+                    parts[-1], some - rows.start, Scores.of(better, _rows(own, some), b[some])
+                )
             beta = parts[-1].coefficients[:, 1:]
             squares = stable_transport.residuals(series, sides.count, stable[rows], beta) ** 2
+            counts = np.sum(squares >= 0, axis=1)
             with np.errstate(invalid="ignore"):
-                sigma2[rows] = np.nansum(squares, axis=1) / np.sum(squares >= 0, axis=1)
+                sigma2[rows] = np.nansum(squares, axis=1) / counts
+                # Where too few errors are seen, those of the location's own AR(1) stand in.
+                few = rows.start + np.flatnonzero(
+                    counts < np.minimum(fewest_pairs(tile.steps), own.pairs[rows] - 1)
+                )
+                sigma2[few] = own.products[few, 0, 0] / own.weight[few] / own.pairs[few]
         scores = joined(parts)
-        return Kept(Fitted(b, inverse, stable, sigma2)), Kept(scores), SentFar(scores.of_sides)
+        return (
+            Kept(Fitted(b, inverse, stable, sigma2, is_clear)),
+            Kept(scores),
+            SentFar(scores.of_sides),
+        )
 
     def _maps(
         self,
@@ -188,6 +233,7 @@ class PooledLeastSquares(Estimator[None]):
         fit.stable[~enough] = fit.sigma2[~enough] = np.nan
         status = estimated_where(enough, own.pairs < tile.usable_steps, island)
         status |= Status.NONSTATIONARY.where(np.abs(both[0, 0]) >= 1)
+        status |= Status.WEAK.where(enough & ~fit.is_clear)
         fields = [
             *both[0],
             *both[1 + q],
@@ -201,14 +247,18 @@ class PooledLeastSquares(Estimator[None]):
 
 def _products(tile: Tile, geometry: Geometry) -> Products:
     sides, parts, lagged = geometry.sides(tile), [], []
-    for _, series in Stacks(tile, tile.series(halo=True), sides):
-        parts.append(Own.of(transport.design_of(series, sides.count), sides.count))
+    noise = np.zeros(tile.size, np.float32)
+    for rows, series, design, entrywise in Stacks(tile, tile.series(halo=True), sides):
+        parts.append(Own.of(design, sides.count))
+        for some, better, added in entrywise:
+            overwrite(parts[-1], some - rows.start, Own.of(better, sides.count))
+            noise[some] = added
         lagged.append(stable_transport.packed_products(series, sides.count, parts[-1].weight))
     own, packed = joined(parts), np.concatenate(lagged)
-    return Products(Kept(own), Kept(packed), SentFar(own.products), SentFar(packed))
+    return Products(Kept(own), Kept(noise), Kept(packed), SentFar(own.products), SentFar(packed))
 
 
-def _rows(own: Own, rows: slice) -> Own:
+def _rows(own: Own, rows: slice | np.ndarray) -> Own:
     return Own._make(values[rows] for values in own)
 
 

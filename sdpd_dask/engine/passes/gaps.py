@@ -1,0 +1,108 @@
+"""Finding the locations of a tile that have gaps around them.
+
+A location is *ragged* if it and its neighbours are not all seen at the same times. Only then can
+anything do better than the times at which the whole neighbourhood is seen.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sdpd_dask.engine.tile import Tile
+from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+
+T = TypeVar("T", bound=tuple)
+
+#: The work grows as the square of the number of neighbours. Past this, they must all be seen.
+MOST_NEIGHBOURS = 60
+#: Gaps that add up to less than this share of one series leave nearly all neighbourhoods whole.
+FEW_GAPS = 0.05
+
+
+class Group(NamedTuple):
+    """Some locations of a tile with k neighbours each."""
+
+    rows: np.ndarray
+    links: np.ndarray  #: (n, k): the numbers of their links in W.
+    members: np.ndarray  #: (n, 1 + k): the rows of each location and of its neighbours.
+
+
+class Gaps:
+    def __init__(self, tile: Tile, series: Series, ragged: np.ndarray, many: np.ndarray) -> None:
+        self.weights, self.series, self.ragged = tile.weights, series, ragged
+        #: Where the covariances are to be estimated entry by entry.
+        self.entrywise = ragged & many & (np.diff(tile.weights.indptr) <= MOST_NEIGHBOURS)
+
+    @classmethod
+    def of(cls, tile: Tile, series: Series) -> "Gaps | None":
+        """From series with the halo. None if no location is ragged."""
+        missing = np.where(series.status == 0, tile.steps - series.observed, 0)
+        if not missing.any():
+            return None
+        rows = np.repeat(np.arange(tile.size), np.diff(tile.weights.indptr))
+        columns, own = tile.weights.indices, missing[: tile.size]
+        ragged = np.bincount(rows, missing[rows] != missing[columns], tile.size) > 0
+        if len(links := np.flatnonzero((~ragged & (own > 0))[rows])):  # As many, but the same?
+            patterns = _patterns(series.values, np.union1d(rows[links], columns[links]))
+            ragged[rows[links[patterns[rows[links]] != patterns[columns[links]]]]] = True
+        ragged &= series.status[: tile.size] == 0
+        many = own + np.bincount(rows, missing[columns], tile.size) > FEW_GAPS * tile.steps
+        return cls(tile, series, ragged, many) if ragged.any() else None
+
+    def groups(self, rows: slice = slice(None)) -> Iterator[Group]:
+        """Those of some rows that are estimated entry by entry, a few at a time."""
+        starts, steps = self.weights.indptr, self.series.values.shape[1]
+        first, stop, _ = rows.indices(len(self.entrywise))
+        counts = np.diff(starts[first : stop + 1]) * self.entrywise[rows]
+        for count in np.unique(counts[counts > 0]):
+            alike = first + np.flatnonzero(counts == count)
+            size = max(1, 12 * BATCH_VALUES // (int(count + 1) * max(256, steps)))
+            for some in np.array_split(alike, -(-len(alike) // size)):
+                links = starts[some, None] + np.arange(count)
+                yield Group(some, links, np.column_stack([some, self.weights.indices[links]]))
+
+    def y_and_u(self, group: Group) -> np.ndarray:
+        """The weights that make those two of a location and its neighbours, as (n, 2, 1 + k)."""
+        maps = np.zeros((len(group.rows), 2, group.members.shape[1]))
+        maps[:, 0, 0], maps[:, 1, 1:] = 1, self.weights.data[group.links]
+        return maps
+
+    def anomalies(self, series: np.ndarray) -> np.ndarray:
+        """Series (…, T), each less a baseline that is fitted at its own times."""
+        flat = series.reshape(-1, series.shape[-1])
+        return Series.fit(flat, self.series.seasons).own(np.arange(len(flat))).reshape(series.shape)
+
+    def recentre(self, rows: slice | np.ndarray, y: np.ndarray, u: np.ndarray) -> None:
+        """Where u is nearly b y, change it in place so that u − b y has a baseline of its own.
+
+        Each series' baseline comes from its own times. Their errors do not cancel as smooth series
+        do, and would drown what is left.
+        """
+        ragged = np.flatnonzero(self.ragged[rows])
+        is_gap = np.isnan(y[ragged] + u[ragged])
+        own, lag = np.where(is_gap, 0, y[ragged]), np.where(is_gap, 0, u[ragged])
+        yy, yu = np.vecdot(own, own), np.vecdot(own, lag)
+        with np.errstate(all="ignore"):
+            is_smooth = yu / yy * yu > 0.8 * np.vecdot(lag, lag)
+        if len(smooth := ragged[is_smooth]):
+            shared = (yu[is_smooth] / yy[is_smooth])[:, None] * y[smooth]
+            u[smooth] = shared + self.anomalies(u[smooth] - shared)
+
+
+def _patterns(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """At some rows, a hash of the times that they lack."""
+    patterns, words = np.zeros(len(values), np.uint64), -(-values.shape[1] // 32)
+    factors = np.random.default_rng(0).integers(1 << 64, size=words, dtype=np.uint64)
+    for batch in batches(len(rows), values.shape[1]):
+        bits = np.zeros((batch.stop - batch.start, 4 * words), np.uint8)
+        bits[:, : -(-values.shape[1] // 8)] = np.packbits(np.isnan(values[rows[batch]]), axis=1)
+        patterns[rows[batch]] = bits.view(np.uint32) @ factors
+    return patterns
+
+
+def overwrite(estimates: T, rows: np.ndarray, better: T) -> None:
+    """Put `better` at some rows of a NamedTuple of arrays."""
+    for values, new in zip(estimates, better, strict=True):
+        if values is not None:
+            values[rows] = new

@@ -1,0 +1,105 @@
+"""Choosing, at a location with gaps around it, the series whose covariances are estimated.
+
+Entries from different times add noise, the more the larger their series are beside the small
+remainder that a model needs: r = u − b y, with b the slope of u on y. No basis is always best.
+
+    raw          y and each neighbour. An entry needs only two values, which suits rough fields.
+    differences  y, and each neighbour less y. What a smooth field shares cancels.
+    whole        y, and u less y. All that is shared cancels, but every neighbour must be seen.
+                 Under clouds that loses little.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sdpd_dask.kernels.estimation.entrywise import Covariances
+from sdpd_dask.kernels.series import Series
+
+#: Differences must promise this many times less noise than the raw series, which cost less.
+_MARGIN = 2.0
+#: Neighbours' differences are correlated, and so add about this much less noise than `_bulk` says.
+_RELIEF = 4.0
+
+
+def differences(series: Series, members: np.ndarray) -> np.ndarray:
+    """The stored values of each location, and of its neighbours less its own: (n, 1 + k, T)."""
+    values = series.values[members]
+    values[:, 1:] -= values[:, :1]
+    return values
+
+
+def with_own_baselines(
+    values: np.ndarray, like: Series, maps: np.ndarray, current: int
+) -> Covariances:
+    """The covariances of a basis (n, k, T), each series less a baseline from its own times.
+
+    The neighbours' baselines would not do: their errors do not cancel as smooth series do.
+    """
+    n, k, steps = values.shape
+    series = Series.fit(values.reshape(n * k, steps), like.seasons)
+    return Covariances.of(series, np.arange(n * k).reshape(n, k), maps, current)
+
+
+def best_covariances(
+    series: Series, members: np.ndarray, maps: np.ndarray
+) -> Iterator[tuple[np.ndarray, Covariances]]:
+    """For each basis, which of the locations do best with it, and their covariances.
+
+    `members` are each location and its neighbours. `maps` make y, u and any further series of them.
+    A location is left out if it has too few values, or if the whole basis is best but lacks those
+    further series.
+    """
+    steps, raw = series.values.shape[1], Covariances.of(series, members, maps, 2)
+    from_differences = maps.copy()
+    from_differences[:, :, 0] = maps.sum(axis=2)
+    is_smooth = _gains_by_differences(raw, from_differences, series.observed[members], steps)
+    if (is_raw := raw.enough & ~is_smooth).any():
+        yield np.flatnonzero(is_raw), raw.at(is_raw)
+    if not len(rows := np.flatnonzero(raw.enough & is_smooth)):
+        return
+
+    values, maps = differences(series, members[rows]), from_differences[rows]
+    apart = with_own_baselines(values, series, maps, 2)
+    values[:, 1] = np.einsum("nk,nkt->nt", maps[:, 1, 1:].astype(values.dtype), values[:, 1:])
+    from_sum = maps[:, :2, :2].copy()
+    from_sum[:, 1, 1] = 1
+    whole = with_own_baselines(values[:, :2], series, from_sum, 2)
+    is_whole = whole.enough & (~apart.enough | _whole_is_better(whole, apart, steps))
+    if (is_apart := apart.enough & ~is_whole).any():
+        yield rows[is_apart], apart.at(is_apart)
+    if is_whole.any() and maps.shape[1] == 2:
+        yield rows[is_whole], whole.at(is_whole)
+
+
+@np.errstate(all="ignore")
+def _gains_by_differences(
+    raw: Covariances, from_differences: np.ndarray, observed: np.ndarray, steps: int
+) -> np.ndarray:
+    variances = raw.entries[:, 0].diagonal(0, 1, 2)
+    apart = variances + variances[:, :1] - 2 * raw.entries[:, 0, 0]
+    apart[:, 0] = variances[:, 0]
+    slope = raw.means[:, 0, 0, 1] / raw.means[:, 0, 0, 0]
+    # A product of differences needs two more values, each as likely to be seen as the second was.
+    pairs = raw.pairs * (raw.pairs / observed.min(axis=1)) ** 2
+    added = _bulk(raw.maps, variances, slope) ** 2 * (1 / raw.pairs - 1 / steps)
+    return added > _MARGIN * _bulk(from_differences, apart, slope) ** 2 * (1 / pairs - 1 / steps)
+
+
+@np.errstate(all="ignore")
+def _whole_is_better(whole: Covariances, apart: Covariances, steps: int) -> np.ndarray:
+    """By the variance that each basis adds to r's autocorrelation."""
+    yy, yu, uu = whole.means[:, 0, 0, 0], whole.means[:, 0, 0, 1], whole.means[:, 0, 1, 1]
+    bulk = _bulk(apart.maps, apart.entries[:, 0].diagonal(0, 1, 2), yu / yy)
+    cancelling = 1 + bulk / (uu - yu / yy * yu) / _RELIEF
+    # A fit to a few pairs is worse than its asymptotic variance says.
+    of_whole, of_apart = (
+        1 / np.maximum(found.pairs - min(20, steps // 10), found.pairs / 8) - 1 / steps
+        for found in (whole, apart)
+    )
+    return of_whole < cancelling * of_apart
+
+
+def _bulk(maps: np.ndarray, variances: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The variance that r would have, if nothing cancelled among the series of a basis."""
+    return np.vecdot((maps[:, 1] - slope[:, None] * maps[:, 0]) ** 2, variances)

@@ -1,0 +1,56 @@
+"""The steps of `quadratic`, from covariances that were estimated entry by entry."""
+
+import numpy as np
+
+from sdpd_dask.engine.passes.gaps import Gaps, overwrite
+from sdpd_dask.kernels.estimation import entrywise_quadratic
+from sdpd_dask.kernels.estimation.entrywise import Covariances
+from sdpd_dask.kernels.estimation.gap_bases import best_covariances
+from sdpd_dask.kernels.estimation.moments import Estimates, roots
+from sdpd_dask.kernels.estimation.root_choice import Selector
+from sdpd_dask.kernels.estimation.standard_errors import WEAK_F
+from sdpd_dask.kernels.series import batches
+from sdpd_dask.kernels.status import Status
+from sdpd_dask.models.stationary import quadratic
+
+
+def estimate(gaps: Gaps, selector: Selector, least: int) -> Estimates:
+    """Each location of a tile, entry by entry or else from whole neighbourhoods."""
+    series, size = gaps.series, len(gaps.ragged)
+    counts = np.empty(size, np.int32), np.empty(size, np.int16)
+    estimates, is_left = Estimates._make([*np.empty((5, size)), *counts]), np.ones(size, bool)
+    for group in gaps.groups():
+        for some, found in best_covariances(series, group.members, gaps.y_and_u(group)):
+            overwrite(estimates, group.rows[some], _entry_by_entry(found))
+            is_left[group.rows[some]] = False
+
+    left = np.flatnonzero(is_left)
+    weights = gaps.weights[left]
+    island = np.diff(weights.indptr) == 0
+    for batch in batches(len(left), series.values.shape[1], least):
+        y, u = series.own(left[batch]), series.lag(weights, batch)
+        gaps.recentre(left[batch], y, u)
+        overwrite(estimates, left[batch], quadratic.estimate(y, u, island[batch], selector))
+    return estimates
+
+
+def _entry_by_entry(found: Covariances) -> Estimates:
+    sums, is_clear = entrywise_quadratic.moments(found)
+    candidates = roots(sums)
+    lambda0, lambda1 = entrywise_quadratic.smaller_v(found, sums, candidates)
+
+    regular = candidates.identified & ~candidates.complex
+    lambda0_se, lambda1_se, sigma2, strength = entrywise_quadratic.standard_errors(
+        found, sums, lambda0, lambda1, regular
+    )
+    lambda0[~candidates.identified] = np.nan
+    # Only an exact sum of squares keeps an autocorrelation from passing one by chance.
+    is_clear &= 1 - np.abs(lambda1) > lambda1_se
+    status = (
+        np.int16(Status.ESTIMATED | Status.GAPS)
+        | Status.COMPLEX_ROOTS.where(candidates.complex)
+        | Status.WEAK.where(~(regular & is_clear & (strength >= WEAK_F)))
+        | Status.NONSTATIONARY.where(np.abs(lambda1) >= 1)
+    )
+    lambda1 = np.clip(lambda1, -1, 1)
+    return Estimates(lambda0, lambda1, lambda0_se, lambda1_se, sigma2, found.pairs, status)
