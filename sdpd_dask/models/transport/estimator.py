@@ -85,7 +85,7 @@ class Stack(NamedTuple):
 
 class Products(NamedTuple):
     own: Kept[Own]
-    #: What gaps add to the correlations of the differences. Zero if all come from the same times.
+    #: What gaps add to the correlations of the differences. Zero for a whole neighbourhood.
     noise: Kept[np.ndarray]
     lagged: Kept[np.ndarray]
     own_sent: SentFar[np.ndarray]

@@ -18,6 +18,8 @@ from sdpd_dask.weights.sides import Sides
 
 #: The differences are taken at their common times, if those are this share of the rarest one's.
 _COMMON = 0.5
+#: All the noise that is left in their correlations then.
+_ROUNDING = 1e-9
 
 
 class Entrywise(NamedTuple):
@@ -38,7 +40,7 @@ def designs(rows: slice, gaps: Gaps, sides: Sides) -> Iterator[Entrywise]:
         found = with_own_baselines(basis, gaps.series, maps, 0)
         if (enough := found.enough).any():
             found = _from_steps(found.at(enough))
-            noise = np.sqrt(1 / found.pairs - 1 / steps) * ~is_common[enough]
+            noise = np.where(is_common[enough], _ROUNDING, np.sqrt(1 / found.pairs - 1 / steps))
             yield Entrywise(group.rows[enough], EntrywiseDesign(found, columns, steps), noise)
 
 
