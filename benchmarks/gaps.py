@@ -97,7 +97,7 @@ def rank_correlation(found: xr.Dataset, whole: xr.Dataset, name: str) -> float:
 
 
 def misled(found: xr.Dataset, whole: xr.Dataset, names: tuple[str, ...]) -> float:
-    """The share that is trusted, with an estimate over three standard errors from the whole fit's."""
+    """The share that is trusted, and yet over three standard errors from the whole fit."""
     far = [
         abs(found[name] - whole[name]) > 3 * np.hypot(found[f"{name}_se"], whole[f"{name}_se"])
         for name in names
@@ -114,7 +114,9 @@ def map_rows(case: Set, chosen: dict[str, int]) -> Iterator[Row]:
         found = [fit(panel, **case.options, model="transport") for panel in panels]
         ranks = {n: float(np.mean([rank_correlation(f, whole, n) for f in found])) for n in names}
         row: Row = {"rank correlations: set": case.name, "gaps": mask} | ranks
-        yield row | {"trusted but far off": float(np.mean([misled(f, whole, names) for f in found]))}
+        yield row | {
+            "trusted but far off": float(np.mean([misled(f, whole, names) for f in found]))
+        }
 
 
 def real_rows(case: Set) -> Iterator[Row]:

@@ -22,7 +22,9 @@ class EntrywiseDesign(Design):
         )
         self._entries = np.array([np.abs(lags[:, None] - lags), later, earlier])
         #: The products, which a model may mend before it uses them.
-        self.matrix = np.ascontiguousarray(found.means[:, *self._entries] * found.pairs[:, None, None])
+        self.matrix = np.ascontiguousarray(
+            found.means[:, *self._entries] * found.pairs[:, None, None]
+        )
 
     def products(self) -> tuple[np.ndarray, np.ndarray]:
         return self.matrix, self.found.pairs.astype(float)
