@@ -52,7 +52,7 @@ def _from_file(job: str, as_json: bool, quiet: bool, **given: bool) -> None:
     _carry_out(read_job(job, overrides), as_json, quiet, with_flags=False)
 
 
-def build() -> click.Group:
+def _build() -> click.Group:
     group = click.Group(
         "sdpd",
         help="Spatial dynamic panel models for panels larger than memory.",
@@ -74,6 +74,10 @@ def build() -> click.Group:
     return group
 
 
+#: The command `sdpd`, with all its subcommands.
+SDPD = _build()
+
+
 def _stop(number: int, frame: FrameType | None) -> NoReturn:
     signal.signal(number, signal.SIG_DFL)  # A second signal ends the process at once.
     raise Stopped(number)
@@ -83,9 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        group = build()
-        with group.make_context("sdpd", list(arguments)) as context:
-            group.invoke(context)
+        with SDPD.make_context("sdpd", list(arguments)) as context:
+            SDPD.invoke(context)
         sys.exit(0)
     except click.exceptions.Exit as done:
         sys.exit(done.exit_code)

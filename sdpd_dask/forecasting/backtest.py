@@ -131,6 +131,7 @@ class Backtest:
             "options": options.decisive(defaults=True),
             "input": self.panel.describe(),
             "fit": fit.provenance,
+            "cluster": engine.runner.describe(),
             "guard": forecaster.describe(steps),
             "origins": len(origins),
             "ar_order": peers.order,

@@ -23,7 +23,7 @@ def test_fit_writes_a_result_and_sums_it_up(sdpd_command, tmp_path):
     assert ran.code == 0
     assert_same(result, sdpd.fit(DATA, "rook", anomalies="month"))
     assert "48 locations" in ran.out
-    assert f"{float(result.lambda1.median()):.3f}" in ran.out
+    assert f"{float(result.lambda1.where(sdpd.trusted(result)).median()):.3f}" in ran.out
     assert str(tmp_path / "fit.zarr") in ran.out
     assert "estimate: 1 of 1" in ran.err
     assert "anomalies=month" in sdpd_command("info", "fit.zarr").out

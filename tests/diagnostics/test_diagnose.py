@@ -119,8 +119,8 @@ def test_what_is_true_of_the_north_atlantic(real_data):
         str(sdpd.diagnose(sdpd.fit(file, "rook", anomalies="month", detrend=True))).split()
     )
     assert "λ0 is close to 1" in text
-    assert "is nearly singular" in text
-    assert "complex roots at 630 of 2,180 locations (29%)" in text
+    assert "No. Echoes between neighbours can magnify a shock" in text
+    assert "no exact solution at 630 of 2,180 locations (29%)" in text
 
 
 def test_the_rank_of_a_large_w_is_bounded_by_its_blocks():

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import sdpd_dask as sdpd
 from tests import oracle
-from tests.support import assert_same, dense_weights, field, flagged, flat, tiles_of
+from tests.support import assert_same, dense_weights, field, flagged, flat, provenance, tiles_of
 
 LAMBDAS = ["lambda0", "lambda1", "lambda2"]
 
@@ -208,13 +208,11 @@ def test_time_effects_can_hide_an_explosive_common_root():
         assert sdpd.impulse_response(fit, 0, 3).total.isnull().all()
 
 
-def test_classic_warns_of_common_shocks_and_of_codes_in_a_covariate(economy, tmp_path):
+def test_classic_warns_of_common_shocks_and_of_codes_in_a_covariate(economy):
     data, weights = economy
     shocked = data.assign(y=data.y + np.random.default_rng(1).standard_normal((61, 1)))
     with pytest.warns(sdpd.SdpdWarning, match="move together.*twoways"):
         classic(shocked, weights)
-    fit = classic(shocked, weights, effects="twoways")
-    with pytest.warns(sdpd.SdpdWarning, match="no place for β"):
-        sdpd.export(fit, tmp_path / "fit.csv")
+    assert not provenance(classic(shocked, weights, effects="twoways"))["warnings"]
     with pytest.warns(sdpd.SdpdWarning, match="covariate 'x' holds -9999"):
         classic(data.assign(x=data.x.where(data.x < 3, -9999)), weights)

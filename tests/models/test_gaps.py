@@ -175,7 +175,8 @@ def test_what_is_trusted_in_a_smooth_field_agrees_with_the_whole_fit(mask):
     whole = sdpd.fit(sea, "rook", anomalies="month")
     result = sdpd.fit(hidden(sea, mask, 0), "rook", anomalies="month")
     assert median_error(result, whole, "lambda0") < 0.03
-    assert (result.sigma2 > 0).all()
+    assert ((result.sigma2 > 0) ^ flagged(result, "too_short")).all()
+    assert flagged(result, "too_short").mean() < 0.25
     for name in "lambda0", "lambda1":
         is_far = abs(result[name] - whole[name]) > 3 * result[f"{name}_se"]
         assert (is_far & sdpd.trusted(result)).mean() < 0.05
@@ -188,7 +189,7 @@ def test_what_follows_a_fit_takes_gaps_too(options):
     assert flagged(result, "estimated").all()
     left = sdpd.residuals(result, data)
     assert 0 < left.notnull().mean() < 0.3
-    assert sdpd.diagnose(result, data).sizes
+    assert "serial" in sdpd.diagnose(result, data).checks
 
 
 def test_members_and_windows_are_fitted_as_they_would_be_alone():

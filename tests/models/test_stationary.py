@@ -30,7 +30,8 @@ def test_equals_section_3(design, p, steps):
     assert flagged(result, "weak")[is_complex].all()
 
 
-def test_equals_section_3_where_bounds_settle_most_roots():
+def test_equals_section_3_where_bounds_settle_most_roots(monkeypatch):
+    monkeypatch.setattr("sdpd_dask.engine.passes.instruments.BOUNDED_FROM", 0)
     data = field(25, 30, 32)
     lambda0, lambda1, _ = oracle.fit(flat(data), oracle.rook(25, 30))
     expected = {"lambda0": lambda0, "lambda1": lambda1}

@@ -218,7 +218,7 @@ def test_it_runs_on_a_cluster_and_through_the_commands(on_cluster, tmp_path, sdp
     assert_same(result, transport(file), ALL, 1e-6)
     assert "need not be how the water" in sdpd_command("info", store).out
     assert sdpd_command("report", store, "-o", tmp_path / "fit.html").code == 0
-    assert "Eastward drift" in (tmp_path / "fit.html").read_text()
+    assert "Anomalies clearly drift" in (tmp_path / "fit.html").read_text()
     sdpd.export(store, tmp_path / "fit.csv")
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "fit.csv").drift_x, result.drift_x.values.ravel()

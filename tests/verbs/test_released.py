@@ -6,7 +6,7 @@ from pathlib import Path
 
 import sdpd_dask as sdpd
 from sdpd_dask.base.options import REQUIRED
-from sdpd_dask.cli.app import build
+from sdpd_dask.cli.app import SDPD
 from sdpd_dask.cli.commands import COMMANDS
 
 RELEASED = Path(__file__).with_name("released.json")
@@ -22,7 +22,7 @@ def interface():
                 f"{p.replace(annotation=p.empty)}"
                 for place, p in enumerate(inspect.signature(function).parameters.values())
             ]
-    for name, command in build().commands.items():
+    for name, command in SDPD.commands.items():
         found[f"sdpd {name}"] = [flag for p in command.params for flag in p.opts + p.secondary_opts]
     for name, command in COMMANDS.items():
         found[f"{name}.toml"] = facts = []

@@ -43,7 +43,7 @@ def test_a_stored_panel_is_the_same_panel(tmp_path, monkeypatch, chunks):
     expected = sdpd.simulate("queen", (5, 7), 30)
     monkeypatch.setattr(process, "_SLAB_VALUES", 100)
     returned = sdpd.simulate("queen", (5, 7), 30, chunks=chunks, output=tmp_path / "p.zarr")
-    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "p.zarr"), expected)
+    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "p.zarr"), expected.reset_coords())
     xr.testing.assert_allclose(returned, expected)
 
 

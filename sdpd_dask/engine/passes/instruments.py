@@ -26,6 +26,9 @@ from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
 
 #: root_selection="auto" is exact when min(p, T) is at most this.
 EXACT_LIMIT = 2048
+#: Scoring every root takes p T² multiplications. Fewer than this take a moment, and far less time
+#: than the bounds that would save them take to compile.
+BOUNDED_FROM = 4e9
 
 
 class InstrumentInputs(NamedTuple):
@@ -101,7 +104,8 @@ class Instruments:
             return InstrumentInputs(anomalies)
         summary = sums.value / np.abs(sums.value).max()  # Only ratios of scores matter.
         # The bounds save about one product a location, and cost as much as 10 T of them.
-        worthwhile = self.form == "gram" and locations > 20 * self.steps
+        is_large = locations > 20 * self.steps and locations * self.steps**2 >= BOUNDED_FROM
+        worthwhile = self.form == "gram" and is_large
         return InstrumentInputs(None, summary, Bounds.of(summary) if worthwhile else None)
 
     def selector(self, tile: Tile, inputs: InstrumentInputs) -> Selector:

@@ -39,7 +39,8 @@ class EntrywiseDesign(Design):
         shares = np.zeros((len(pulls), self.width, *pulls.shape[1:-1]))
         columns = np.arange(self.width)
         for other, weight in enumerate((residual * self.found.pairs[:, None]).T):
-            shares[:, columns, *self._entries[:, :, other]] += weight[:, None]
+            lag, later, earlier = self._entries[:, :, other]
+            shares[:, columns, lag, later, earlier] += weight[:, None]
         flat = pulls.reshape(len(pulls), -1, pulls.shape[-1])
         scores = shares.reshape(len(pulls), self.width, -1) @ flat
         return scores.mT, self.found.runs.astype(float)

@@ -48,7 +48,7 @@ def best_covariances(
 
     `members` are each location and its neighbours. `maps` make y, u and any further series of them.
     A location is left out if it has too few values, or if the whole basis is best but lacks those
-    further series.
+    further series. The raw series cannot stand in on a smooth field: they would give only noise.
     """
     steps, raw = series.values.shape[1], Covariances.of(series, members, maps, 2)
     from_differences = maps.copy()
@@ -90,7 +90,8 @@ def _gains_by_differences(
 def _whole_is_better(whole: Covariances, apart: Covariances, steps: int) -> np.ndarray:
     """By the variance that each basis adds to r's autocorrelation."""
     yy, yu, uu = whole.means[:, 0, 0, 0], whole.means[:, 0, 0, 1], whole.means[:, 0, 1, 1]
-    bulk = _bulk(apart.maps, apart.entries[:, 0].diagonal(0, 1, 2), yu / yy)
+    variances = apart.entries[:, 0].diagonal(0, 1, 2)
+    bulk = _bulk(apart.maps, variances, yu / yy) * yy / variances[:, 0]  # In the data's units.
     cancelling = 1 + bulk / (uu - yu / yy * yu) / _RELIEF
     # A fit to a few pairs is worse than its asymptotic variance says.
     of_whole, of_apart = (

@@ -86,7 +86,8 @@ def careful_guesses(
     limits = np.array([standard(low - beyond).min(axis=1), standard(high + beyond).max(axis=1)])
     season = np.pad(patch.seasons.of_step, MARGINS, "edge")
     setting = Setting(_calendar(patch), season, patch.hops, limits[..., None])
-    tried, final = [], []
+    tried = []
+    final: list[_Members] = []
     for seed, (holes, baselines, first) in enumerate(trials):
         hidden = np.where(holes, np.nan, y)
         chain = Chain(hidden, standard(first.mean), setting, np.random.default_rng(seed))

@@ -77,7 +77,7 @@ def chart(figure: Figure, place: Any, title: str) -> Any:
     entitle(axes, title)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8.5)
-    axes.xaxis.get_offset_text().set_size(8.5)
+    axes.xaxis.get_offset_text().set_fontsize(8.5)
     axes.grid(alpha=0.25, linewidth=0.6)
     return axes
 
