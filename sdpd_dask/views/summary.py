@@ -16,7 +16,7 @@ from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.stacks import NUMBER, holds_several
 from sdpd_dask.views.census import Census
 from sdpd_dask.views.tables import with_tests
-from sdpd_dask.views.words import FLAGS, caution_on_lambda0, span_name
+from sdpd_dask.views.words import FLAGS, advice_on_gaps, caution_on_lambda0, span_name
 
 _QUANTILES = (5, 25, 50, 75, 95)
 
@@ -70,6 +70,8 @@ def facts_of(fit: Model) -> dict[str, Any]:
     typical = facts["quantiles"].get("lambda0", {}).get("50%", np.nan)
     if caution := caution_on_lambda0(typical, fit.provenance):
         facts["caution"] = caution
+    if advice := advice_on_gaps(census.counts["too_short"], facts["with_data"]):
+        facts["advice"] = advice
     return facts | fit.facts()
 
 
@@ -156,8 +158,7 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     parts.append(pd.DataFrame(rows, ["locations", "of those with data", "meaning"]).T)
     if facts["quantiles"]:
         parts += _spread(facts)
-    if "caution" in facts:
-        parts.append([facts["caution"]])
+    parts += [[facts[name]] for name in ("caution", "advice") if name in facts]
     if "coefficients" in facts:
         parts += [_table(name, facts[name]) for name in ("coefficients", "effects") if facts[name]]
         state = "stable" if facts["largest_root"] < 1 else "UNSTABLE"

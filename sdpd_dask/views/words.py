@@ -46,6 +46,17 @@ def caution_on_lambda0(typical: float, provenance: Mapping[str, Any]) -> str | N
     )
 
 
+def advice_on_gaps(too_short: int, with_data: int) -> str | None:
+    """For networks whose stations opened and closed in different years."""
+    if too_short <= with_data / 5:
+        return None
+    return (
+        "Many locations have too few values, because an estimate needs times at which a location "
+        "and its neighbours are all observed. Choose a span that most records cover, with start "
+        "and end, or leave out the short records with a mask."
+    )
+
+
 def step_name(time: Mapping[str, Any] | None) -> str:
     """Such as "month", for the times that a provenance describes; or else "step"."""
     if not time or not time["calendar"]:

@@ -71,3 +71,12 @@ def test_a_result_of_the_first_release_is_shown(tmp_path):
     assert sdpd.plot(RELEASED).axes[0].get_title("left").startswith("λ0")
     sdpd.report(RELEASED, tmp_path / "page.html")
     assert "Of the 11 locations with data" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_records_that_do_not_overlap_get_advice_that_works():
+    data = field(6, 6, 120)
+    data[60:, ::2, ::2] = data[:60, 1::2, 1::2] = np.nan
+    assert "Choose a span" in " ".join(sdpd.summary(sdpd.fit(data, "rook")).split())
+    later = sdpd.summary(sdpd.fit(data, "rook", start="2005"))
+    assert later.facts["status"]["too_short"] == 0
+    assert "advice" not in later.facts
