@@ -168,7 +168,7 @@ _LOCAL = {
         "Has the model caught all of the pattern over time?",
         "One error helps to predict the next",
         "There the last step alone does not explain the next, and the estimates may be off. "
-        "A cycle left in the data is a common cause: see anomalies.",
+        "A cycle left in the data is a common cause. A plot of the diagnosis shows where.",
     ),
     "tails": (
         "Are the errors free of extreme outliers?",
@@ -188,7 +188,10 @@ def _local(name: str, tests: PValues, level: float, few: float = _FEW) -> Check:
     tested, rejected = int(np.isfinite(q).sum()), int(np.sum(q <= level))
     if not tested:
         return Check(title, "skipped", tests.why_not, {})
-    text = f"{finding} at {_of(rejected, tested)}. About {level:.0%} of those may be false alarms."
+    text = (
+        f"{finding} at {_of(rejected, tested)}. That allows for chance: only about {level:.0%} of "
+        "those should be false alarms."
+    )
     facts = {"rejected": rejected, "tested": tested}
     if rejected >= few * tested:
         return Check(title, "problem", f"{text} {consequence}", facts)

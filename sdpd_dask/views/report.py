@@ -49,7 +49,7 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
         source=shown.about.get("source", "covariances"),
         verdict=verdict,
         warnings=fit.warnings,
-        problems=[c for name, c in checks.items() if c.verdict == "problem" and name != "warnings"],
+        problems=[check for check in checks.values() if check.verdict == "problem"],
         others=[check for check in checks.values() if check.verdict != "problem"],
         fitted=findings.what_was_fitted(shown),
         found=findings.what_was_found(shown),

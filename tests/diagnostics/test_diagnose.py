@@ -51,7 +51,7 @@ def test_removing_a_short_cycle_raises_no_alarms():
         checked = sdpd.diagnose(sdpd.fit(y, "rook", anomalies="month", model="classic"), y)
         found.append([checked.model == "classic", checked.checks["serial"].verdict != "problem"])
     assert (np.sum(found, axis=0) >= 5).all()
-    with pytest.warns(sdpd.SdpdWarning, match="sigma2 31% too small"):
+    with pytest.warns(sdpd.SdpdWarning, match="too small, and sigma2 31%"):
         sdpd.fit(y, "rook", anomalies="month")
 
 

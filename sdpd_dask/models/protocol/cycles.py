@@ -10,6 +10,8 @@ from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.time.axis import TimeAxis, is_dated
 
 _DAY = 86400.0
+#: For a cycle of many seasons, one of fewer that removes most of it.
+_COARSER = {"dayofyear": "month", "week": "month", "hourofweek": "hour"}
 
 
 def warn_of_odd_cycle(seasons: Seasons, anomalies: str | None, is_local: bool) -> None:
@@ -17,10 +19,12 @@ def warn_of_odd_cycle(seasons: Seasons, anomalies: str | None, is_local: bool) -
     if anomalies and seasons.number == 1:
         warn(f"all times have the same {anomalies}, so only the mean is removed")
     elif anomalies and 0 < seasons.kept < 0.78 and is_local:
+        coarser = _COARSER.get(anomalies)
         warn(
-            f"with so few cycles, removing their means makes sigma2 {1 - seasons.kept:.0%} too "
-            f"small and the standard errors {1 - seasons.kept**0.5:.0%}: use a longer span, or "
-            "coarser anomalies"
+            "with so few cycles, removing their means makes the estimates look surer than they "
+            f"are: the standard errors are {1 - seasons.kept**0.5:.0%} too small, and sigma2 "
+            f"{1 - seasons.kept:.0%}. Use a longer span"
+            + (f", or anomalies='{coarser}'" if coarser else "")
         )
 
 
