@@ -7,6 +7,7 @@
 import contextlib
 import datetime
 import errno
+import functools
 import glob
 import os
 import shutil
@@ -304,7 +305,19 @@ class Place:
     def zarr_store(self, *, read_only: bool = False) -> Store:
         if self.is_local:
             return zarr.storage.LocalStore(self.path, read_only=read_only)
-        return zarr.storage.FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only)
+        mapper = self.fs.get_mapper(self.path)
+        if self.fs.async_impl:
+            return zarr.storage.FsspecStore(_for_zarr(self.fs, os.getpid()), read_only, mapper.root)
+        return zarr.storage.FsspecStore.from_mapper(mapper, read_only)
+
+
+@functools.lru_cache(maxsize=64)
+def _for_zarr(fs: fsspec.AbstractFileSystem, process: int) -> Any:
+    """The asynchronous twin of a file system, once for each process.
+
+    fsspec would make one for every thread that asks, and keep them all. Each is a client of 13 MB.
+    """
+    return zarr.storage.FsspecStore.from_mapper(fs.get_mapper()).fs
 
 
 def _is_file_key(key: str) -> bool:

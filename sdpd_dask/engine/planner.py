@@ -219,16 +219,18 @@ def plan(geometry: Geometry, links: Links | None, needs: Needs, budget: Budget) 
     if geometry.panel_bytes > SMALL_BYTES:
         locations = min(locations, math.ceil(geometry.locations / max(2, budget.slots)))
     locations, window_bytes = min(locations, geometry.locations), 2 * TILE_BYTES
-    best, previous = None, math.inf
+    best, peaks = None, [math.inf, math.inf]
     while True:
         options = _candidates(geometry, links, needs, budget, locations, window_bytes)
         if fitting := next((candidate for candidate in options if candidate.fits), None):
             return fitting
         best = min([*options, *filter(None, [best])], key=lambda candidate: candidate.peak_bytes)
-        # Stop when smaller tiles have ceased to help: something else takes the memory.
-        if locations == 1 or best.peak_bytes > 0.99 * previous:
+        # If two halvings do not help, something else takes the memory. After just one, the tiles
+        # may still be rounded to the same chunks.
+        if locations == 1 or best.peak_bytes > 0.99 * peaks[-2]:
             raise ResourceError(_refusal(best))
-        locations, window_bytes, previous = locations // 2, window_bytes // 2, best.peak_bytes
+        peaks.append(best.peak_bytes)
+        locations, window_bytes = locations // 2, window_bytes // 2
 
 
 def _candidates(

@@ -42,6 +42,12 @@ def test_shuffled_neighbours_are_brought_together():
     assert found.halo_locations < 1000
 
 
+@given(st.integers(8, 64), st.integers(100, 600), st.integers(2000, 9000))
+def test_a_short_panel_with_much_work_for_each_location_fits(steps, side, work):
+    needs = NEEDS.plus(bytes_per_location=work)
+    assert plan(geometry((steps, 1000, 1000), (steps, side, side)), None, needs, WORKERS).fits
+
+
 def test_a_job_that_cannot_fit_is_refused_with_what_to_change():
     with pytest.raises(
         sdpd.SdpdError, match=r"needs a memory limit of .* smaller than its 1\.49 GiB"
