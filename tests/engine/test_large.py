@@ -62,8 +62,10 @@ def test_the_driver_gathers_neither_w_nor_a_map(model, tmp_path):
         as_if_large(),
         mock.patch.object(Run, "collect", side_effect=AssertionError),
         mock.patch.object(Stencil, "matrix", side_effect=AssertionError),
+        mock.patch("sdpd_dask.weights.carried.from_links", side_effect=AssertionError),
     ):
         found = sdpd.fit(data, "rook", model=model, output=tmp_path / "fit.zarr")
+        assert "84 locations" in sdpd.summary(found)
     assert not any(variable._in_memory for variable in found.data_vars.values())
     assert_same(found, expected, list(expected.data_vars))
     assert (dense_weights(found) == dense_weights(expected)).all()

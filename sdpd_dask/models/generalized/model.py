@@ -77,7 +77,7 @@ class Generalized(Model):
             "All equations bias λ0 by more than its standard error shows, badly so if the errors "
             "are correlated across locations. To interpret the coefficients, use equations='local'."
         )
-        if self.links is None:
+        if "weights_value" not in self.dataset:  # Asking for the links would load them all.
             caution += " That needs a sparse W, as do the intervals: without one, every λ0 is weak."
         return {"caution": caution} if self._has_all_equations else {}
 
