@@ -53,7 +53,7 @@ def markdown(rows: list[Row]) -> str:
 
 @click.command(help=__doc__)
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
-@click.option("--folder", default="out/benchmarks", help="For the panels (25 GB) and the JSON.")
+@click.option("--folder", default="out/benchmarks", help="For the panels (50 GB) and the JSON.")
 @click.option("--tiny", is_flag=True, help="Shrink every case, to see that it runs.")
 @click.option("--data", type=Path, envvar="SDPD_TEST_DATA", help="The folder of real data sets.")
 def main(suites: tuple[str, ...], folder: str, tiny: bool, data: Path | None) -> None:

@@ -1,4 +1,4 @@
-"""10⁸ locations with T = 16, on two workers of 1 GiB. It needs 40 GB of disk."""
+"""10⁸ locations with T = 16, on two workers of 1 GiB. It needs 30 GB of disk."""
 
 from collections.abc import Iterator
 

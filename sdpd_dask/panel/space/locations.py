@@ -14,7 +14,7 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.angles import degrees, repeated_meridians
 from sdpd_dask.panel.space.mesh import Mesh
 
-#: Location numbers are stored in 32 bits; the driver's memory gives out before they do.
+#: Locations and links are numbered in 32 bits, and a grid has four links for each location.
 MOST_LOCATIONS = 500_000_000
 
 _STALE_ATTRS = {"actual_range", "scale_factor", "add_offset", "coordinates", "mesh", *cf.LIMITS}
