@@ -85,9 +85,14 @@ class Result:
         return weights_operator(self.dataset)
 
     @property
+    def has_links(self) -> bool:
+        """Whether there is a sparse W. Unlike `links`, this does not load it."""
+        return "weights_value" in self.dataset
+
+    @property
     def links(self) -> csr_array | None:
         """W, if there is one and it is sparse."""
-        return self.weights if "weights_value" in self.dataset else None
+        return self.weights if self.has_links else None
 
     def seasons(self, panel: Panel) -> Seasons:
         """What to remove from a panel's series, as the fit removed it from its own."""

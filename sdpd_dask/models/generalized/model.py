@@ -63,7 +63,7 @@ class Generalized(Model):
         return {"model": "generalized", "equations": self.options["equations"]}
 
     def better_options(self) -> dict[str, Any]:
-        return {"equations": "local"} if self._has_all_equations and self.links is not None else {}
+        return {"equations": "local"} if self._has_all_equations and self.has_links else {}
 
     def advice(self, check: str) -> str | None:
         if check == "stationary":
@@ -77,7 +77,7 @@ class Generalized(Model):
             "All equations bias λ0 by more than its standard error shows, badly so if the errors "
             "are correlated across locations. To interpret the coefficients, use equations='local'."
         )
-        if "weights_value" not in self.dataset:  # Asking for the links would load them all.
+        if not self.has_links:
             caution += " That needs a sparse W, as do the intervals: without one, every λ0 is weak."
         return {"caution": caution} if self._has_all_equations else {}
 

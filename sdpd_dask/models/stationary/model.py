@@ -83,7 +83,7 @@ class Stationary(Model):
 
     def better_options(self) -> dict[str, Any]:
         is_plain = self.options["estimator"] == "quadratic" and not len(self.beta)
-        helps = is_plain and self.links is not None and self.flagged(Status.WEAK).any()
+        helps = is_plain and self.has_links and self.flagged(Status.WEAK).any()
         return {"estimator": "efficient", "threshold": None} if helps else {}
 
     def advice(self, check: str) -> str | None:
