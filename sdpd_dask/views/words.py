@@ -53,7 +53,7 @@ def advice_on_gaps(too_short: int, with_data: int) -> str | None:
     return (
         "Many locations have too few values, because an estimate needs times at which a location "
         "and its neighbours are all observed. Choose a span that most records cover, with start "
-        "and end, or leave out the short records with a mask."
+        "and end, or drop the short records from the data."
     )
 
 

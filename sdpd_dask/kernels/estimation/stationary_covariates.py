@@ -1,6 +1,6 @@
 """The stationary model with covariates: z_t = λ1 z_{t−1} + x_t'β + ε_t, where z = y − λ0 u.
 
-It is no longer a quadratic. The columns are y_t, u_t, y_{t−1}, u_{t−1}, the covariates, and the
+No quadratic solves it. The columns are y_t, u_t, y_{t−1}, u_{t−1}, the covariates, and the
 excluded instruments. With the covariates taken out, the residual is the contrast
 w = (1, −λ0, −λ1, λ0 λ1) of the first four. The estimate minimises the share of it that the
 instruments explain, as limited-information maximum likelihood does, with Fuller's correction.
