@@ -12,6 +12,7 @@ import xarray as xr
 
 import sdpd_dask as sdpd
 from sdpd_dask.engine import planner
+from sdpd_dask.engine.run import Run
 from sdpd_dask.kernels.status import Status
 
 NUMBERS = ("lambda0", "lambda1", "lambda0_se", "lambda1_se", "sigma2")
@@ -67,6 +68,20 @@ def tiles_of(locations):
             return plan(geometry, links, needs, budget)
 
     with mock.patch("sdpd_dask.engine.engine.plan", eager):
+        yield
+
+
+@contextlib.contextmanager
+def interrupted_after(name):
+    """Stop the job inside as Ctrl-C would, once the pass of that name has ended."""
+    run = Run._run
+
+    def stopping(self, label, *arguments, **named):
+        run(self, label, *arguments, **named)
+        if label == name:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Run, "_run", stopping), pytest.raises(KeyboardInterrupt):
         yield
 
 

@@ -18,7 +18,7 @@ from sdpd_dask.kernels.estimation.covariances import (
 from sdpd_dask.kernels.series import Seasons, Series, sample_of
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.panel.sources import windows
+from sdpd_dask.panel.sources import lengths, windows
 
 #: Locations along each side of a block, which then takes 32 MiB if it is dense.
 BLOCK = 2048
@@ -50,7 +50,7 @@ def _anomalies(panel: Panel, seasons: Seasons) -> dask.array.Array:
     source, grid = panel.source, reading_grid(panel.source.edges, _SERIES_VALUES)
     pieces = np.empty([len(edges) - 1 for edges in grid], object)
     for k, (window, block) in enumerate(zip(windows(grid), source.blocks(grid), strict=True)):
-        shape = tuple(span.stop - span.start for span in window)
+        shape = lengths(window)
         if not source.portable:  # Tasks would each carry the whole of an array in memory.
             block = block() if not source.costly else block
         read = dask.delayed(_window, pure=False)(block, shape, source.dtype)

@@ -9,8 +9,8 @@ import numpy as np
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.outputs import Address
 from sdpd_dask.engine.scratch import write
-from sdpd_dask.engine.tiling import Boxes, Tiling, lengths, numbers_in
-from sdpd_dask.panel.sources import Window
+from sdpd_dask.engine.tiling import Boxes, Tiling, numbers_in
+from sdpd_dask.panel.sources import Window, lengths
 
 #: From a tile, its size, and a range of its rows, to an array whose last axis is those rows.
 _Reader = Callable[[int, int, int, int], np.ndarray]

@@ -17,9 +17,10 @@ from sdpd_dask.engine.blocks import missing_codes
 from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Route
 from sdpd_dask.engine.scratch import Record, Saved, load, save
-from sdpd_dask.engine.tiling import Boxes, Tiling, lengths
+from sdpd_dask.engine.tiling import Boxes, Tiling
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.panel import Panel
+from sdpd_dask.panel.sources import lengths
 from sdpd_dask.weights.stencil import Stencil
 
 

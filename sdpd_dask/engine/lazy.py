@@ -1,8 +1,9 @@
 """Arrays that are read from scratch as they are needed, and tasks that write them to a store."""
 
 import math
+import operator
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import dask.array
 import numpy as np
 
 from sdpd_dask.engine.runner import Task, marking_errors
+from sdpd_dask.panel.sources import lengths
 
 #: The values in a chunk of a result.
 CHUNK_VALUES = 1 << 19
@@ -42,9 +44,30 @@ def lazy_if_large(
     return lazy_array(block, chunks, shape, dtype)
 
 
-def _read(block: Callable[..., np.ndarray], window: tuple[slice, ...]) -> np.ndarray:
+def lazy_together(
+    block: Callable[[slice], tuple[np.ndarray, ...]], length: int, dtypes: Sequence[Any]
+) -> list[Any]:
+    """As `lazy_if_large`, for arrays of one dimension whose chunks are made by the same call."""
+    if length <= CHUNK_VALUES:
+        return list(block(slice(0, length)))
+    sizes, name = dask.array.core.normalize_chunks(CHUNK_VALUES, (length,)), uuid.uuid4().hex
+    spans = [span for (span,) in dask.array.core.slices_from_chunks(sizes)]
+    shared = {(name, k): (partial(_marked, block, span),) for k, span in enumerate(spans)}
+    arrays = []
+    for number, dtype in enumerate(dtypes):
+        own = f"kept-{number}-{name}"
+        picks = {(own, k): (operator.itemgetter(number), (name, k)) for k in range(len(spans))}
+        arrays.append(dask.array.Array(shared | picks, own, sizes, meta=np.empty(0, dtype)))
+    return arrays
+
+
+def _marked(block: Callable[..., Any], *spans: slice) -> Any:
     with marking_errors():
-        return block(*window).reshape([span.stop - span.start for span in window])
+        return block(*spans)
+
+
+def _read(block: Callable[..., np.ndarray], window: tuple[slice, ...]) -> np.ndarray:
+    return _marked(block, *window).reshape(lengths(window))
 
 
 def writing_tasks(arrays: Iterable[tuple[dask.array.Array, Any]]) -> list[Task]:

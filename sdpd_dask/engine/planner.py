@@ -29,6 +29,10 @@ PROCESS_BYTES = 330 * MiB
 USABLE_SHARE = 0.78
 #: Reading holds the stored bytes, the decoded chunks, and the assembled block.
 _READ_COPIES = 3
+#: A tile that would set aside more than this share of its series is read again instead.
+MOST_SET_ASIDE = 0.4
+#: Two tiles are read ahead for that, which pays only among so many.
+_FEWEST_TILES = 12
 _DRIVER_BYTES_PER_LOCATION = 130
 _DRIVER_BYTES_PER_LINK = 42
 _DRIVER_BYTES_PER_TILE = 40_000
@@ -47,6 +51,8 @@ class Geometry:
     variables: int = 1
     #: Whether reading the input again costs more than reading a plain copy of it.
     costly: bool = False
+    #: Whether the input lies in files, which a task need not read just because it could.
+    in_files: bool = False
 
     @property
     def locations(self) -> int:
@@ -77,6 +83,8 @@ class Needs:
     #: How many links far `SentFar` goes, and the bytes that each location sends so.
     reach: int = 0
     far_bytes: int = 0
+    #: Whether the model can save a reading by `Tile.set_aside`, if the plan allows it.
+    sets_aside: bool = False
 
     @classmethod
     def usual(cls, *passes: str, seasons: int, work: int = 0, exchanged: int = 0) -> "Needs":
@@ -102,8 +110,9 @@ class Budget:
     slots: int
     #: Whether that process is the driver, which also holds W and the results.
     is_driver: bool
-    #: Disk space that may be spent on copies of the input.
+    #: Disk space that may be spent on a copy of the whole input, and on a part of it.
     spare_bytes: float = 0
+    free_bytes: float = 0
     #: Whether tasks write the results to a store, so that the driver never holds them.
     has_output: bool = False
 
@@ -132,9 +141,18 @@ class Plan:
         return worthwhile and self.geometry.panel_bytes <= self.budget.spare_bytes
 
     @property
+    def sets_aside(self) -> bool:
+        """Whether the first pass may try to spare the second from reading the input again."""
+        rereads = self.geometry.in_files and not (self.staged or self.keeps)
+        is_able = self.needs.sets_aside and self.stencil is not None
+        has_room = MOST_SET_ASIDE * self.geometry.panel_bytes <= self.budget.free_bytes
+        return rereads and is_able and has_room and len(self.tiling) >= _FEWEST_TILES
+
+    @property
     def digest(self) -> str:
         """Scratch files serve only a plan with the same digest."""
-        return digest(self.needs.passes, self.staged, self.keeps, *self.tiling.defining, *self.grid)
+        ways = self.staged, self.keeps, self.sets_aside
+        return digest(self.needs.passes, *ways, *self.tiling.defining, *self.grid)
 
     @property
     def halo_locations(self) -> int:
@@ -188,6 +206,8 @@ class Plan:
     def scratch_bytes(self) -> int:
         return (
             (self.staged or self.keeps) * self.geometry.panel_bytes
+            + self.sets_aside * int(MOST_SET_ASIDE * self.geometry.panel_bytes)
+            + self.sets_aside * self.geometry.locations * self.needs.scratch_per_location
             + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
             + int(self.far.halo_sizes.sum()) * self.needs.far_bytes
             + len(self.tiling) * self.needs.scratch_per_tile

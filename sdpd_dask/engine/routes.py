@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.engine.tiling import Boxes, Tiling, lengths, numbers_of
+from sdpd_dask.engine.tiling import Boxes, Tiling, numbers_of
+from sdpd_dask.panel.sources import lengths
 from sdpd_dask.weights.stencil import Stencil
 
 _NO_ROWS = np.empty(0, np.int32)

@@ -10,7 +10,7 @@ import math
 import os
 import re
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar, TypeVarTuple
@@ -83,7 +83,7 @@ class Run:
         self._tiles, self._has_read = range(len(plan.tiling)), False
         self._weights: csr_array | None = None
         self._stencil_use: StencilUse | None = None
-        self._names, self._is_resumed = {"layout", "copies"}, False
+        self._names, self._is_resumed = {"layout", "copies", "aside"}, False
         self._copies = None
         if plan.keeps:
             self._copies = Copies(scratch / "copies" if scratch.is_local else runner.new_folder())
@@ -102,23 +102,37 @@ class Run:
         Inputs are small values, arrays, outputs of earlier passes, or tuples of those. A pass that
         `reads` may look at the panel. `returns` stands in for the function's return annotation.
         """
+        self._run(name, name, self._tasks(name, function, inputs, reads, self._tiles))
+        self._has_read |= reads
+        returns = returns or typing.get_type_hints(function)["return"]
+        return self._combined(name, returns, self._tiles)
+
+    def probe(self, name: str, function: Callable[[Tile], T], tiles: Sequence[int]) -> T:
+        """A look at a few tiles before the first pass. Its outputs are `Summed` or `Listed`."""
+        self._run(name, name, self._tasks(name, function, (), True, tiles))
+        return self._combined(name, typing.get_type_hints(function)["return"], tiles)
+
+    def _tasks(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        inputs: Any,
+        reads: bool,
+        tiles: Sequence[int],
+    ) -> dict[str, Task]:
         if name in self._names:  # Its files would be taken for this pass's, as on resuming.
             raise ValueError(f"this run has used the name {name!r} already")
         self._names.add(name)
-        returns = returns or typing.get_type_hints(function)["return"]
-        numbers = itertools.count()
+        numbers, blocks, tasks = itertools.count(), self._blocks(reads), {}
         stored = _each(inputs, lambda v: self._stored(v, f"{name}-inputs/{next(numbers)}"))
-        is_first, tasks = reads and not self._has_read, {}
-        for k, blocks in enumerate(self._blocks(reads)):
-            settings = (self.dtype, is_first, self._copies, self._stencil_use)
+        settings = (self.dtype, reads and not self._has_read, self._copies, self._stencil_use)
+        has_own_copy = reads and self._copies and not self._scratch.is_local
+        for k in tiles:
             work = partial(_carry_out, partial(Tile, self._scratch, k, *settings), name, function)
-            has_own_copy = reads and self._copies and not self._scratch.is_local
             tasks[str(k)] = Task(
-                partial(work, stored), blocks, (self._copies, k) if has_own_copy else None
+                partial(work, stored), blocks[k], (self._copies, k) if has_own_copy else None
             )
-        self._run(name, name, tasks)
-        self._has_read |= reads
-        return self._combined(name, returns)
+        return tasks
 
     def exchange(self, name: str, function: Callable[[Tile, *Inputs], T], *inputs: *Inputs) -> T:
         """A pass whose outputs are all `Sent`. It is skipped if no tile has a halo."""
@@ -240,9 +254,9 @@ class Run:
         save(self._scratch / name, {"input": value})
         return _StoredInput(self._scratch / name)
 
-    def _combined(self, name: str, returns: Any) -> Any:
+    def _combined(self, name: str, returns: Any, tiles: Sequence[int]) -> Any:
         """The outputs of a pass that has ended. The first tile's record tells which there are."""
-        places = [self._scratch / f"{name}/{k}" for k in self._tiles]
+        places = [self._scratch / f"{name}/{k}" for k in tiles]
         first, before = Saved(places[0]), 0
 
         def output(kind: Any, of: Any, path: str) -> Any:

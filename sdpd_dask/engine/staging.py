@@ -1,15 +1,16 @@
 """Regrouping an input that is chunked by time, so that each tile can read its whole series."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import fetch
+from sdpd_dask.engine.blocks import Part, fetch
 from sdpd_dask.engine.layout import Layout, TileLayout
 from sdpd_dask.engine.scratch import load, read_runs, write
-from sdpd_dask.engine.tiling import lengths
+from sdpd_dask.panel.sources import lengths
 
 
 def stage(target: Place, folder: Place, window: int, dtype: np.dtype, block: Any) -> None:
@@ -25,14 +26,14 @@ def stage(target: Place, folder: Place, window: int, dtype: np.dtype, block: Any
         write(target, (values.take(run, axis=1) for run in columns))
 
 
-def staged(folder: Place, layout: TileLayout, dtype: np.dtype) -> np.ndarray:
-    """A tile's values from those files, as (stored times, locations)."""
-    slabs, pieces = layout.common["slabs"], []
+def staged(folder: Place, layout: TileLayout, dtype: np.dtype) -> Iterator[Part]:
+    """A tile's values from those files."""
+    slabs, done = layout.common["slabs"], 0
     for window, first, count in layout.staged_pieces():
         piece, runs = np.empty((slabs[-1], count), dtype), []
         for k, (start, stop) in enumerate(itertools.pairwise(slabs)):
             offset = first * (stop - start) * dtype.itemsize
             runs.append((folder / f"{k}-{window}", piece[start:stop], offset))
         read_runs(runs)
-        pieces.append(piece)
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+        yield Part(slice(0, len(piece)), np.arange(done, done + count, dtype=np.int32), piece)
+        done += count

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import fetch
+from sdpd_dask.engine.blocks import Part, parts_of
 from sdpd_dask.engine.copies import Copies
 from sdpd_dask.engine.layout import TileLayout
 from sdpd_dask.engine.outputs import (
@@ -123,6 +123,16 @@ class Tile:
             usable = self.with_halo(use.spreads.sent, self.own(use.spreads.own)) > 0
         return stencil.among(self.locations_with_halo, usable, use.scaling, self.size)
 
+    def inner_weights(self, usable: np.ndarray) -> csr_array:
+        """A stencil's links within the tile, which the first pass can have too.
+
+        The rows are those of `weights`, except at the `border`.
+        """
+        stencil, use = self._layout.stencil, self.stencil_use
+        assert stencil is not None
+        assert use is not None
+        return stencil.among(self.locations, None if usable.all() else usable, use.scaling)
+
     def series(self, variable: int = 0, *, halo: bool = False) -> Series:
         """The values with the baselines that the run removes from them."""
         return Series.fit(self.read(variable, halo=halo), self.seasons)
@@ -148,6 +158,18 @@ class Tile:
                 self.copies.keep(name, values)
         if halo:
             self._receive(borders, values, self._layout.near)
+        return values
+
+    def set_aside(self, values: np.ndarray) -> None:
+        """Leave some rows of `read` for a later pass, which then need not read the input."""
+        write(self.scratch / f"aside/{self.index}", [values])
+
+    def set_aside_with_halo(self, count: int) -> np.ndarray:
+        """The `count` rows that were set aside, and then the halo's values."""
+        values = np.empty((count + len(self._layout.near.halo), self.steps), self.dtype)
+        if count:
+            (self.scratch / f"aside/{self.index}").read_into(values[:count])
+        self._receive(self.scratch / "borders-0", values, self._layout.near)
         return values
 
     def own(self, kept: Kept[T]) -> T:
@@ -209,21 +231,17 @@ class Tile:
 
     def _decode(self, variable: int, values: np.ndarray) -> None:
         if (block := self.blocks[variable]) is None:
-            stored = staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
+            parts = staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
         else:
-            stored = fetch(block, self.dtype)
+            parts = parts_of(block, self.dtype)
         own, slots = values, self._axis["slots"]
         if transform := str(self._axis["transforms"][variable]):
             own = np.empty((self.size, slots.max() + 1), self.dtype)
         if len(slots) < own.shape[1]:
             own[:] = np.nan
-        if stored.flags.f_contiguous:
-            own[:, slots] = stored.T
-        else:
-            readable = np.ascontiguousarray(stored).view()
-            readable.flags.writeable = False  # Numba would compile once more for each kind.
-            transpose_into(own, readable, slots)
-        del stored
+        for part in parts:
+            _put(own, part, slots[part.times])
+            del part  # Or it would be held while the next is read.
         for missing in self._axis[f"missing-{variable}"]:
             own[own == missing] = np.nan
         for batch in batches(self.size * bool(transform), self.steps):
@@ -241,8 +259,17 @@ class Tile:
         return rows
 
     def _receive(self, folder: Place, rows: np.ndarray, route: Route) -> None:
-        runs, start = [], self.size
+        runs, start = [], len(rows) - len(route.halo)
         for sender, first, count in route.received:
             runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
             start += count
         read_runs(runs)
+
+
+def _put(series: np.ndarray, part: Part, slots: np.ndarray) -> None:
+    if part.values.flags.f_contiguous and part.values.shape[1] == len(series):
+        series[:, slots] = part.values.T
+        return
+    readable = np.ascontiguousarray(part.values).view()
+    readable.flags.writeable = False  # Numba would compile once more for each kind.
+    transpose_into(series, readable, part.locations, slots)

@@ -160,7 +160,3 @@ class Boxes(Tiling):
             k = np.searchsorted(edges, along, side="right") - 1
             tiles, rows = tiles * (len(edges) - 1) + k, rows * np.diff(edges)[k] + along - edges[k]
         return self.offsets[tiles] + rows
-
-
-def lengths(window: Window) -> tuple[int, ...]:
-    return tuple(span.stop - span.start for span in window)

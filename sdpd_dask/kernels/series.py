@@ -36,25 +36,25 @@ def sample_of(eligible: np.ndarray | int, most: int) -> np.ndarray:
 
 
 @compiled
-def transpose_into(out: np.ndarray, block: np.ndarray, slots: np.ndarray) -> None:
-    """out[i, slots[t]] = block[t, i], in squares that fit the cache."""
+def transpose_into(out: np.ndarray, block: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
+    """out[rows[i], slots[t]] = block[t, i], in strips that fit the cache."""
     steps, n = block.shape
     for first in range(0, n, 256):
         last = min(first + 256, n)
         t = 0
         while t < steps:
             slot, run = slots[t], 1
-            while run < 8 and t + run < steps and slots[t + run] == slot + run:
+            while run < 16 and t + run < steps and slots[t + run] == slot + run:
                 run += 1
-            if run == 8:
-                for i in range(np.uint64(first), np.uint64(last)):
-                    for k in range(8):
-                        out[i, np.uint64(slot + k)] = block[np.uint64(t + k), i]
-                t += 8
-            else:
-                for i in range(np.uint64(first), np.uint64(last)):
-                    out[i, slot] = block[t, i]
-                t += 1
+            for i in range(np.uint64(first), np.uint64(last)):
+                row = np.uint64(rows[i])
+                if run == 16:  # A loop of a known length is unrolled.
+                    for k in range(16):
+                        out[row, np.uint64(slot + k)] = block[np.uint64(t + k), i]
+                else:
+                    for k in range(run):
+                        out[row, np.uint64(slot + k)] = block[np.uint64(t + k), i]
+            t += run
 
 
 class Seasons(NamedTuple):

@@ -27,6 +27,10 @@ def windows(grid: Sequence[Edges]) -> Iterator[Window]:
     )
 
 
+def lengths(window: Sequence[slice]) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in window)
+
+
 def working_dtype(dtype: np.dtype) -> np.dtype:
     """float32 where that holds the values exactly, else float64."""
     return np.dtype("float32" if np.can_cast(dtype, np.float32) else "float64")
@@ -41,13 +45,26 @@ def dense(values: Any, dtype: np.dtype) -> np.ndarray:
     return np.asarray(values)
 
 
+@dataclass(frozen=True)
+class Divisible:
+    """What reads a window, and can as cheaply read it in parts that fit the processor's cache."""
+
+    #: For each dimension, where the window can be cut without reading anything twice.
+    edges: tuple[Edges, ...]
+    #: From a part, counted from the window's own corner, to its values.
+    part: Callable[[Window], np.ndarray]
+
+    def __call__(self) -> np.ndarray:
+        return self.part(tuple(slice(0, int(edges[-1])) for edges in self.edges))
+
+
 class Source(ABC):
     #: For each dimension, where the input can be cut without reading anything twice.
     edges: tuple[Edges, ...]
     dtype: np.dtype
     #: Whether workers can fetch windows themselves. If not, the driver hands them over by scratch.
     portable: bool = True
-    #: Whether each read decodes or computes the values anew.
+    #: Whether reading again takes longer than to write a plain copy and read that.
     costly: bool = True
 
     @abstractmethod
@@ -112,7 +129,7 @@ class StoredVariable(Protocol):
     def place(self) -> Place: ...
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
-        """The values at some positions, in an array that the caller may change."""
+        """The values at some positions, in an array that is the caller's own or read-only."""
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,6 @@ def links_by_hand(sea, corners):
 def as_if_large():
     with (
         mock.patch("sdpd_dask.engine.lazy.CHUNK_VALUES", 25),
-        mock.patch("sdpd_dask.models.protocol.fitted_weights.CHUNK_VALUES", 25),
         mock.patch("sdpd_dask.results.loading.EAGER_LOCATIONS", 25),
         tiles_of(15),
     ):

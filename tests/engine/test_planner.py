@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
 from sdpd_dask.engine.planner import Budget, Geometry, Needs, plan
-from sdpd_dask.panel.readers import stored
-from tests.support import contents, field, provenance, tiles_of, to_zarr
+from tests.support import contents, field, provenance, to_zarr
 
 NEEDS, WORKERS = Needs(("baselines", "estimate")), Budget(1 << 30, 1, 2, is_driver=False)
 
@@ -53,21 +52,6 @@ def test_a_job_that_cannot_fit_is_refused_with_what_to_change():
         sdpd.SdpdError, match=r"needs a memory limit of .* smaller than its 1\.49 GiB"
     ):
         plan(geometry((400, 1000, 1000), (400, 1000, 1000)), None, NEEDS, WORKERS)
-
-
-@pytest.mark.parametrize("chunks", [(60, 2, 4), (1, 8, 12)])
-def test_each_stored_value_is_read_once(tmp_path, monkeypatch, chunks):
-    read, counts = stored._Piece.read, []
-
-    def counted(self):
-        counts.append((values := read(self)).size)
-        return values
-
-    monkeypatch.setattr(stored._Piece, "read", counted)
-    with tiles_of(8):
-        sdpd.fit(to_zarr(field(8, 12), tmp_path / "in", chunks), "rook", scratch=tmp_path / "work")
-    assert sum(counts) == 60 * 8 * 12
-    assert not list((tmp_path / "work").iterdir())
 
 
 def test_a_dry_run_prints_the_plan_that_a_run_follows(tmp_path, sdpd_command):

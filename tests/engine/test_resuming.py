@@ -10,8 +10,7 @@ import pytest
 import sdpd_dask as sdpd
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import scratch
-from sdpd_dask.engine.runner import Runner
-from tests.support import assert_same, field, provenance, tiles_of, to_zarr
+from tests.support import assert_same, field, interrupted_after, provenance, tiles_of, to_zarr
 
 DATA = field(4, 6)
 
@@ -21,16 +20,8 @@ def fit(source, output):
         return sdpd.fit(source, "rook", output=output)
 
 
-def cut_off(source, output, before):
-    """Stop a fit as Ctrl-C would, before the pass of that name. Gives the files that it leaves."""
-    run = Runner.run
-
-    def stopping(self, label, *arguments, **named):
-        if label == before:
-            raise KeyboardInterrupt
-        run(self, label, *arguments, **named)
-
-    with mock.patch.object(Runner, "run", stopping), pytest.raises(KeyboardInterrupt):
+def cut_off(source, output):
+    with interrupted_after("estimate"):
         fit(source, output)
     return sorted(path for path in (output / ".sdpd/scratch").rglob("*") if path.is_file())
 
@@ -57,7 +48,7 @@ def test_the_checksum_shows_each_harm(tmp_path, harm):
 def test_a_damaged_scratch_file_never_reaches_the_result(tmp_path):
     """The input is chunked by time, so that its staged copy is among the files."""
     source, output = to_zarr(DATA, tmp_path / "in.zarr", (30, 4, 6)), tmp_path / "fit.zarr"
-    files, expected = cut_off(source, output, "finish"), sdpd.fit(DATA, "rook")
+    files, expected = cut_off(source, output), sdpd.fit(DATA, "rook")
     shutil.copytree(output, tmp_path / "left")
     assert provenance(fit(source, output))["plan"]["resumed_tasks"] >= 4
 
@@ -72,7 +63,7 @@ def test_a_damaged_scratch_file_never_reaches_the_result(tmp_path):
 
 def test_a_purged_scratch_file_costs_one_run_at_most(tmp_path):
     source, output = to_zarr(DATA, tmp_path / "in.zarr", (60, 2, 6)), tmp_path / "fit.zarr"
-    next(f for f in cut_off(source, output, "finish") if f.parent.name == "estimate-kept").unlink()
+    next(f for f in cut_off(source, output) if f.parent.name == "estimate-kept").unlink()
     with pytest.raises(sdpd.SdpdError, match="estimate-kept"):
         fit(source, output)
     assert_same(fit(source, output), sdpd.fit(DATA, "rook"))
@@ -108,10 +99,8 @@ def test_a_file_system_that_remembers_what_it_did_not_find(tmp_path, on_cluster,
     changed |= {name: making(getattr(os, name), 1) for name in ("replace", "link")}
     changed["mkdir"] = making(os.mkdir, 0)
     if resumed:
-        with on_cluster(), mock.patch("sdpd_dask.engine.run.Run.use_stencil") as later:
-            later.side_effect = KeyboardInterrupt
-            with pytest.raises(KeyboardInterrupt):
-                fit(source, output)
+        with on_cluster(), interrupted_after("baselines"):
+            fit(source, output)
     with (
         on_cluster(),
         mock.patch.multiple(os, **changed),

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 import sdpd_dask as sdpd
 from sdpd_dask.kernels.estimation import covariances, moments
 from sdpd_dask.kernels.estimation import root_choice as selection
+from sdpd_dask.kernels.estimation.guessed_gram import Guess
 from sdpd_dask.kernels.series import Seasons, Series
 from tests import oracle
 from tests.support import dense_weights
@@ -66,7 +67,40 @@ def test_spectral_bounds_never_change_a_choice(seed, factor):
         selection.FactorSelector(lambda: np.split(panel, 4)),
         selection.SketchSelector(panel),
     ):
-        assert (selector.prefers_second(residuals) == (score[:, 1] < score[:, 0])).all()
+        assert (selector.choices(residuals) == (score[:, 1] < score[:, 0])).all()
+
+
+@given(seeds, st.integers(1, 20), st.sampled_from([1e-20, 1e-6, 1, 1e8, 1e20]))
+def test_bounds_settle_most_choices_where_the_spectrum_falls_steeply(seed, zeros, unit):
+    """As on real fields. Past float32's range they settle nothing, and so nothing wrongly."""
+    rng = np.random.default_rng(seed)
+    vectors = np.linalg.qr(rng.standard_normal((64, 64)))[0]
+    gram = vectors * (0.85 ** np.arange(64) * (np.arange(64) < 64 - zeros)) @ vectors.T
+    (y, u), (lambda0, rho) = rng.standard_normal((2, 300, 64)), rng.uniform(-1, 1, (2, 300, 2))
+    residuals = selection.Residuals(unit * y, unit * u, np.arange(300), lambda0, rho)
+    r, found = residuals.series(), selection.Bounds.of(gram).choices(residuals)
+    settled = found != selection.UNDECIDED
+    assert (found == np.vecdot(r @ gram, r).argmin(axis=1))[settled].all()
+    assert settled.mean() > 0.9 if 1e-10 < unit < 1e10 else not settled.any()
+
+
+@given(seeds, st.floats(0, 1))
+def test_a_guess_that_holds_makes_no_choice_that_the_true_matrix_would_not(seed, distortion):
+    rng = np.random.default_rng(seed)
+    parts = rng.standard_normal((3, 2000, 12))
+    parts[2] *= 1 + distortion * rng.uniform(0, 1, 12)
+    parts -= parts.mean(axis=2, keepdims=True)
+    first, second, third = parts.mT @ parts
+    guess, gram = Guess.of(first, second), first + second + third
+    (y, u), (lambda0, rho) = rng.standard_normal((2, 2000, 12)), rng.uniform(-1, 1, (2, 2000, 2))
+    residuals = selection.Residuals(y, u, np.arange(2000), lambda0, rho)
+    r, found = residuals.series(), guess.choices(residuals)
+    settled = found != selection.UNDECIDED
+    assert 0.3 < settled.mean() < 1
+    if guess.holds_for(gram):
+        assert (found == np.vecdot(r @ gram, r).argmin(axis=1))[settled].all()
+    else:
+        assert distortion > 0.1
 
 
 def test_sketch_signs_are_balanced_and_belong_to_the_location():

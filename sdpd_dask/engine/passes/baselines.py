@@ -12,7 +12,7 @@ from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, SentFar, Spre
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.hypotheses.odd_times import odd_times
-from sdpd_dask.kernels.series import Series, sample_of
+from sdpd_dask.kernels.series import Series, batches, sample_of
 from sdpd_dask.kernels.status import Status, status_counts
 from sdpd_dask.panel.time.axis import label_text
 
@@ -93,7 +93,10 @@ def _first_pass(
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
-    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)], float)
+    """A batch at a time, so that the second look finds it in the processor's cache."""
+    parts = (values[batch] for batch in batches(*values.shape))
+    found = [(np.fmin.reduce(part, axis=None), np.fmax.reduce(part, axis=None)) for part in parts]
+    return np.array([np.fmin.reduce(found)[0], np.fmax.reduce(found)[1]], float)
 
 
 def warn_of_odd_values(run: Run, baselines: Baselines) -> None:

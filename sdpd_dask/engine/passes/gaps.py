@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from sdpd_dask.engine.tile import Tile
 from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
 
 T = TypeVar("T", bound=tuple)
@@ -29,26 +29,29 @@ class Group(NamedTuple):
 
 
 class Gaps:
-    def __init__(self, tile: Tile, series: Series, ragged: np.ndarray, many: np.ndarray) -> None:
-        self.weights, self.series, self.ragged = tile.weights, series, ragged
+    def __init__(
+        self, weights: csr_array, series: Series, ragged: np.ndarray, many: np.ndarray
+    ) -> None:
+        self.weights, self.series, self.ragged = weights, series, ragged
         #: Where the covariances are to be estimated entry by entry.
-        self.entrywise = ragged & many & (np.diff(tile.weights.indptr) <= MOST_NEIGHBOURS)
+        self.entrywise = ragged & many & (np.diff(weights.indptr) <= MOST_NEIGHBOURS)
 
     @classmethod
-    def of(cls, tile: Tile, series: Series) -> "Gaps | None":
-        """From series with the halo. None if no location is ragged."""
-        missing = np.where(series.status == 0, tile.steps - series.observed, 0)
+    def of(cls, weights: csr_array, series: Series) -> "Gaps | None":
+        """From some rows of W, and the series of its columns. None if no location is ragged."""
+        size, steps = weights.shape[0], series.values.shape[1]
+        missing = np.where(series.status == 0, steps - series.observed, 0)
         if not missing.any():
             return None
-        rows = np.repeat(np.arange(tile.size), np.diff(tile.weights.indptr))
-        columns, own = tile.weights.indices, missing[: tile.size]
-        ragged = np.bincount(rows, missing[rows] != missing[columns], tile.size) > 0
+        rows = np.repeat(np.arange(size), np.diff(weights.indptr))
+        columns, own = weights.indices, missing[:size]
+        ragged = np.bincount(rows, missing[rows] != missing[columns], size) > 0
         if len(links := np.flatnonzero((~ragged & (own > 0))[rows])):  # As many, but the same?
             patterns = _patterns(series.values, np.union1d(rows[links], columns[links]))
             ragged[rows[links[patterns[rows[links]] != patterns[columns[links]]]]] = True
-        ragged &= series.status[: tile.size] == 0
-        many = own + np.bincount(rows, missing[columns], tile.size) > FEW_GAPS * tile.steps
-        return cls(tile, series, ragged, many) if ragged.any() else None
+        ragged &= series.status[:size] == 0
+        many = own + np.bincount(rows, missing[columns], size) > FEW_GAPS * steps
+        return cls(weights, series, ragged, many) if ragged.any() else None
 
     def groups(self, rows: slice = slice(None)) -> Iterator[Group]:
         """Those of some rows that are estimated entry by entry, a few at a time."""

@@ -9,9 +9,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine.outputs import Kept, Summed
+from sdpd_dask.engine.outputs import Kept, Listed, Summed
 from sdpd_dask.engine.planner import Needs
+from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
+from sdpd_dask.kernels.estimation.guessed_gram import Guess
 from sdpd_dask.kernels.estimation.root_choice import (
     SKETCH_SIZE,
     Bounds,
@@ -69,6 +71,10 @@ class Instruments:
             return max(512, 2 * BATCH_VALUES // self.steps)
         return max(8, min(128, 16 * BATCH_VALUES // self.steps))
 
+    @property
+    def _summed_at_once(self) -> int:
+        return self.batch * (4 if self.form == "gram" else 2)
+
     def needs(self, seasons: int, arrays: int) -> Needs:
         """`arrays` is how many float64 copies of a batch the model holds at once."""
         series = 8 * self.steps
@@ -91,11 +97,23 @@ class Instruments:
         total = np.zeros((self.steps if self.form == "gram" else SKETCH_SIZE, self.steps))
         dtype = series.values.dtype if self.only_chooses else np.dtype(float)
         scale = 2.0 ** -np.frexp(series.spread.max())[1]  # Keeps the squares in float32's range.
-        for batch in batches(len(usable), self.steps, 2 * self.batch):
+        for batch in batches(len(usable), self.steps, self._summed_at_once):
             y = series.instruments(usable[batch], dtype, scale)
             left = y if self.form == "gram" else sketch_signs(tile.locations[usable[batch]])
             total += left.astype(dtype, copy=False).T @ y
         return Summed(total / scale / (scale if self.form == "gram" else 1))
+
+    def guess(self, run: Run) -> Guess | None:
+        """A guess at G from two tiles that lie far apart, if they are alike."""
+        sizes = run.plan.tiling.sizes
+        large = np.flatnonzero(sizes >= np.median(sizes))
+        chosen = large[[len(large) // 4, -1 - len(large) // 4]]
+        return Guess.of(*run.probe("probe", self._share, chosen.tolist()).value)
+
+    def _share(self, tile: Tile) -> Listed[np.ndarray]:
+        sums = self.sums(tile, tile.series())
+        assert sums is not None
+        return Listed(sums.value[None])
 
     def inputs(
         self, anomalies: Kept[np.ndarray] | None, sums: Summed[np.ndarray] | None, locations: int

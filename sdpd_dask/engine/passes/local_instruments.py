@@ -54,7 +54,7 @@ def local_designs(
     lags, chosen = with_halo(tile, u, sent_lags), _heaviest(weights)
     spatial = [term._replace(spatial=True) for term in tile.terms if not term.spatial]
     shared = np.empty((0, tile.steps)) if shared is None else shared
-    gaps = Gaps.of(tile, series)
+    gaps = Gaps.of(tile.weights, series)
     for batch in lagged_batches(tile, series, least, covariates):
         rows = batch.rows
         if gaps:

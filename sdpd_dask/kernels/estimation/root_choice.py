@@ -16,6 +16,9 @@ from sdpd_dask.kernels.estimation.moments import Roots
 from sdpd_dask.kernels.status import fewest_pairs
 
 SKETCH_SIZE = 128
+UNDECIDED = 2
+#: Scores in float32 must differ by this share of the most that they could be: 100 times its error.
+ROUNDING = 1e-5
 
 
 class Residuals(NamedTuple):
@@ -41,34 +44,46 @@ class Residuals(NamedTuple):
         return r
 
 
-class Selector(Protocol):
-    def prefers_second(self, residuals: Residuals) -> np.ndarray:
-        """At each of their rows, whether the second candidate scores lower."""
+class Chooser(Protocol):
+    def choices(self, residuals: Residuals) -> np.ndarray:
+        """At each of their rows, the candidate that scores lower: 0 or 1, or `UNDECIDED`."""
+
+
+class Selector(Chooser, Protocol):
+    """One that has G, and so always decides."""
 
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         """x G, for rows x."""
 
 
 def smaller_v(
-    y: np.ndarray, u: np.ndarray, candidates: Roots, pairs: np.ndarray, selector: Selector
+    y: np.ndarray, u: np.ndarray, candidates: Roots, pairs: np.ndarray, chooser: Chooser
 ) -> tuple[np.ndarray, np.ndarray]:
-    """λ0 and λ1 of the candidate with the smaller ‖v‖², at each location."""
+    """λ0 and λ1 of the candidate with the smaller ‖v‖² at each location, or NaN if undecided."""
     (n, steps), (lambda0, lambda1) = y.shape, candidates[:2]
     two = np.flatnonzero((pairs >= fewest_pairs(steps)) & (lambda0[:, 0] != lambda0[:, 1]))
     rho = lambda1 * np.where(pairs == steps - 1, (steps - 2) / (steps - 1), 1.0)[:, None]
-    choice = np.zeros(n, np.intp)
-    choice[two] = selector.prefers_second(Residuals(y, u, two, lambda0, rho))
-    return lambda0[np.arange(n), choice], lambda1[np.arange(n), choice]
+    choice = np.zeros(n, np.int8)
+    choice[two] = chooser.choices(Residuals(y, u, two, lambda0, rho))
+    chosen, known = 2 * np.arange(n) + (choice == 1), np.where(choice == UNDECIDED, np.nan, 1.0)
+    return lambda0.take(chosen) * known, lambda1.take(chosen) * known
 
 
 @compiled
-def _residual(out: np.ndarray, y: np.ndarray, u: np.ndarray, lambda0: float, rho: float) -> None:
-    y_next, y_now, u_next, u_now, gaps = y[1:], y[:-1], u[1:], u[:-1], 0
-    for t in range(len(y_now)):
-        value = y_next[t] - lambda0 * u_next[t] - rho * (y_now[t] - lambda0 * u_now[t])
-        gaps += value != value
-        out[t] = value if value == value else 0.0
-    out[-1] = 0.0 if gaps else -rho * (y[-1] - lambda0 * u[-1])
+def _residual_pair(
+    r: np.ndarray, y: np.ndarray, u: np.ndarray, i: int, lambda0: np.ndarray, rho: np.ndarray
+) -> None:
+    """Both candidates' series at row i, in one sweep."""
+    spatial, temporal = (lambda0[i, 0], lambda0[i, 1]), (rho[i, 0], rho[i, 1])
+    last, one, gaps = np.uint64(y.shape[1] - 1), np.uint64(1), 0.0
+    for t in range(last):
+        y1, u1, y0, u0 = y[i, t + one], u[i, t + one], y[i, t], u[i, t]
+        first = y1 - spatial[0] * u1 - temporal[0] * (y0 - spatial[0] * u0)
+        other = y1 - spatial[1] * u1 - temporal[1] * (y0 - spatial[1] * u0)
+        r[0, t], r[1, t] = first if first == first else 0.0, other if other == other else 0.0
+        gaps += 0.0 if first == first else 1.0
+    for j in range(2):
+        r[j, last] = 0.0 if gaps else -temporal[j] * (y[i, last] - spatial[j] * u[i, last])
 
 
 @compiled
@@ -81,9 +96,7 @@ def _residuals(
     rho: np.ndarray,
 ) -> None:
     for k in range(len(rows)):
-        i = rows[k]
-        for j in range(2):
-            _residual(r[k, j], y[i], u[i], lambda0[i, j], rho[i, j])
+        _residual_pair(r[k], y, u, rows[k], lambda0, rho)
 
 
 def as_instruments(y: np.ndarray) -> np.ndarray:
@@ -93,28 +106,41 @@ def as_instruments(y: np.ndarray) -> np.ndarray:
 
 
 class Bounds(NamedTuple):
-    """G's outlying eigenpairs, and the range of its other eigenvalues."""
+    """The outer half of G's eigenpairs, in the order that narrows the range of the others fastest.
 
-    vectors: np.ndarray  #: (k, T)
-    values: np.ndarray  #: (k,)
-    rest: np.ndarray  #: (2,) lowest and highest
+    A score is Σ value · (vector' r)². After k terms, the others add the rest of ‖r‖² times a
+    number in that range. On most panels, a few terms part the two candidates' scores.
+    """
+
+    vectors: np.ndarray  #: (K, T) in float32.
+    values: np.ndarray  #: (K,)
+    rest: np.ndarray  #: (K + 1, 2): the lowest and the highest eigenvalue beyond the first k.
 
     @classmethod
     def of(cls, gram: np.ndarray) -> "Bounds":
-        """Split off the eigenpairs, from either end, that leave the narrowest range.
-
-        Each costs time, so as few are taken as leave it within a quarter of what T/16 would.
-        """
         values, vectors = np.linalg.eigh(gram)
-        steps, choices = len(values), []
-        for k in range(1, max(2, steps // 16) + 1):
-            lows, highs = np.maximum(values[: k + 1], 0.0), values[steps - k - 1 :]
-            ratios = lows / np.maximum(highs, np.finfo(float).tiny)
-            choices.append((ratios.max(), k, int(ratios.argmax())))
-        _, k, bottom = next(choice for choice in choices if choice[0] >= 0.8 * choices[-1][0])
-        outlying = np.r_[:bottom, steps - k + bottom : steps]
-        rest = np.array([max(values[bottom], 0.0), values[steps - k - 1 + bottom]])
-        return cls(np.ascontiguousarray(vectors.T[outlying]), values[outlying], rest)
+        values, low, high = np.maximum(values, 0.0), 0, len(gram) - 1
+        order: list[int] = []
+        rest = [(values[low], values[high])]
+        while len(order) < len(gram) // 2:
+            # Equal eigenvalues, like the zeros that a cycle leaves, narrow it only as a group.
+            counts = np.arange(1, len(gram) // 2 - len(order) + 1)
+            rises, falls = values[low + counts] - values[low], values[high] - values[high - counts]
+            if (rises / counts).max() > (falls / counts).max():
+                order.append(low)
+                low += 1
+            else:
+                order.append(high)
+                high -= 1
+            rest.append((values[low], values[high]))
+        return cls(vectors.T[order].astype(np.float32, order="C"), values[order], np.array(rest))
+
+    def choices(self, residuals: Residuals, margin: float = 1.0) -> np.ndarray:
+        """As a `Chooser`'s, where one score is surely over `margin` times the other."""
+        found = np.full(len(residuals.rows), UNDECIDED, np.int8)
+        work = np.empty((2, self.vectors.shape[1]), np.float32)
+        _bound(found, work, *residuals, *self, margin)
+        return found
 
 
 @dataclass(frozen=True)
@@ -127,21 +153,20 @@ class GramSelector:
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         return x @ self.gram
 
-    def prefers_second(self, residuals: Residuals) -> np.ndarray:
-        verdict = np.zeros(len(residuals.rows), np.int8)
+    def choices(self, residuals: Residuals) -> np.ndarray:
+        found = np.full(len(residuals.rows), UNDECIDED, np.int8)
         if self.bounds is not None:
-            rounding = 1e-10 * max(self.bounds.values.max(), self.bounds.rest[1])
-            _bound(verdict, np.empty(len(self.gram)), *residuals, *self.bounds, rounding)
-        second, close = verdict > 0, np.flatnonzero(verdict == 0)
-        # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
-        first, other = residuals.among(close).series().swapaxes(0, 1)
-        second[close] = np.vecdot((first - other) @ self.gram, first + other) > 0
-        return second
+            found = self.bounds.choices(residuals)
+        if len(close := np.flatnonzero(found == UNDECIDED)):
+            # r1'G r1 − r2'G r2 = (r1 − r2)'G (r1 + r2): one product, not two.
+            first, other = residuals.among(close).series().swapaxes(0, 1)
+            found[close] = np.vecdot((first - other) @ self.gram, first + other) > 0
+        return found
 
 
 @compiled
 def _bound(
-    verdict: np.ndarray,
+    choices: np.ndarray,
     r: np.ndarray,
     y: np.ndarray,
     u: np.ndarray,
@@ -151,26 +176,34 @@ def _bound(
     vectors: np.ndarray,
     values: np.ndarray,
     rest: np.ndarray,
-    rounding: float,
+    margin: float,
 ) -> None:
-    """1 where the second score is surely the lower, −1 where the first is, and else 0."""
     for row in range(len(rows)):
-        i, low, high = rows[row], 0.0, 0.0
-        for j in range(2):
-            _residual(r, y[i], u[i], lambda0[i, j], rho[i, j])
-            length = known = covered = 0.0
-            for t in range(len(r)):
-                length += r[t] * r[t]
-            for k in range(len(values)):
-                vector, along = vectors[k], 0.0
-                for t in range(len(r)):
-                    along += r[t] * vector[t]
-                known += values[k] * along * along
-                covered += along * along
-            first_low, first_high = low, high
-            low = known + rest[0] * (length - covered) - rounding * length
-            high = known + rest[1] * (length - covered) + rounding * length
-        verdict[row] = 1 if high < first_low else -1 if first_high < low else 0
+        _residual_pair(r, y, u, rows[row], lambda0, rho)
+        first = other = np.float32(0)
+        for t in range(r.shape[1]):
+            first, other = first + r[0, t] * r[0, t], other + r[1, t] * r[1, t]
+        # Of each candidate: its score so far, and what is left of its ‖r‖².
+        known, left = (0.0, 0.0), (np.float64(first), np.float64(other))
+        rounding = ROUNDING * margin**2 * rest[0, 1] * (left[0] + left[1])
+        for k in range(len(values) if 1e-25 < left[0] + left[1] < 1e35 else 0):  # Float32's range.
+            first = other = np.float32(0)
+            for t in range(r.shape[1]):
+                first, other = first + r[0, t] * vectors[k, t], other + r[1, t] * vectors[k, t]
+            squares, low, high = (
+                (np.float64(first) ** 2, np.float64(other) ** 2),
+                rest[k + 1, 0],
+                rest[k + 1, 1],
+            )
+            known = known[0] + values[k] * squares[0], known[1] + values[k] * squares[1]
+            left = left[0] - squares[0], left[1] - squares[1]
+            least = known[0] + low * left[0], known[1] + low * left[1]
+            most = known[0] + high * left[0], known[1] + high * left[1]
+            if least[1] > margin * most[0] + rounding or least[0] > margin * most[1] + rounding:
+                choices[row] = least[0] > least[1]
+                break
+            if most[1] < margin * least[0] and most[0] < margin * least[1]:  # Surely close.
+                break
 
 
 @dataclass
@@ -182,7 +215,7 @@ class FactorSelector:
     def times_gram(self, x: np.ndarray) -> np.ndarray:
         return sum((x @ block.T @ block for block in self.blocks()), np.zeros_like(x))
 
-    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+    def choices(self, residuals: Residuals) -> np.ndarray:
         r = residuals.series()
         score = np.zeros(2 * len(r))
         for block in self.blocks():
@@ -198,7 +231,7 @@ class SketchSelector(FactorSelector):
         super().__init__(lambda: [sketch])
         self.single = sketch.T.astype(np.float32)
 
-    def prefers_second(self, residuals: Residuals) -> np.ndarray:
+    def choices(self, residuals: Residuals) -> np.ndarray:
         r = residuals.series(np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             v = (r.reshape(-1, r.shape[2]) @ self.single).astype(float)
@@ -206,7 +239,7 @@ class SketchSelector(FactorSelector):
             clear = (np.abs(first - other) > 1e-3 * (first + other)) & (first + other > 1e-50)
         second = other < first
         if not clear.all():
-            second[~clear] = super().prefers_second(residuals.among(~clear))
+            second[~clear] = super().choices(residuals.among(~clear))
         return second
 
 

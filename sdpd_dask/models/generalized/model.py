@@ -14,8 +14,8 @@ from sdpd_dask.kernels.estimation.generalized import all_equations
 from sdpd_dask.models.generalized.likelihood import Likelihood
 from sdpd_dask.models.generalized.yule_walker import YuleWalker
 from sdpd_dask.models.protocol.estimator import Estimator
+from sdpd_dask.models.protocol.latent_weights import LatentWeights
 from sdpd_dask.models.protocol.model import Model
-from sdpd_dask.models.protocol.two_passes import TwoPasses
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
 from sdpd_dask.weights.matrix import normalized
@@ -33,7 +33,7 @@ class Generalized(Model):
         if options.estimator == "likelihood":
             return Likelihood(locations, terms, options.factors)
         if latent:
-            return TwoPasses.of(all_equations, 14, panel, options, latent, only_chooses=False)
+            return LatentWeights.of(all_equations, 14, panel, options, only_chooses=False)
         if options.equations == "local" or terms:
             return YuleWalker(None, terms)
         return YuleWalker(

@@ -18,7 +18,7 @@ from sdpd_dask.kernels.estimation.generalized import Estimates
 from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.generalized import through_gaps
-from sdpd_dask.models.protocol.estimator import Estimated, Estimator
+from sdpd_dask.models.protocol.estimator import Estimated, Estimator, LastPass
 
 
 class WholePanel(NamedTuple):
@@ -51,11 +51,11 @@ class YuleWalker(Estimator[WholePanel]):
             whole = self.instruments.inputs(*first, run.space.size)
             resolved = {"root_selection": self.instruments.method}
         lags = run.exchange("exchange", send_lags)
-        return Estimated(run.map("estimate", self._estimate, lags, whole), {}, resolved)
+        return Estimated(LastPass(self._estimate, (lags, whole)), {}, resolved)
 
     def _estimate(
         self, tile: Tile, lags: Sent[np.ndarray], whole: InstrumentInputs | None
-    ) -> Kept[Estimates]:
+    ) -> Estimates:
         selector = self.instruments.selector(tile, whole) if self.instruments and whole else None
         parts, least = [], self.instruments.batch if self.instruments else 32
         series = tile.series(halo=True)
@@ -73,6 +73,6 @@ class YuleWalker(Estimator[WholePanel]):
                 )
             parts.append(generalized.with_interval(found, local))
         estimates = joined(parts)
-        if not self.terms and (gaps := Gaps.of(tile, series)):
+        if not self.terms and (gaps := Gaps.of(tile.weights, series)):
             through_gaps.improve(estimates, gaps)
-        return Kept(estimates)
+        return estimates

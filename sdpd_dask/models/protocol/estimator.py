@@ -1,7 +1,7 @@
 """How a model is estimated: what its passes need, and the passes themselves."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,17 +10,25 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.engine import Kept, Needs, Run, Tile
-from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.engine.passes.baselines import Baselines, find_baselines, nothing_more
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.panel.space.locations import Space
 
 First = TypeVar("First")
 
 
+class LastPass(NamedTuple):
+    """A pass "estimate" that is yet to run. The same tasks then finish the fit, which saves one."""
+
+    #: From a tile and the inputs to its own rows of `Estimated.local`.
+    function: Callable[..., Any]
+    inputs: tuple[Any, ...]
+
+
 class Estimated(NamedTuple):
-    #: A NamedTuple of arrays with a row for each location, as a pass kept it or in memory. Its
-    #: fields are among the model's `variables`. Rows of unusable locations are blanked later.
-    local: Kept[Any] | tuple[Any, ...]
+    #: A NamedTuple of arrays with a row for each location: in memory, kept, or still to be found.
+    #: Its fields are among the model's `variables`. Rows of unusable locations are blanked later.
+    local: Kept[Any] | LastPass | tuple[Any, ...]
     #: Any variables of other shapes.
     other: Mapping[str, xr.Variable] = {}
     #: What the "auto" options came to, for the provenance.
@@ -45,6 +53,11 @@ class Estimator(ABC, Generic[First]):
         An estimator that has none leaves this out, and gets None as `first`.
         """
         raise NotImplementedError
+
+    def survey(self, run: Run) -> tuple[Baselines, Any]:
+        """Run that pass. An estimator that must give it inputs replaces this instead."""
+        joins_in = type(self).first_pass is not Estimator.first_pass
+        return find_baselines(run, self.first_pass if joins_in else nothing_more)
 
     @abstractmethod
     def estimate(self, run: Run, baselines: Baselines, first: First) -> Estimated:

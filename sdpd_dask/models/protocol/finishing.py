@@ -1,13 +1,15 @@
-"""The last pass of every fit, which blanks and flags locations alike whatever the model."""
+"""The last step of every fit, which blanks and flags locations alike whatever the model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdpd_dask.engine import Kept, Run, Summed, Tile
-from sdpd_dask.engine.outputs import Spreads
+from sdpd_dask.engine.outputs import Spreads, as_arrays
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.kernels.status import Status
+from sdpd_dask.models.protocol.estimator import LastPass
 from sdpd_dask.weights.matrix import out_of_scale
 
 
@@ -19,10 +21,14 @@ class Finished(NamedTuple):
 
 def finish(run: Run, baselines: Baselines, local: Any, has_links: bool) -> Finished:
     """`local` is as in `Estimated`."""
-    kept = (local if isinstance(local, Kept) else run.keep("local", local)).by_name()
     spreads = baselines.spreads if has_links else None
     grid = run.plan.stencil.grid if run.plan.stencil else None
-    return run.map("finish", _finish, kept, baselines.status, spreads, grid, reads=False)
+    if isinstance(local, LastPass):
+        return run.map("estimate", _finish, *local, baselines.status, spreads, grid)
+    kept = (local if isinstance(local, Kept) else run.keep("local", local)).by_name()
+    return run.map(
+        "finish", _finish, Tile.own, (kept,), baselines.status, spreads, grid, reads=False
+    )
 
 
 def blank(arrays: dict[str, np.ndarray], status: np.ndarray) -> dict[str, np.ndarray]:
@@ -36,12 +42,13 @@ def blank(arrays: dict[str, np.ndarray], status: np.ndarray) -> dict[str, np.nda
 
 def _finish(
     tile: Tile,
-    kept: Kept[dict[str, np.ndarray]],
+    function: Callable[..., Any],
+    inputs: Any,
     status: Kept[np.ndarray],
     spreads: Spreads | None,
     grid: tuple[int, ...] | None,
 ) -> Finished:
-    arrays, row_links = tile.own(kept), None
+    arrays, row_links = as_arrays(function(tile, *inputs)), None
     if spreads and {"lambda0", "status"} <= set(arrays):
         around = tile.with_halo(spreads.sent, tile.own(spreads.own))
         arrays["status"] |= Status.WEAK.where(out_of_scale(tile.weights, arrays["lambda0"], around))

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.identity import digest
 from sdpd_dask.engine import Run
-from sdpd_dask.engine.lazy import CHUNK_VALUES, lazy_if_large
+from sdpd_dask.engine.lazy import lazy_together
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.tiling import numbers_of
 from sdpd_dask.panel.space.locations import Space
@@ -39,10 +39,7 @@ def stored_stencil(
     is_whole = baselines.counts.value.usable == run.space.size
     usable = None if is_whole else run.row_reader(baselines.usable)
     total, links = int(ends[-1]), partial(_links, stencil, scaling, ends, usable)
-    rows, columns, values = [
-        lazy_if_large(partial(links, part), (CHUNK_VALUES,), (total,), dtype)
-        for part, dtype in (("row", np.int32), ("column", np.int32), ("value", float))
-    ]
+    rows, columns, values = lazy_together(links, total, (np.int32, np.int32, float))
     sha256 = digest(*stencil.axes, stencil.corners, scaling, row_links)
     return StoredWeights(
         link_variables(rows, columns, values, run.space), {"links": total, "sha256": sha256}
@@ -54,18 +51,16 @@ def _links(
     scaling: str,
     ends: np.ndarray,
     usable: Callable[[np.ndarray], np.ndarray] | None,
-    part: str,
     wanted: slice,
-) -> np.ndarray:
+) -> tuple[np.ndarray, ...]:
+    """The rows, columns and values of some links."""
     if wanted.start == wanted.stop:
-        return np.empty(0, float if part == "value" else np.int32)
+        return np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     first, last = np.searchsorted(ends, [wanted.start + 1, wanted.stop])
     band, (_, width) = np.arange(first - 1, last), stencil.grid
     beside = np.setdiff1d(stencil.axes[0][:, band], np.r_[band, -1])
     locations = numbers_of([np.r_[band, beside], np.arange(width)], stencil.grid)
     rows = stencil.among(locations, usable and usable(locations), scaling, len(band) * width)
-    if part == "row":
-        found = np.repeat(locations[: rows.shape[0]], np.diff(rows.indptr))
-    else:
-        found = locations.take(rows.indices) if part == "column" else rows.data
-    return found[wanted.start - ends[first - 1] : wanted.stop - ends[first - 1]]
+    span = slice(wanted.start - ends[first - 1], wanted.stop - ends[first - 1])
+    origins = np.repeat(locations[: rows.shape[0]], np.diff(rows.indptr))
+    return origins[span], locations.take(rows.indices[span]), rows.data[span]

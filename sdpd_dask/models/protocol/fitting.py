@@ -13,7 +13,7 @@ from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine, Plan, as_arrays
-from sdpd_dask.engine.passes.baselines import find_baselines, nothing_more, warn_of_odd_values
+from sdpd_dask.engine.passes.baselines import warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
@@ -109,12 +109,13 @@ class Fit:
             engine = engine.within(plan.digest[:16])
 
         run = engine.start(self.panel, plan, self.seasons)
-        joins_in = type(estimator).first_pass is not Estimator.first_pass
-        baselines, first = find_baselines(run, estimator.first_pass if joins_in else nothing_more)
+        if plan.stencil:
+            run.use_stencil(self._scaling(weights), None)
+        baselines, first = estimator.survey(run)
         matrix = None
         if plan.stencil:
-            is_whole = baselines.counts.value.usable == self.space.size
-            run.use_stencil(self._scaling(weights), None if is_whole else baselines.spreads)
+            if baselines.counts.value.usable < self.space.size:
+                run.use_stencil(self._scaling(weights), baselines.spreads)
         elif weights:
             usable = run.collect(baselines.usable)
             if nearest := weights.among(usable):

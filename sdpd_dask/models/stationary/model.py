@@ -1,7 +1,6 @@
 """The stationary SDPD model: z_t = D(λ1) z_{t−1} + ε_t, where z = y − D(λ0) W y."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,18 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine.passes.correlations import refuse_too_many_pairs
+from sdpd_dask.engine.passes.instruments import Instruments
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.dynamics.solvers import by_row
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.estimator import Estimator
+from sdpd_dask.models.protocol.latent_weights import LatentWeights
 from sdpd_dask.models.protocol.model import Model
-from sdpd_dask.models.protocol.two_passes import TwoPasses
-from sdpd_dask.models.stationary import quadratic, through_gaps
+from sdpd_dask.models.stationary import quadratic
 from sdpd_dask.models.stationary.covariances import SuppliedCovariances, Thresholded
 from sdpd_dask.models.stationary.covariates import WithCovariates
 from sdpd_dask.models.stationary.efficient import Efficient
+from sdpd_dask.models.stationary.sparse_weights import SparseWeights
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
 from sdpd_dask.weights.matrix import normalized
@@ -44,8 +45,10 @@ class Stationary(Model):
         if options.threshold is not None:
             refuse_too_many_pairs(panel.space.size, "a threshold")
             return Thresholded(options.threshold)
-        passes = TwoPasses.of(quadratic.estimate, 8, panel, options, latent)
-        return replace(passes, through_gaps=through_gaps.estimate)
+        if latent:
+            return LatentWeights.of(quadratic.estimate, 8, panel, options)
+        shape = panel.space.size, panel.time.steps
+        return SparseWeights(Instruments.choose(options.root_selection, *shape, only_chooses=True))
 
     @classmethod
     def estimator_without_data(cls, options: Options) -> SuppliedCovariances | None:

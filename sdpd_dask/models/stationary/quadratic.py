@@ -12,12 +12,12 @@ Their projections on e_i and w_i need only the location's own series y and its s
 import numpy as np
 
 from sdpd_dask.kernels.estimation.moments import Estimates, moments, roots
-from sdpd_dask.kernels.estimation.root_choice import Selector, smaller_v
+from sdpd_dask.kernels.estimation.root_choice import Chooser, smaller_v
 from sdpd_dask.kernels.estimation.standard_errors import WEAK_F, standard_errors
 from sdpd_dask.kernels.status import Status, estimated_where, fewest_pairs
 
 
-def estimate(y: np.ndarray, u: np.ndarray, island: np.ndarray, selector: Selector) -> Estimates:
+def estimate(y: np.ndarray, u: np.ndarray, island: np.ndarray, chooser: Chooser) -> Estimates:
     """Fit each row of the anomalies y and their spatial lags u, both (locations, T)."""
     # Step 1. The seven sums a0, a1, a2, b0, b1, c0 and c1 of each location.
     sums, pairs = moments(y, u)
@@ -26,7 +26,7 @@ def estimate(y: np.ndarray, u: np.ndarray, island: np.ndarray, selector: Selecto
     candidates = roots(sums)
 
     # Step 3. The root that leaves the smaller ‖v‖² in all p equations.
-    lambda0, lambda1 = smaller_v(y, u, candidates, pairs, selector)
+    lambda0, lambda1 = smaller_v(y, u, candidates, pairs, chooser)
 
     # Theorem 3 gives the standard errors, and the first-stage F says whether to believe them.
     regular = candidates.identified & ~candidates.complex

@@ -1,37 +1,23 @@
 """The steps of `quadratic`, from covariances that were estimated entry by entry."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sdpd_dask.engine.passes.gaps import Gaps, overwrite
+from sdpd_dask.engine.passes.gaps import Gaps
 from sdpd_dask.kernels.estimation import entrywise_quadratic
 from sdpd_dask.kernels.estimation.entrywise import Covariances
 from sdpd_dask.kernels.estimation.gap_bases import best_covariances
 from sdpd_dask.kernels.estimation.moments import Estimates, roots
-from sdpd_dask.kernels.estimation.root_choice import Selector
 from sdpd_dask.kernels.estimation.standard_errors import WEAK_F
-from sdpd_dask.kernels.series import batches
 from sdpd_dask.kernels.status import Status
-from sdpd_dask.models.stationary import quadratic
 
 
-def estimate(gaps: Gaps, selector: Selector, least: int) -> Estimates:
-    """Each location of a tile, entry by entry or else from whole neighbourhoods."""
-    series, size = gaps.series, len(gaps.ragged)
-    counts = np.empty(size, np.int32), np.empty(size, np.int16)
-    estimates, is_left = Estimates._make([*np.empty((5, size)), *counts]), np.ones(size, bool)
+def estimate(gaps: Gaps) -> Iterator[tuple[np.ndarray, Estimates]]:
+    """Some rows at a time with their estimates, for those that can be fitted entry by entry."""
     for group in gaps.groups():
-        for some, found in best_covariances(series, group.members, gaps.y_and_u(group)):
-            overwrite(estimates, group.rows[some], _entry_by_entry(found))
-            is_left[group.rows[some]] = False
-
-    left = np.flatnonzero(is_left)
-    weights = gaps.weights[left]
-    island = np.diff(weights.indptr) == 0
-    for batch in batches(len(left), series.values.shape[1], least):
-        y, u = series.own(left[batch]), series.lag(weights, batch)
-        gaps.recentre(left[batch], y, u)
-        overwrite(estimates, left[batch], quadratic.estimate(y, u, island[batch], selector))
-    return estimates
+        for some, found in best_covariances(gaps.series, group.members, gaps.y_and_u(group)):
+            yield group.rows[some], _entry_by_entry(found)
 
 
 def _entry_by_entry(found: Covariances) -> Estimates:

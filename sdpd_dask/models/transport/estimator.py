@@ -62,7 +62,7 @@ class Stacks:
 
     def __iter__(self) -> Iterator["Stack"]:
         covariates = Covariates(self.tile)
-        gaps = Gaps.of(self.tile, self.series)
+        gaps = Gaps.of(self.tile.weights, self.series)
         for rows in batches(self.tile.size, self.tile.steps):
             series = whole = self.of(rows, covariates.terms(np.arange(rows.start, rows.stop)))
             entrywise = []

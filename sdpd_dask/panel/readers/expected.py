@@ -75,14 +75,18 @@ class Expected:
     def __reduce__(self) -> tuple[Any, ...]:
         return Expected, (None, self.seen if self.look is None else self.look())
 
+    @functools.cached_property
+    def _unlike(self) -> _Seen | None:
+        return next((file for file in self.seen if not file.matches()), None)
+
     def check(self) -> None:
-        for file in self.seen:
-            if not file.matches():
-                raise InputError(
-                    f"{file.place} on the worker {socket.gethostname()} is not the file that the "
-                    "run opened: it has changed, or the worker has another at that path. Give all "
-                    "workers the same input, and run again"
-                )
+        """A task looks once, however many parts it reads."""
+        if file := self._unlike:
+            raise InputError(
+                f"{file.place} on the worker {socket.gethostname()} is not the file that the "
+                "run opened: it has changed, or the worker has another at that path. Give all "
+                "workers the same input, and run again"
+            )
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,7 @@ class _File:
     variable: StoredVariable
     record: Record
     dtype: np.dtype
+    is_quick: bool  #: As in `Part`.
 
     def lazy(self) -> xr.DataArray:
         return self.array.copy(data=as_dask(self.variable, self.array.variable, self.dtype))
@@ -87,7 +88,7 @@ class _File:
             LazyVariable(self.place, array.variable),
             replace(self.record, names=None),
         )
-        return replace(self, array=array, variable=variable, record=record)
+        return replace(self, array=array, variable=variable, record=record, is_quick=False)
 
 
 @contextlib.contextmanager
@@ -110,10 +111,12 @@ def _open(
         raw = arranging.described(dataset, opened.raw.variables[array.name])
         raw.attrs |= attrs
         decoding = decoder.of(raw, place, is_netcdf=kind in (Format.NETCDF, Format.KERCHUNK))
-        record = Record(place, SAMPLED_BYTES // files)
+        record, is_quick = Record(place, SAMPLED_BYTES // files), False
         if isinstance(stored, zarr_stores.ZarrVariable) and stored.folder is not None:
             record = Record(stored.folder, record.sampled // stored.count, stored.chunk_names)
-        yield _File(place, dataset, array, _Decoded(stored, decoding), record, decoding.dtype)
+            is_quick = stored.files is not None
+        variable = _Decoded(stored, decoding)
+        yield _File(place, dataset, array, variable, record, decoding.dtype, is_quick)
 
 
 class _Joining:
@@ -163,7 +166,9 @@ class _Joining:
                         "are joined all the same: check that they hold one series"
                     )
         rows, chunks = np.arange(file.array.sizes[dim]), stored_chunks(file.array.variable)
-        self.parts.append(Part(file.variable, file.record, file.dtype, chunks, rows, fixed))
+        self.parts.append(
+            Part(file.variable, file.record, file.dtype, chunks, rows, fixed, file.is_quick)
+        )
         self.stamps.append(stamps)
         return True
 

@@ -12,6 +12,7 @@ import numpy as np
 from sdpd_dask.base.storage import Place, reading
 from sdpd_dask.panel.readers.expected import Expected, Record
 from sdpd_dask.panel.sources import (
+    Divisible,
     Edges,
     Positions,
     Source,
@@ -19,6 +20,7 @@ from sdpd_dask.panel.sources import (
     Window,
     as_indexer,
     edges_of,
+    lengths,
     windows,
     working_dtype,
 )
@@ -39,6 +41,19 @@ class _Piece:
             self.expected.check()
             return self.variable.read(self.indexers).transpose(*self.dims).to_numpy()
 
+    def within(self, window: Window) -> "_Piece | None":
+        """What lies in a window that is counted from this piece's own corner, if anything does."""
+        indexers = dict(self.indexers)
+        for dim, span in zip(self.dims, window, strict=True):
+            if not len(kept := _positions(indexers[dim])[max(0, span.start) : max(0, span.stop)]):
+                return None
+            indexers[dim] = as_indexer(kept)
+        return replace(self, indexers=indexers)
+
+
+def _positions(indexer: slice | np.ndarray) -> Positions:
+    return range(indexer.start, indexer.stop) if isinstance(indexer, slice) else indexer
+
 
 def _read_pieces(pieces: Sequence[_Piece], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if len(pieces) == 1:
@@ -48,6 +63,18 @@ def _read_pieces(pieces: Sequence[_Piece], shape: tuple[int, ...], dtype: np.dty
         values[start : start + len(part)] = part
         start += len(part)
     return values
+
+
+def _read_part(
+    pieces: Sequence[_Piece], starts: Sequence[int], dtype: np.dtype, part: Window
+) -> np.ndarray:
+    """Each piece holds the times from one of the `starts`."""
+    times, *box = part
+    overlaps = (
+        piece.within((slice(times.start - start, times.stop - start), *box))
+        for piece, start in zip(pieces, starts, strict=True)
+    )
+    return _read_pieces([*filter(None, overlaps)], lengths(part), dtype)
 
 
 @dataclass(frozen=True)
@@ -61,6 +88,8 @@ class Part:
     rows: np.ndarray
     #: The one position that is used of each dimension that is neither time nor space.
     fixed: Mapping[str, int]
+    #: Whether any chunk of it can be read alone, about as quickly as a plain copy could.
+    is_quick: bool
 
 
 class StoredSource(Source):
@@ -87,6 +116,7 @@ class StoredSource(Source):
                 time_edges.append(first + edges_of(rows, part.chunks[dims[0]])[1:])
                 self.starts.append(int(last))
         edges = np.concatenate(time_edges)
+        self.costly = not all(part.is_quick for part in self.parts)
         self.edges = (edges, *self._space_edges(int(np.diff(edges).max())))
 
     def _space_edges(self, steps: int) -> list[Edges]:
@@ -117,11 +147,19 @@ class StoredSource(Source):
         for dim, span in zip(self.dims[1:], box, strict=True):
             where[dim] = as_indexer(self.positions[dim][span])
         first = int(np.searchsorted(self.starts, times.start, side="right")) - 1
-        pieces = []
+        pieces, starts = [], []
         for k in range(first, int(np.searchsorted(self.starts, times.stop))):
             part, start = self.parts[k], self.starts[k]
             rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
             indexers = {**part.fixed, **where, self.dims[0]: rows}
             pieces.append(_Piece(part.variable, self.dims, indexers, part.record.of(indexers)))
-        shape = tuple(span.stop - span.start for span in window)
-        return partial(_read_pieces, pieces, shape, self.dtype)
+            starts.append(max(0, start - times.start))
+        if self.costly:
+            return partial(_read_pieces, pieces, lengths(window), self.dtype)
+        edges = tuple(map(_edges_within, self.edges, window))
+        return Divisible(edges, partial(_read_part, pieces, starts, self.dtype))
+
+
+def _edges_within(edges: Edges, span: slice) -> Edges:
+    first, stop = np.searchsorted(edges, [span.start + 1, span.stop])
+    return np.r_[span.start, edges[first:stop], span.stop] - span.start

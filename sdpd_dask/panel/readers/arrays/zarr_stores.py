@@ -23,12 +23,14 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.arrays.opened import Opened, choose_group, with_inherited
+from sdpd_dask.panel.readers.arrays.zarr_chunks import ChunkFiles
 from sdpd_dask.panel.readers.arrays.zarr_fills import (
     count_of_chunks,
     keep_meant_fills,
     with_fill_settled,
 )
 from sdpd_dask.panel.readers.formats import ZARR_KEYS, Format, is_zarr
+from sdpd_dask.panel.sources import read_in_boxes
 
 
 def open_zarr(place: Place) -> xr.Dataset:
@@ -47,8 +49,14 @@ class ZarrVariable:
     dims: tuple[Any, ...]
     #: Where the chunks lie, if each is a file.
     folder: Place | None
+    #: What reads those files, if it can.
+    files: ChunkFiles | None
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
+        if self.files:
+            sizes = dict(zip(self.dims, self.array.shape, strict=True))
+            chunks = dict(zip(self.dims, self.array.chunks, strict=True))
+            return read_in_boxes(self.files.read, indexers, sizes, chunks)
         key = tuple(indexers.get(dim, slice(None)) for dim in self.dims)
         kept = [dim for dim, part in zip(self.dims, key, strict=True) if not np.isscalar(part)]
         is_listed = any(np.ndim(part) for part in key)
@@ -115,7 +123,8 @@ def opened(place: Place, kind: Format, options: Options) -> Iterator[Opened]:
         if kind is Format.ZARR and not place.is_private:
             folder = place if array is node else place / array.path
         array, attrs = with_fill_settled(array, raw.variables[name], place, folder)
-        return ZarrVariable(place, array, raw.variables[name].dims, folder), attrs
+        dims, files = raw.variables[name].dims, ChunkFiles.of(array, folder)
+        return ZarrVariable(place, array, dims, folder, files), attrs
 
     yield Opened(raw, reader, var)
 
