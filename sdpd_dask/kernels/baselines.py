@@ -100,8 +100,11 @@ def _with_gaps(
     middle, count, when = (steps - 1) / 2, work[0], work[1]
     for i in rows:
         row, own, first = values[i], level[i], np.nan
-        observed = pairs = 0.0
+        observed = pairs = 0
+        has_infinity = False
         for t in range(steps):
+            has_infinity |= np.isinf(row[t])
+        for t in range(steps if has_infinity else 0):
             infinite += abs(row[t]) == np.inf
             row[t] = row[t] if abs(row[t]) < np.inf else np.nan
         for t in range(steps):
@@ -110,11 +113,11 @@ def _with_gaps(
                 break
         total = 0.0
         for t in range(steps):
-            observed += 1.0 if row[t] == row[t] else 0.0
+            observed += row[t] == row[t]
             total += row[t] - first if row[t] == row[t] else 0.0
         now, before = row[1:], row[:-1]
         for t in range(steps - 1):
-            pairs += 1.0 if now[t] + before[t] == now[t] + before[t] else 0.0
+            pairs += now[t] + before[t] == now[t] + before[t]
         mean, slope, squares = first + total / observed, 0.0, 0.0
         if seasons == 1 and not detrend:
             own[0] = mean

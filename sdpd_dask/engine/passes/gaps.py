@@ -60,7 +60,8 @@ class Gaps:
         counts = np.diff(starts[first : stop + 1]) * self.entrywise[rows]
         for count in np.unique(counts[counts > 0]):
             alike = first + np.flatnonzero(counts == count)
-            size = max(1, 12 * BATCH_VALUES // (int(count + 1) * max(256, steps)))
+            # Each takes memory for its series, and for every pair of them.
+            size = max(1, 12 * BATCH_VALUES // (int(count + 1) * max(steps, 50 * int(count + 1))))
             for some in np.array_split(alike, -(-len(alike) // size)):
                 links = starts[some, None] + np.arange(count)
                 yield Group(some, links, np.column_stack([some, self.weights.indices[links]]))

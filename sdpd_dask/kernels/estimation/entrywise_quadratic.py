@@ -62,15 +62,34 @@ def smaller_v(
     the basis are known. Chance makes each of the others' squares about the errors' variance over T.
     """
     lambda0, lambda1 = candidates.lambda0, candidates.lambda1
-    z = found.maps[:, :1] - lambda0[..., None] * found.maps[:, 1:2]
-    v = z @ found.entries[:, 1] - lambda1[..., None] * (z @ found.entries[:, 0])
-    variances = found.entries[:, 0].diagonal(0, 1, 2)[:, None]
-    near = np.vecdot(v, v / np.where(variances > 0, variances, np.inf))
-    zz = sums[:, :1] + lambda0 * (sums[:, 3:4] + lambda0 * sums[:, 5:6])
-    zz *= variances[..., 0] / sums[:, :1]  # In the unit of the entries.
-    scores = found.pairs[:, None] * near + _OTHERS * zz * np.abs(1 - lambda1**2)
-    chosen = np.arange(len(scores)), (scores[:, 1] < scores[:, 0]).astype(np.intp)
-    return lambda0[chosen], lambda1[chosen]
+    scores = _scores(found.maps, found.entries, found.pairs, sums, lambda0, lambda1)
+    chosen = 2 * np.arange(len(scores)) + (scores[:, 1] < scores[:, 0])
+    return lambda0.take(chosen), lambda1.take(chosen)
+
+
+@compiled
+def _scores(
+    maps: np.ndarray,
+    entries: np.ndarray,
+    pairs: np.ndarray,
+    sums: np.ndarray,
+    lambda0: np.ndarray,
+    lambda1: np.ndarray,
+) -> np.ndarray:
+    scores = np.empty(lambda0.shape)
+    for i in range(len(scores)):
+        for j in range(2):
+            spatial, temporal, near = lambda0[i, j], lambda1[i, j], 0.0
+            for b in range(maps.shape[2]):
+                v = 0.0
+                for a in range(maps.shape[2]):
+                    z = maps[i, 0, a] - spatial * maps[i, 1, a]
+                    v += z * (entries[i, 1, a, b] - temporal * entries[i, 0, a, b])
+                near += v * v / entries[i, 0, b, b] if entries[i, 0, b, b] > 0 else 0.0
+            zz = sums[i, 0] + spatial * (sums[i, 3] + spatial * sums[i, 5])
+            zz *= entries[i, 0, 0, 0] / sums[i, 0]  # In the unit of the entries.
+            scores[i, j] = pairs[i] * near + _OTHERS * zz * abs(1 - temporal**2)
+    return scores
 
 
 def standard_errors(

@@ -9,7 +9,9 @@ remainder that a model needs: r = u − b y, with b the slope of u on y. No basi
                  Under clouds that loses little.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,25 +43,46 @@ def with_own_baselines(
     return Covariances.of(series, np.arange(n * k).reshape(n, k), maps, current)
 
 
-def best_covariances(
-    series: Series, members: np.ndarray, maps: np.ndarray
-) -> Iterator[tuple[np.ndarray, Covariances]]:
-    """For each basis, which of the locations do best with it, and their covariances.
+class Neighbourhoods(NamedTuple):
+    """Some locations with k neighbours each."""
 
-    `members` are each location and its neighbours. `maps` make y, u and any further series of them.
-    A location is left out if it has too few values, or if the whole basis is best but lacks those
+    members: np.ndarray  #: (n, 1 + k): the rows of each location and of its neighbours.
+    maps: np.ndarray  #: (n, s, 1 + k): what makes y, u and any further series of those.
+
+
+def best_covariances(
+    series: Series, groups: Iterable[Neighbourhoods]
+) -> Iterator[tuple[np.ndarray, Covariances]]:
+    """The rows of some locations at a time, and their covariances in the basis that suits them.
+
+    A location is left out if it has too few values, or if the whole basis is best but lacks the
     further series. The raw series cannot stand in on a smooth field: they would give only noise.
     """
-    steps, raw = series.values.shape[1], Covariances.of(series, members, maps, 2)
-    from_differences = maps.copy()
-    from_differences[:, :, 0] = maps.sum(axis=2)
-    is_smooth = _gains_by_differences(raw, from_differences, series.observed[members], steps)
-    if (is_raw := raw.enough & ~is_smooth).any():
-        yield np.flatnonzero(is_raw), raw.at(is_raw)
-    if not len(rows := np.flatnonzero(raw.enough & is_smooth)):
-        return
+    steps = series.values.shape[1]
+    for _, alike in itertools.groupby(groups, lambda group: group.maps.shape[1:]):
+        waiting: list[Neighbourhoods] = []  # Smooth ones, until there are enough for a batch.
+        for members, maps in alike:
+            raw, from_differences = Covariances.of(series, members, maps, 2), maps.copy()
+            from_differences[:, :, 0] = maps.sum(axis=2)
+            is_smooth = _gains_by_differences(
+                raw, from_differences, series.observed[members], steps
+            )
+            if (is_raw := raw.enough & ~is_smooth).any():
+                yield members[is_raw, 0], raw.at(is_raw)
+            if (is_smooth := raw.enough & is_smooth).any():
+                waiting.append(Neighbourhoods(members[is_smooth], from_differences[is_smooth]))
+            if 4 * sum(len(some.maps) for some in waiting) > len(maps):
+                yield from _from_differences(series, waiting)
+                waiting = []
+        if waiting:
+            yield from _from_differences(series, waiting)
 
-    values, maps = differences(series, members[rows]), from_differences[rows]
+
+def _from_differences(
+    series: Series, groups: list[Neighbourhoods]
+) -> Iterator[tuple[np.ndarray, Covariances]]:
+    members, maps = map(np.concatenate, zip(*groups, strict=True))
+    values, rows, steps = differences(series, members), members[:, 0], series.values.shape[1]
     apart = with_own_baselines(values, series, maps, 2)
     values[:, 1] = np.einsum("nk,nkt->nt", maps[:, 1, 1:].astype(values.dtype), values[:, 1:])
     from_sum = maps[:, :2, :2].copy()

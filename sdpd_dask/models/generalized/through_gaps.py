@@ -4,6 +4,7 @@ The instruments are the heaviest neighbours. W u is not among them: it is a sum 
 neighbours, which are seldom all seen.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from sdpd_dask.engine.passes.local_instruments import NEIGHBOURS
 from sdpd_dask.kernels.estimation import generalized
 from sdpd_dask.kernels.estimation.entrywise import Covariances
 from sdpd_dask.kernels.estimation.entrywise_design import CLEAR, EntrywiseDesign, steadied
-from sdpd_dask.kernels.estimation.gap_bases import best_covariances
+from sdpd_dask.kernels.estimation.gap_bases import Neighbourhoods, best_covariances
 from sdpd_dask.kernels.estimation.generalized import Estimates
 from sdpd_dask.kernels.estimation.regression import Column, padded, quadratic_form, times
 from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
@@ -25,6 +26,11 @@ _COLUMNS = [Column(0), Column(1), *(Column(row, 1) for row in range(2 + NEIGHBOU
 
 def improve(estimates: Estimates, gaps: Gaps) -> None:
     """Replace a tile's estimates from whole neighbourhoods, where there are many gaps."""
+    for rows, found in best_covariances(gaps.series, _neighbourhoods(gaps)):
+        overwrite(estimates, rows, _entry_by_entry(found, gaps.series.seasons))
+
+
+def _neighbourhoods(gaps: Gaps) -> Iterator[Neighbourhoods]:
     for group in gaps.groups():
         n, k = group.links.shape
         if k < 2:  # A lone neighbour is u itself, and no instrument.
@@ -35,8 +41,7 @@ def improve(estimates: Estimates, gaps: Gaps) -> None:
         instruments = np.zeros((n, NEIGHBOURS, 1 + k))
         np.put_along_axis(instruments[:, :k], 1 + heaviest[..., None], 1, axis=2)
         maps = np.concatenate([gaps.y_and_u(group), instruments], axis=1)
-        for some, found in best_covariances(gaps.series, group.members, maps):
-            overwrite(estimates, group.rows[some], _entry_by_entry(found, gaps.series.seasons))
+        yield Neighbourhoods(group.members, maps)
 
 
 @np.errstate(all="ignore")

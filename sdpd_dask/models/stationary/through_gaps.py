@@ -7,7 +7,7 @@ import numpy as np
 from sdpd_dask.engine.passes.gaps import Gaps
 from sdpd_dask.kernels.estimation import entrywise_quadratic
 from sdpd_dask.kernels.estimation.entrywise import Covariances
-from sdpd_dask.kernels.estimation.gap_bases import best_covariances
+from sdpd_dask.kernels.estimation.gap_bases import Neighbourhoods, best_covariances
 from sdpd_dask.kernels.estimation.moments import Estimates, roots
 from sdpd_dask.kernels.estimation.standard_errors import WEAK_F
 from sdpd_dask.kernels.status import Status
@@ -15,9 +15,9 @@ from sdpd_dask.kernels.status import Status
 
 def estimate(gaps: Gaps) -> Iterator[tuple[np.ndarray, Estimates]]:
     """Some rows at a time with their estimates, for those that can be fitted entry by entry."""
-    for group in gaps.groups():
-        for some, found in best_covariances(gaps.series, group.members, gaps.y_and_u(group)):
-            yield group.rows[some], _entry_by_entry(found)
+    groups = (Neighbourhoods(group.members, gaps.y_and_u(group)) for group in gaps.groups())
+    for rows, found in best_covariances(gaps.series, groups):
+        yield rows, _entry_by_entry(found)
 
 
 def _entry_by_entry(found: Covariances) -> Estimates:
