@@ -1,8 +1,13 @@
-"""Regrouping an input that is chunked by time, so that each tile can read its whole series."""
+"""Regrouping an input that is chunked by time, so that each tile can read its whole series.
+
+A window's file has a run of columns for each tile in turn, each run as (times, columns). A file on
+a disk may leave out the columns that have no value, such as land. So ahead of the runs come a
+length and a list of that length: how many columns are stored before each. It is empty if all are.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,30 +15,99 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.blocks import Part, fetch
 from sdpd_dask.engine.layout import Layout, TileLayout
 from sdpd_dask.engine.scratch import load, read_runs, write
+from sdpd_dask.engine.tiling import numbers_in
+from sdpd_dask.kernels.copying import regrouped
 from sdpd_dask.panel.sources import lengths
+
+_COUNT = np.dtype("<i4")
+#: Slabs are read back so many times at once, or more: few enough to stay in the processor's cache.
+_STEPS_AT_ONCE = 128
 
 
 def stage(target: Place, folder: Place, window: int, dtype: np.dtype, block: Any) -> None:
     """Write a window of the input with each tile's columns together."""
     values, layout = fetch(block, dtype), Layout(folder)
+    has_values = _with_values(values) if target.is_local else None
     if layout.boxes:
         box = layout.windows.box(window)
-        maps = values.reshape(len(values), *lengths(box))
-        write(target, (maps[:, *part] for _, _, part in layout.boxes.overlaps(box)))
+        parts = [part for _, _, part in layout.boxes.overlaps(box)]
+        if has_values is None:  # Slices are quicker to copy than listed columns.
+            maps = values.reshape(len(values), *lengths(box))
+            write(target, [np.zeros(1, _COUNT), *(maps[:, *part] for part in parts)])
+            return
+        runs = [numbers_in(part, lengths(box)) for part in parts]
     else:
         route = load(folder / f"box-{window}")
-        columns = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
-        write(target, (values.take(run, axis=1) for run in columns))
+        runs = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
+    before = np.zeros(0, int)
+    if has_values is not None:
+        before = np.r_[0, np.cumsum(has_values[np.concatenate(runs)])]
+        runs = [run[has_values[run]] for run in runs]
+    head = np.r_[len(before), before].astype(_COUNT)
+    write(target, [head, regrouped(values, runs)])
 
 
-def staged(folder: Place, layout: TileLayout, dtype: np.dtype) -> Iterator[Part]:
-    """A tile's values from those files."""
-    slabs, done = layout.common["slabs"], 0
-    for window, first, count in layout.staged_pieces():
-        piece, runs = np.empty((slabs[-1], count), dtype), []
-        for k, (start, stop) in enumerate(itertools.pairwise(slabs)):
-            offset = first * (stop - start) * dtype.itemsize
-            runs.append((folder / f"{k}-{window}", piece[start:stop], offset))
-        read_runs(runs)
-        yield Part(slice(0, len(piece)), np.arange(done, done + count, dtype=np.int32), piece)
-        done += count
+def _with_values(values: np.ndarray) -> np.ndarray | None:
+    """Which columns have a value, if so many lack one that it pays to leave them out."""
+
+    def pays(empty: np.ndarray) -> bool:
+        return bool(empty.mean() > 0.05 + 2 / len(values))
+
+    if not pays(np.isnan(values[0]) & np.isnan(values[-1])):
+        return None
+    return ~empty if pays(empty := np.isnan(np.fmax.reduce(values))) else None
+
+
+class _Run(NamedTuple):
+    """One tile's columns in one file."""
+
+    file: Place
+    times: slice
+    offset: int
+    locations: np.ndarray  #: The tile's rows that are stored there.
+
+
+class Staged:
+    """A tile's values in those files."""
+
+    def __init__(self, folder: Place, layout: TileLayout, dtype: np.dtype) -> None:
+        self._dtype, self._runs, done = dtype, list[_Run](), 0
+        #: The tile's rows that some file leaves out.
+        self.incomplete = np.zeros(len(layout.locations), bool)
+        for window, first, count in layout.staged_pieces().tolist():
+            rows, done = np.arange(done, done + count, dtype=np.int32), done + count
+            for k, (start, stop) in enumerate(itertools.pairwise(layout.common["slabs"].tolist())):
+                file, stored, skipped = folder / f"{k}-{window}", rows, first
+                head = int(file.read_into(np.empty(1, _COUNT))[0]) if file.is_local else 0
+                if head:
+                    before = file.read_into(
+                        np.empty(count + 1, _COUNT), (1 + first) * _COUNT.itemsize
+                    )
+                    stored, skipped = rows[np.diff(before) > 0], int(before[0])
+                    self.incomplete[rows] |= np.diff(before) == 0
+                offset = (1 + head) * _COUNT.itemsize + skipped * (stop - start) * dtype.itemsize
+                self._runs.append(_Run(file, slice(start, stop), offset, stored))
+
+    def __iter__(self) -> Iterator[Part]:
+        for runs in self._together():
+            times, locations = slice(runs[0].times.start, runs[-1].times.stop), runs[0].locations
+            if len(locations):
+                values = np.empty((times.stop - times.start, len(locations)), self._dtype)
+                slabs = np.split(values, [run.times.start - times.start for run in runs[1:]])
+                read_runs([(r.file, slab, r.offset) for r, slab in zip(runs, slabs, strict=True)])
+                yield Part(times, locations, values)
+
+    def _together(self) -> Iterator[list[_Run]]:
+        """Consecutive runs of the same locations. An object store is asked for all at once."""
+        runs = self._runs[:1]
+        for run in self._runs[1:]:
+            is_full = run.file.is_local and run.times.start - runs[0].times.start >= _STEPS_AT_ONCE
+            if (
+                is_full
+                or not run.times.start
+                or not np.array_equal(run.locations, runs[0].locations)
+            ):
+                yield runs
+                runs = []
+            runs.append(run)
+        yield runs

@@ -1,6 +1,6 @@
 """What a pass sees: one tile of the panel, its rows of W, and the outputs of earlier passes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -25,8 +25,9 @@ from sdpd_dask.engine.outputs import (
 )
 from sdpd_dask.engine.routes import Route
 from sdpd_dask.engine.scratch import Record, read_runs, save, write
-from sdpd_dask.engine.staging import staged
-from sdpd_dask.kernels.series import Seasons, Series, batches, transpose_into
+from sdpd_dask.engine.staging import Staged
+from sdpd_dask.kernels.copying import transpose_into
+from sdpd_dask.kernels.series import Seasons, Series, batches
 from sdpd_dask.kernels.transforms import transformed
 from sdpd_dask.panel.panel import Term
 
@@ -230,17 +231,19 @@ class Tile:
         save(self.scratch / f"{name}/{self.index}", record)
 
     def _decode(self, variable: int, values: np.ndarray) -> None:
-        if (block := self.blocks[variable]) is None:
-            parts = staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
-        else:
-            parts = parts_of(block, self.dtype)
         own, slots = values, self._axis["slots"]
         if transform := str(self._axis["transforms"][variable]):
             own = np.empty((self.size, slots.max() + 1), self.dtype)
         if len(slots) < own.shape[1]:
             own[:] = np.nan
+        parts: Iterable[Part]
+        if (block := self.blocks[variable]) is None:
+            parts = Staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
+            own[parts.incomplete] = np.nan
+        else:
+            parts = parts_of(block, self.dtype)
         for part in parts:
-            _put(own, part, slots[part.times])
+            transpose_into(own, part.values, part.locations, slots[part.times])
             del part  # Or it would be held while the next is read.
         for missing in self._axis[f"missing-{variable}"]:
             own[own == missing] = np.nan
@@ -264,12 +267,3 @@ class Tile:
             runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
             start += count
         read_runs(runs)
-
-
-def _put(series: np.ndarray, part: Part, slots: np.ndarray) -> None:
-    if part.values.flags.f_contiguous and part.values.shape[1] == len(series):
-        series[:, slots] = part.values.T
-        return
-    readable = np.ascontiguousarray(part.values).view()
-    readable.flags.writeable = False  # Numba would compile once more for each kind.
-    transpose_into(series, readable, part.locations, slots)

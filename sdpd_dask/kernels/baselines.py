@@ -57,11 +57,13 @@ def _from_sums(
     steps, seasons = values.shape[1], len(counts)
     for i in range(len(values)):
         row, own, first = values[i], level[i], np.float64(values[i, 0])
-        total = squares = cross = absent = 0.0
+        absent = 0
         for t in range(steps):
+            absent += row[t] != row[t]
+        total = squares = cross = np.nan if absent else 0.0
+        for t in range(0 if absent else steps):
             value = row[t] - first
             total, squares, cross = total + value, squares + value * value, cross + value * time[t]
-            absent += 1.0 if row[t] != row[t] else 0.0
         for s in range(seasons):
             own[s] = total if seasons == 1 or absent else 0.0
         for run in range(0 if absent else len(runs) - 1):

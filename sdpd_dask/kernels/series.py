@@ -35,28 +35,6 @@ def sample_of(eligible: np.ndarray | int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(numbers, size, replace=False))
 
 
-@compiled
-def transpose_into(out: np.ndarray, block: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
-    """out[rows[i], slots[t]] = block[t, i], in strips that fit the cache."""
-    steps, n = block.shape
-    for first in range(0, n, 256):
-        last = min(first + 256, n)
-        t = 0
-        while t < steps:
-            slot, run = slots[t], 1
-            while run < 16 and t + run < steps and slots[t + run] == slot + run:
-                run += 1
-            for i in range(np.uint64(first), np.uint64(last)):
-                row = np.uint64(rows[i])
-                if run == 16:  # A loop of a known length is unrolled.
-                    for k in range(16):
-                        out[row, np.uint64(slot + k)] = block[np.uint64(t + k), i]
-                else:
-                    for k in range(run):
-                        out[row, np.uint64(slot + k)] = block[np.uint64(t + k), i]
-            t += run
-
-
 class Seasons(NamedTuple):
     """What is removed from every series: a mean for each season, and perhaps a trend."""
 
@@ -134,7 +112,8 @@ class Series:
     def instruments(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
         """`scale` times the anomalies of some rows in that type, with zeros for their gaps."""
         out = np.empty((len(rows), self.values.shape[1]), dtype)
-        _instruments(out, rows, scale, self.values, self.level, self.slope, self.seasons.of_step)
+        times = (self.seasons.of_step, self._runs)
+        _instruments(out, rows, scale, self.values, self.level, self.slope, *times)
         return out
 
     def lag(self, weights: csr_array, batch: slice) -> np.ndarray:
@@ -171,18 +150,26 @@ def _instruments(
     level: np.ndarray,
     slope: np.ndarray,
     season: np.ndarray,
+    runs: np.ndarray,
 ) -> None:
     steps = values.shape[1]
+    middle = (steps - 1) / 2
     for k in range(len(rows)):
         row, base, trend, target = values[rows[k]], level[rows[k]], slope[rows[k]], out[k]
         if len(base) == 1 and trend == 0:
             mean = base[0]
             for t in range(steps):
                 target[t] = (row[t] - mean) * scale if row[t] == row[t] else 0.0
-        else:
-            for t in range(steps):
-                value = row[t] - base[np.uint64(season[t])] - trend * (t - (steps - 1) / 2)
-                target[t] = value * scale if value == value else 0.0
+            continue
+        for run in range(len(runs) - 1):  # As in `_combine`.
+            start, span = runs[run], slice(runs[run], runs[run + 1])
+            stored, part, levels = row[span], target[span], base[season[start] :]
+            for t in range(len(part)):
+                value = stored[t] - levels[t] - trend * (start + t - middle)
+                part[t] = value * scale if value == value else 0.0
+        for t in range(runs[-1], steps):
+            value = row[t] - base[np.uint64(season[t])] - trend * (t - middle)
+            target[t] = value * scale if value == value else 0.0
 
 
 @compiled
@@ -222,6 +209,10 @@ def _combine(
             )
             for t in range(steps):
                 total[t] = wa * a[t] + wb * b[t] + wc * c[t] + wd * d[t] - mean
+        elif stop - first == 1:  # A series itself.
+            weight, row = weights[first], values[rows[first]]
+            for t in range(steps):
+                total[t] = weight * row[t] - mean
         else:
             for t in range(steps):
                 total[t] = -mean

@@ -71,10 +71,6 @@ class Instruments:
             return max(512, 2 * BATCH_VALUES // self.steps)
         return max(8, min(128, 16 * BATCH_VALUES // self.steps))
 
-    @property
-    def _summed_at_once(self) -> int:
-        return self.batch * (4 if self.form == "gram" else 2)
-
     def needs(self, seasons: int, arrays: int) -> Needs:
         """`arrays` is how many float64 copies of a batch the model holds at once."""
         series = 8 * self.steps
@@ -97,7 +93,7 @@ class Instruments:
         total = np.zeros((self.steps if self.form == "gram" else SKETCH_SIZE, self.steps))
         dtype = series.values.dtype if self.only_chooses else np.dtype(float)
         scale = 2.0 ** -np.frexp(series.spread.max())[1]  # Keeps the squares in float32's range.
-        for batch in batches(len(usable), self.steps, self._summed_at_once):
+        for batch in batches(len(usable), self.steps, 4 * self.batch):
             y = series.instruments(usable[batch], dtype, scale)
             left = y if self.form == "gram" else sketch_signs(tile.locations[usable[batch]])
             total += left.astype(dtype, copy=False).T @ y

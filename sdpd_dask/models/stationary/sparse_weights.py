@@ -28,6 +28,9 @@ from sdpd_dask.models.stationary import quadratic, through_gaps
 
 log = logging.getLogger(__name__)
 
+#: The work for each value is so little that larger tiles than usual pay, by their shorter borders.
+_TILE_VALUES = 1 << 24
+
 
 class Early(NamedTuple):
     """What the first pass has fitted by a guess."""
@@ -49,7 +52,9 @@ class SparseWeights(Estimator[First]):
 
     def needs(self, steps: int, seasons: int) -> Needs:
         needs = self.instruments.needs(seasons, arrays=8)
-        return replace(needs, sets_aside=self.instruments.form == "gram")
+        preferred = max(needs.preferred_locations, _TILE_VALUES // steps)
+        is_gram = self.instruments.form == "gram"
+        return replace(needs, preferred_locations=preferred, sets_aside=is_gram)
 
     def survey(self, run: Run) -> tuple[Baselines, First]:
         guess = self.instruments.guess(run) if run.plan.sets_aside else None
