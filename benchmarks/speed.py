@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from benchmarks.bench import Bench, Row, quietly, scan
-from benchmarks.stores import daily_sea, with_gaps
+from benchmarks.stores import daily_sea, smooth_field, with_gaps
 
 #: A case's panel, and the ratio to the scan that it should stay within.
 CASES = {
@@ -16,7 +16,7 @@ CASES = {
 }
 
 
-def ratio_row(case: str, fit: float, yardstick: float, limit: float) -> Row:
+def ratio_row(case: str, fit: float, yardstick: float, limit: float | None) -> Row:
     return {
         "case": case,
         "fit_s": fit,
@@ -49,3 +49,9 @@ def run(bench: Bench) -> Iterator[Row]:
     store = with_gaps(bench, bench.panel("rook", (1000, 1000), 256), 0.1)
     times = bench.seconds(partial(bench.fit, store), partial(scan, store))
     yield ratio_row("1000×1000, T=256, with 10% scattered gaps", *times, 6)
+
+    store = smooth_field(bench)
+    times = bench.seconds(partial(bench.fit, store), partial(scan, store))
+    yield ratio_row(
+        "1000×1000, T=256, by location, smooth and unlike between regions", *times, None
+    )

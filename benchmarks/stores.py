@@ -37,6 +37,22 @@ def noise(bench: Bench, rows: int, columns: int, steps: int) -> Path:
     return _stored(path, xr.DataArray(values, dims=("time", "row", "column")))
 
 
+def smooth_field(bench: Bench) -> Path:
+    """As a real field is: smooth, and with a memory and a variance that differ between regions."""
+    steps, shape, side = (40, (30, 30), 10) if bench.tiny else (256, (1000, 1000), 84)
+    if (path := bench.folder / f"smooth-{shape[0]}.zarr").exists():
+        return path
+    rng, values = np.random.default_rng(0), np.empty((steps, *shape), np.float32)
+    rows, columns = np.indices(shape) / shape[0]
+    memory, size, state = 0.5 + 0.45 * rows, 1 + 3 * columns, np.zeros(shape)
+    for step in range(steps):
+        noise = rng.standard_normal(shape, "f4")
+        state = memory * state + size * (gaussian_filter(noise, 8) + 0.002 * noise)
+        values[step] = state
+    field = xr.DataArray(values, dims=("time", "row", "column"))
+    return _stored(path, field.chunk(row=side, column=side))
+
+
 def daily_sea(bench: Bench) -> tuple[Path, Path]:
     """Ten years of smooth daily maps with land: in chunks of 30 days, and as yearly NetCDF files.
 

@@ -10,12 +10,16 @@ import os
 import platform
 from collections.abc import Iterator
 
+import numpy as np
+
 from sdpd_dask.engine.setting import SharedSetting
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _DEFAULT_MMAP = 128 << 10
 #: Enough for a batch's arrays. Reusing stored chunks too would raise the peak by a third.
 _REUSED_BYTES = 5 << 20
+#: Outside such workers, the buffers of stored chunks up to this size are reused as well.
+_CHUNK_BYTES = 16 << 20
 
 
 def _set(trim: int, mmap: int) -> None:
@@ -33,6 +37,8 @@ def _raised_thresholds() -> Iterator[None]:
         or "MALLOC_MMAP_THRESHOLD_" in os.environ
         or platform.libc_ver()[0] != "glibc"
     ):
+        # Left alone, glibc reuses blocks up to the size of the largest that it has had to unmap.
+        np.empty(_CHUNK_BYTES, np.uint8)
         yield
         return
     _set(4 * _REUSED_BYTES, _REUSED_BYTES)

@@ -31,7 +31,7 @@ USABLE_SHARE = 0.78
 _READ_COPIES = 3
 #: A tile that would set aside more than this share of its series is read again instead.
 MOST_SET_ASIDE = 0.4
-#: Two tiles are read ahead for that, which pays only among so many.
+#: Two tiles go ahead for that, and are read twice. It pays only among so many.
 _FEWEST_TILES = 12
 _DRIVER_BYTES_PER_LOCATION = 130
 _DRIVER_BYTES_PER_LINK = 42

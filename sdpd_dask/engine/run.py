@@ -84,6 +84,7 @@ class Run:
         self._weights: csr_array | None = None
         self._stencil_use: StencilUse | None = None
         self._names, self._is_resumed = {"layout", "copies", "aside"}, False
+        self._begun: dict[str, Sequence[int]] = {}
         self._copies = None
         if plan.keeps:
             self._copies = Copies(scratch / "copies" if scratch.is_local else runner.new_folder())
@@ -102,15 +103,32 @@ class Run:
         Inputs are small values, arrays, outputs of earlier passes, or tuples of those. A pass that
         `reads` may look at the panel. `returns` stands in for the function's return annotation.
         """
-        self._run(name, name, self._tasks(name, function, inputs, reads, self._tiles))
+        if name in self._names:  # Its files would be taken for this pass's, as on resuming.
+            raise ValueError(f"this run has used the name {name!r} already")
+        self._names.add(name)
+        begun = self._begun.get(name, ())
+        tiles = [k for k in self._tiles if k not in begun]
+        self._run(name, name, self._tasks(name, function, inputs, reads, tiles))
         self._has_read |= reads
         returns = returns or typing.get_type_hints(function)["return"]
-        return self._combined(name, returns, self._tiles)
+        return self._combined(name, returns, self._tiles, tiles[0])
 
-    def probe(self, name: str, function: Callable[[Tile], T], tiles: Sequence[int]) -> T:
-        """A look at a few tiles before the first pass. Its outputs are `Summed` or `Listed`."""
-        self._run(name, name, self._tasks(name, function, (), True, tiles))
-        return self._combined(name, typing.get_type_hints(function)["return"], tiles)
+    def begin(
+        self,
+        name: str,
+        tiles: Sequence[int],
+        function: Callable[[Tile, *Inputs], T],
+        *inputs: *Inputs,
+        returns: Any,
+    ) -> list[T]:
+        """Take a few tiles through a pass ahead of the others, and give each one's outputs.
+
+        `map` then takes the rest, with inputs that may depend on these. The rest may keep more, as
+        their last outputs, and these tiles then lack those.
+        """
+        self._begun[name] = tiles
+        self._run("probe", name, self._tasks(name, function, inputs, True, tiles))
+        return [self._combined(name, returns, [k], k) for k in tiles]
 
     def _tasks(
         self,
@@ -120,11 +138,9 @@ class Run:
         reads: bool,
         tiles: Sequence[int],
     ) -> dict[str, Task]:
-        if name in self._names:  # Its files would be taken for this pass's, as on resuming.
-            raise ValueError(f"this run has used the name {name!r} already")
-        self._names.add(name)
         numbers, blocks, tasks = itertools.count(), self._blocks(reads), {}
-        stored = _each(inputs, lambda v: self._stored(v, f"{name}-inputs/{next(numbers)}"))
+        folder = f"{name}-inputs/{tiles[0]}"
+        stored = _each(inputs, lambda v: self._stored(v, f"{folder}-{next(numbers)}"))
         settings = (self.dtype, reads and not self._has_read, self._copies, self._stencil_use)
         has_own_copy = reads and self._copies and not self._scratch.is_local
         for k in tiles:
@@ -254,10 +270,10 @@ class Run:
         save(self._scratch / name, {"input": value})
         return _StoredInput(self._scratch / name)
 
-    def _combined(self, name: str, returns: Any, tiles: Sequence[int]) -> Any:
-        """The outputs of a pass that has ended. The first tile's record tells which there are."""
+    def _combined(self, name: str, returns: Any, tiles: Sequence[int], model: int) -> Any:
+        """The outputs of a pass that has ended. The `model` tile's record tells which there are."""
         places = [self._scratch / f"{name}/{k}" for k in tiles]
-        first, before = Saved(places[0]), 0
+        first, before = Saved(self._scratch / f"{name}/{model}"), 0
 
         def output(kind: Any, of: Any, path: str) -> Any:
             nonlocal before
@@ -271,7 +287,7 @@ class Run:
                 size = sum(array.nbytes for array in found.values())
                 found = self._added(f"{name}-sum-{path}", places, [*found], size)
             elif kind is Listed:
-                parts = [found, *(load(place, found) for place in places[1:])]
+                parts = [load(place, found) for place in places]
                 found = {key: np.concatenate([part[key] for part in parts]) for key in found}
             arrays = {field: found[key] for field, key in keys.items()}
             if kind in (Summed, Listed):

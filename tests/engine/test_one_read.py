@@ -13,8 +13,8 @@ from sdpd_dask.panel.readers import stored
 from tests.support import assert_same, field, interrupted_after, provenance, tiles_of, to_zarr
 
 STEPS, SIDE, TILES = 24, 240, 16
-#: Two tiles are looked at beforehand.
-ONCE, TWICE = 1 + 2 / TILES, 2 + 2 / TILES
+#: The two tiles that give the guess are always read again.
+ONCE, TWICE = 1 + 2 / TILES, 2
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_a_resumed_fit_uses_what_was_set_aside_if_it_is_whole(rough, tmp_path, c
         file = next(output.glob(".sdpd/scratch/*/aside/3"))
         file.write_bytes(bytes(file.stat().st_size))
     assert_same(fit(store, output=output), fit(rough), tolerance=0)
-    assert sum(counts) / rough.size == ONCE * is_damaged
+    assert sum(counts) / rough.size == ONCE - (not is_damaged)
 
 
 def test_workers_give_the_same(rough, tmp_path, on_cluster):

@@ -18,13 +18,13 @@ OURS = {
     "plain": {"compressors": None, "dtype": "i2", "fill_value": -7},
     "bytes": {"dtype": "u1"},
     "checked": {"compressors": [BloscCodec(), Crc32cCodec()], "fill_value": np.nan},
-    "checked first": {"compressors": [Crc32cCodec(), ZstdCodec()]},
     "dotted keys": {"chunk_key_encoding": {"name": "default", "separator": "."}},
     "version 2": {"zarr_format": 2, "compressors": numcodecs.Blosc(), "fill_value": None},
     "version 2, zstd": {"zarr_format": 2, "dtype": "f8", "fill_value": 9.5},
 }
 ZARRS = {
     "gzip": {"compressors": GzipCodec()},
+    "checked first": {"compressors": [Crc32cCodec(), ZstdCodec()]},
     "big-endian": {"serializer": BytesCodec(endian="big")},
     "transposed": {"filters": [TransposeCodec(order=(2, 0, 1))]},
     "sharded": {"shards": (8, 6, 10)},
@@ -68,6 +68,20 @@ def test_a_chunk_that_is_cut_short_is_refused(tmp_path, codecs, length):
     chunk.write_bytes(chunk.read_bytes()[:length])
     with pytest.raises(sdpd.SdpdError, match=r"cannot read .*in"):
         sdpd.fit(tmp_path / "in", "rook")
+
+
+@pytest.mark.parametrize("codec", [numcodecs.Zstd(), numcodecs.Blosc()], ids=str)
+@pytest.mark.parametrize("size", [59, 61])
+def test_a_sound_chunk_of_another_size_is_refused(tmp_path, codec, size):
+    array = written(tmp_path, {"zarr_format": 2, "compressors": codec})
+    (tmp_path / "0.0.0").write_bytes(codec.encode(np.ones(size, "f4")))
+    with pytest.raises(ValueError, match=r"reshape|too small"):
+        ChunkFiles.of(array, Place.of(tmp_path)).read([slice(0, 2)] * 3)
+
+
+def test_any_byte_may_end_a_chunk(tmp_path):
+    array = zarr.create_array(tmp_path, data=np.arange(256, dtype="u1"), chunks=(1,))
+    assert (ChunkFiles.of(array, Place.of(tmp_path)).read([slice(0, 256)]) == range(256)).all()
 
 
 @pytest.mark.parametrize("chunks", [(7, 2, 3), (60, 3, 2), (1, 9, 12)])

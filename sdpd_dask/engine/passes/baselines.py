@@ -1,7 +1,7 @@
 """The first pass: each series' mean, cycle and trend, and whether the series is usable."""
 
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import GenericAlias
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
@@ -58,14 +58,30 @@ def find_baselines(
     run: Run, also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
 ) -> tuple[Baselines, T]:
     """The first pass. `also` saves a pass of its own, by giving further outputs from the series."""
-    sample = sample_of(run.space.size, min(256, max(16, (1 << 20) // run.steps)))
-    returns = GenericAlias(tuple, (Baselines, typing.get_type_hints(also)["return"]))
-    baselines, more = run.map("baselines", _first_pass, sample, also, inputs, returns=returns)
+    arguments = _sample(run), also, inputs
+    baselines, more = run.map("baselines", _first_pass, *arguments, returns=_returns(also))
     if not baselines.counts.value.usable:
         counts = zip(Status, baselines.counts.value.flags, strict=True)
         listed = ", ".join(f"{n:,} {flag.word}" for flag, n in counts if n)
         raise InputError(f"no location has a usable series ({listed}): check var and the region")
     return baselines, more
+
+
+def begin_baselines(
+    run: Run, tiles: Sequence[int], also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
+) -> list[T]:
+    """What `also` gives at a few tiles, which go ahead. `find_baselines` must follow."""
+    arguments = _sample(run), also, inputs
+    found = run.begin("baselines", tiles, _first_pass, *arguments, returns=_returns(also))
+    return [more for _, more in found]
+
+
+def _sample(run: Run) -> np.ndarray:
+    return sample_of(run.space.size, min(256, max(16, (1 << 20) // run.steps)))
+
+
+def _returns(also: Callable[..., Any]) -> Any:
+    return GenericAlias(tuple, (Baselines, typing.get_type_hints(also)["return"]))
 
 
 def _first_pass(

@@ -9,11 +9,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine.outputs import Kept, Listed, Summed
+from sdpd_dask.engine.outputs import Kept, Summed
 from sdpd_dask.engine.planner import Needs
-from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.kernels.estimation.guessed_gram import Guess
 from sdpd_dask.kernels.estimation.root_choice import (
     SKETCH_SIZE,
     Bounds,
@@ -98,18 +96,6 @@ class Instruments:
             left = y if self.form == "gram" else sketch_signs(tile.locations[usable[batch]])
             total += left.astype(dtype, copy=False).T @ y
         return Summed(total / scale / (scale if self.form == "gram" else 1))
-
-    def guess(self, run: Run) -> Guess | None:
-        """A guess at G from two tiles that lie far apart, if they are alike."""
-        sizes = run.plan.tiling.sizes
-        large = np.flatnonzero(sizes >= np.median(sizes))
-        chosen = large[[len(large) // 4, -1 - len(large) // 4]]
-        return Guess.of(*run.probe("probe", self._share, chosen.tolist()).value)
-
-    def _share(self, tile: Tile) -> Listed[np.ndarray]:
-        sums = self.sums(tile, tile.series())
-        assert sums is not None
-        return Listed(sums.value[None])
 
     def inputs(
         self, anomalies: Kept[np.ndarray] | None, sums: Summed[np.ndarray] | None, locations: int

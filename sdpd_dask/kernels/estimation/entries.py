@@ -88,7 +88,7 @@ class Entries(NamedTuple):
         """
         n, dtype = len(pairs), lanes.values.dtype
         found = cls(np.empty(n), np.empty((n, _LANES), dtype), *np.empty((2, n), np.int64))
-        _entries(*found, np.empty(4 * _LANES, dtype), lanes.values, lanes.padding, lost, pairs)
+        _entries(*found, np.empty(4 * _LANES, dtype), *lanes, lost, pairs)
         return found
 
 
@@ -100,6 +100,7 @@ def _entries(
     runs: np.ndarray,
     sums: np.ndarray,
     values: np.ndarray,
+    units: np.ndarray,
     padding: np.ndarray,
     lost: np.ndarray,
     pairs: np.ndarray,
@@ -107,6 +108,8 @@ def _entries(
     real = values.dtype.type
     for i in range(len(pairs)):
         lag, a, b = pairs[i, 0], pairs[i, 1], pairs[i, 2]
+        if not lag and units[a] < units[b]:  # So that not even rounding depends on their numbers.
+            a, b = b, a
         count, ab, aa, bb = _sweep(sums, values, padding, lag, a, b)
         if i < len(values):  # A variance.
             entries[i], counts[i], runs[i] = aa / count / (1 - lost[a]), count, 0

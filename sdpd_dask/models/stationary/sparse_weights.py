@@ -1,9 +1,9 @@
 """The passes of the paper's estimator with a sparse W, which read the panel once if they can.
 
 A location's root depends on the Gram matrix G of the whole panel. So the first pass sums G, and the
-second fits. But if two tiles give a good `Guess` at G, the first pass fits too. It leaves open only
-the tile's border and the close calls, and sets aside the few series that those need. If the guess
-holds for G, the second pass reads nothing else. Either way, the estimates are the same.
+second fits. But if two tiles give a good `Guess` at G, the first pass fits the others too. It
+leaves open only a tile's border and the close calls, and sets aside the few series that those need.
+If the guess holds for G, the second pass takes just those. Either way, the estimates are the same.
 """
 
 import logging
@@ -14,7 +14,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
-from sdpd_dask.engine.passes.baselines import Baselines, find_baselines, keep_anomalies
+from sdpd_dask.engine.passes.baselines import (
+    Baselines,
+    begin_baselines,
+    find_baselines,
+    keep_anomalies,
+)
 from sdpd_dask.engine.passes.gaps import Gaps, overwrite
 from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
 from sdpd_dask.engine.planner import MOST_SET_ASIDE
@@ -57,7 +62,10 @@ class SparseWeights(Estimator[First]):
         return replace(needs, preferred_locations=preferred, sets_aside=is_gram)
 
     def survey(self, run: Run) -> tuple[Baselines, First]:
-        guess = self.instruments.guess(run) if run.plan.sets_aside else None
+        guess = None
+        if run.plan.sets_aside:
+            ahead = begin_baselines(run, _probes(run), self._first_pass, None)
+            guess = Guess.of(*(one.gram.value for one in ahead if one.gram))
         baselines, first = find_baselines(run, self._first_pass, guess)
         if guess and first.gram and not guess.holds_for(first.gram.value):
             log.debug("the first tiles were unlike the whole panel, so all are read again")
@@ -85,11 +93,14 @@ class SparseWeights(Estimator[First]):
 
     def estimate(self, run: Run, baselines: Baselines, first: First) -> Estimated:
         instruments = self.instruments.inputs(first.anomalies, first.gram, run.space.size)
-        second = LastPass(self._second_pass, (instruments, first.early))
+        second = LastPass(self._second_pass, (instruments, first.early, _probes(run)))
         return Estimated(second, {}, {"root_selection": self.instruments.method})
 
-    def _second_pass(self, tile: Tile, instruments: InstrumentInputs, early: Early) -> Estimates:
+    def _second_pass(
+        self, tile: Tile, instruments: InstrumentInputs, early: Early, probes: list[int]
+    ) -> Estimates:
         selector = self.instruments.selector(tile, instruments)
+        early = Early() if tile.index in probes else early
         if not (early.estimates and early.is_open) or (is_open := tile.own(early.is_open)).all():
             return self._fitted(tile.series(halo=True), tile.weights, selector)
         estimates, rows = tile.own(early.estimates), np.flatnonzero(is_open)
@@ -125,6 +136,12 @@ class SparseWeights(Estimator[First]):
                 gaps.recentre(left[batch], y, u)
             overwrite(estimates, left[batch], quadratic.estimate(y, u, island[batch], chooser))
         return estimates
+
+
+def _probes(run: Run) -> list[int]:
+    """Two large tiles that lie far apart."""
+    large = np.flatnonzero(run.plan.tiling.sizes >= np.median(run.plan.tiling.sizes))
+    return large[[len(large) // 4, -1 - len(large) // 4]].tolist()
 
 
 def _with_neighbours(chosen: np.ndarray, weights: csr_array) -> np.ndarray:

@@ -5,8 +5,9 @@ much again. It still reads every other array.
 """
 
 import itertools
+import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,20 +19,11 @@ import zarr
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel.sources import lengths
 
-
-def _checked(content: bytes) -> bytes:
-    body = content[:-4]
-    if google_crc32c.value(body) != int.from_bytes(content[-4:], "little"):
-        raise ValueError("a chunk does not match its checksum")
-    return body
-
-
-#: By the name that both versions of the format have for them. None needs a setting to decode.
-_DECODERS: dict[str, Callable[[bytes], bytes]] = {
-    "zstd": numcodecs.Zstd().decode,
-    "blosc": numcodecs.Blosc().decode,
-    "crc32c": _checked,
-}
+#: By the name that both versions of the format have for them. Neither needs a setting to decode.
+_COMPRESSORS = {"zstd": numcodecs.Zstd(), "blosc": numcodecs.Blosc()}
+_CHECKSUM = "crc32c"
+#: A byte that seldom ends a chunk. One that it does end is just decoded twice.
+_MARK = 0xA5
 
 
 @dataclass(frozen=True)
@@ -55,12 +47,13 @@ class ChunkFiles:
             is_plain &= not metadata.storage_transformers
             names = [codec["name"] for codec in reversed(rest)]
         is_plain &= array.dtype.kind in "iuf" and array.dtype.isnative
-        if folder and folder.is_local and is_plain and set(names) <= set(_DECODERS):
+        is_plain &= not set(names[:-1]) & set(_COMPRESSORS)  # So its output's size is known.
+        if folder and folder.is_local and is_plain and set(names) <= {*_COMPRESSORS, _CHECKSUM}:
             return cls(folder, array, tuple(names))
         return None
 
     def read(self, box: Sequence[slice]) -> np.ndarray:
-        """The values in a box. They cannot be changed if they lie in one chunk."""
+        """The values in a box, which may be read-only."""
         axes = [_overlaps(*pair) for pair in zip(box, self.array.chunks, strict=True)]
         values = np.empty(lengths(box), self.array.dtype)
         for overlap in itertools.product(*axes):
@@ -74,13 +67,32 @@ class ChunkFiles:
     def _chunk(self, numbers: tuple[int, ...]) -> np.ndarray:
         array = self.array
         try:
-            with open((self.folder / array.metadata.encode_chunk_key(numbers)).path, "rb") as file:
-                content = file.read()
+            content = np.fromfile(
+                (self.folder / array.metadata.encode_chunk_key(numbers)).path, np.uint8
+            )
         except FileNotFoundError:
             return np.broadcast_to(np.array(array.fill_value or 0, array.dtype), array.chunks)
+        size = math.prod(array.chunks) * array.dtype.itemsize
         for name in self.codecs:
-            content = _DECODERS[name](content)
-        return np.frombuffer(content, array.dtype).reshape(array.chunks)
+            content = _checked(content) if name == _CHECKSUM else _expanded(content, name, size)
+        return content.view(array.dtype).reshape(array.chunks)
+
+
+def _checked(content: np.ndarray) -> np.ndarray:
+    if google_crc32c.value(content[:-4]) != int.from_bytes(content[-4:].tobytes(), "little"):
+        raise ValueError("a chunk does not match its checksum")
+    return content[:-4]
+
+
+def _expanded(content: np.ndarray, compressor: str, size: int) -> np.ndarray:
+    """Into an array, which gets large pages of memory where a bytes object would not.
+
+    A codec does not say if it filled the array, so a mark at its end tells.
+    """
+    decode, out = _COMPRESSORS[compressor].decode, np.empty(size, np.uint8)
+    out[-1] = _MARK
+    decode(content, out)
+    return np.frombuffer(decode(content), np.uint8) if out[-1] == _MARK else out
 
 
 def _overlaps(span: slice, length: int) -> list[tuple[int, slice, slice]]:
