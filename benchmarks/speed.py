@@ -1,6 +1,7 @@
 """A whole fit, against a scan of the same store on the same scheduler."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def _sum_files(folder: Path) -> None:
 
 
 def run(bench: Bench) -> Iterator[Row]:
+    bench = replace(bench, repeats=1 if bench.tiny else 7)  # Single runs differ by a fifth.
     for case, (panel, limit) in CASES.items():
         store = bench.panel(*panel)
         yield ratio_row(

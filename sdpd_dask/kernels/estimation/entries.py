@@ -122,16 +122,10 @@ def _entries(
         both = (1 - lost[a]) * (1 - lost[b])
         gain = np.sqrt(entries[a] * entries[b] * both / (aa * bb))
         gain /= max(1 - lost[a] - lost[b] + shared, both)
-        half, of_a, of_b, of_aa, of_bb = (
-            gain * ab / 2,
-            1 / entries[a],
-            1 / entries[b],
-            1 / aa,
-            1 / bb,
-        )
+        of_a, of_b, of_aa, of_bb = 1 / entries[a], 1 / entries[b], 1 / aa, 1 / bb
         if not aa * bb > 0:
-            gain = half = of_a = of_b = of_aa = of_bb = 0.0
-        squares = real(0)
+            gain = of_a = of_b = of_aa = of_bb = 0.0
+        half, squares = gain * ab / 2, real(0)
         for run in range(pulls.shape[1]):
             # The entry scales with the root of each series' variance, and inversely with the roots
             # of their sums of squares at the common times.
