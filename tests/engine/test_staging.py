@@ -28,7 +28,7 @@ def moving_ice():
 def shuffled_chain():
     chain = np.random.default_rng(0).permutation(96)
     links = scipy.sparse.csr_array((np.ones(95), (chain[1:], chain[:-1])), (96, 96))
-    return links + links.T
+    return 0.5 * (links + links.T)
 
 
 @pytest.mark.parametrize("data", [coast(), moving_ice()], ids=["coast", "moving ice"])
