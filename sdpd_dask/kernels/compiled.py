@@ -7,6 +7,8 @@ import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
+_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
 
 def compiled(function: _Function) -> _Function:
     """Compile without the GIL, cached on disk.
@@ -15,8 +17,12 @@ def compiled(function: _Function) -> _Function:
     NaN marks a missing value and has to propagate. Numba's cache does not notice a change in
     another file, so a compiled function calls only those of its own module.
     """
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
+        return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[call-overload]
     except RuntimeError:  # No writable cache folder, as in a read-only container.
-        return numba.njit(**options)(function)  # type: ignore[call-overload]
+        return numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile into each caller. For a short loop, passing the arrays would cost a tenth more."""
+    return numba.njit(inline="always", **_OPTIONS)(function)  # type: ignore[call-overload]

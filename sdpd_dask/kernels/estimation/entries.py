@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import compiled, inlined
 from sdpd_dask.kernels.series import Series
 
 #: At least `RUNS`, and a whole number of vectors.
@@ -136,7 +136,7 @@ def _entries(
         entries[i], counts[i], runs[i] = 2 * half, count, count * count / max(squares, 1.0) + 0.5
 
 
-@compiled
+@inlined
 def _sweep(
     sums: np.ndarray, values: np.ndarray, padding: np.ndarray, lag: int, a: int, b: int
 ) -> tuple[float, float, float, float]:

@@ -35,6 +35,9 @@ log = logging.getLogger(__name__)
 
 #: The work for each value is so little that larger tiles than usual pay, by their shorter borders.
 _TILE_VALUES = 1 << 24
+#: Larger batches pay too, by fewer calls. A tile is cut into at most so many, and fitting one holds
+#: so many float64 copies of it.
+_MOST_BATCHES, _ARRAYS = 16, 8
 
 
 class Early(NamedTuple):
@@ -56,7 +59,8 @@ class SparseWeights(Estimator[First]):
     instruments: Instruments
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        needs = self.instruments.needs(seasons, arrays=8)
+        needs = self.instruments.needs(seasons, _ARRAYS)
+        needs = needs.plus(bytes_per_location=_ARRAYS * 8 * steps // _MOST_BATCHES)
         preferred = max(needs.preferred_locations, _TILE_VALUES // steps)
         is_gram = self.instruments.form == "gram"
         return replace(needs, preferred_locations=preferred, sets_aside=is_gram)
@@ -130,7 +134,8 @@ class SparseWeights(Estimator[First]):
         left = np.flatnonzero(is_left & (series.status[:size] == 0))
         weights = weights[left] if len(left) < size else weights
         island = np.diff(weights.indptr) == 0
-        for batch in batches(len(left), series.values.shape[1], self.instruments.batch):
+        least = max(self.instruments.batch, -(-size // _MOST_BATCHES))
+        for batch in batches(len(left), series.values.shape[1], least):
             y, u = series.own(left[batch]), series.lag(weights, batch)
             if gaps:
                 gaps.recentre(left[batch], y, u)
