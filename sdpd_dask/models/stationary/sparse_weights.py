@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 _TILE_VALUES = 1 << 24
 #: Larger batches pay too, by fewer calls. A tile is cut into at most so many, and fitting one holds
 #: so many float64 copies of it.
-_MOST_BATCHES, _ARRAYS = 16, 8
+_MOST_BATCHES, _ARRAYS = 32, 8
 
 
 class Early(NamedTuple):
