@@ -12,7 +12,7 @@ from unittest import mock
 import cloudpickle
 import psutil
 
-from benchmarks.bench import Bench, Row, timed
+from benchmarks.bench import Bench, Row
 from sdpd_dask.engine import runner
 
 
@@ -21,15 +21,21 @@ def _command(*arguments: object, **environment: str) -> None:
     subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
 
 
+def _uncompiled(*arguments: object) -> None:
+    with tempfile.TemporaryDirectory() as empty:
+        _command(*arguments, NUMBA_CACHE_DIR=empty)
+
+
 def run(bench: Bench) -> Iterator[Row]:
     small = ("fit", bench.panel("rook", (100, 100), 256), "-w", "rook")
-    times = bench.seconds(partial(_command, "--help"), partial(_command, *small))
-    yield {"measure": "sdpd --help, s", "value": times[0]}
-    yield {"measure": "sdpd fit of 10,000 locations in a new process, s", "value": times[1]}
+    commands = {
+        "sdpd --help, s": partial(_command, "--help"),
+        "sdpd fit of 10,000 locations in a new process, s": partial(_command, *small),
+    }
     if not bench.tiny:
-        with tempfile.TemporaryDirectory() as empty:
-            first = timed(partial(_command, *small, NUMBA_CACHE_DIR=empty))
-        yield {"measure": "the same the first time, compiling the kernels, s", "value": first}
+        commands["the same the first time, compiling the kernels, s"] = partial(_uncompiled, *small)
+    for measure, seconds in zip(commands, bench.seconds(*commands.values()), strict=True):
+        yield {"measure": measure, "value": seconds}
 
     store = bench.panel("rook", (1000, 1000), 256)
     for workers in (1, 2):

@@ -24,5 +24,5 @@ def compiled(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile into each caller. For a short loop, passing the arrays would cost a tenth more."""
+    """Compile into each caller, which saves passing the arrays, and compiling it on its own."""
     return numba.njit(inline="always", **_OPTIONS)(function)  # type: ignore[call-overload]

@@ -31,7 +31,6 @@ class Roots(NamedTuple):
     identified: np.ndarray  #: (n,) false where u is zero or a multiple of y.
 
 
-@compiled
 def moments(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The paper's (a0, a1, a2, b0, b1, c0, c1) as (n, 7), and the number of usable pairs.
 
@@ -39,8 +38,14 @@ def moments(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Σ0 = Σ y_t y_t' / (T−1) and Σ1 = Σ y_t y_{t−1}' / (T−2). With gaps, every sum runs over the
     same pairs (t−1, t): those at which y and u are both observed.
     """
+    sums, counts = np.empty((len(y), 7)), np.empty(len(y), np.int64)
+    _moments(sums, counts, y, u)
+    return sums, counts
+
+
+@compiled
+def _moments(out: np.ndarray, counts: np.ndarray, y: np.ndarray, u: np.ndarray) -> None:
     n, steps = y.shape
-    out, counts = np.empty((n, 7)), np.empty(n, np.int64)
     for i in range(n):
         y_now, y_before, u_now, u_before = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
         yy = yu = uu = y1y = y1u = u1y = u1u = pairs = 0.0
@@ -67,7 +72,6 @@ def moments(y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         out[i, 3], out[i, 4] = -2 * yu * lag0, -(u1y + y1u) * lag1
         out[i, 5], out[i, 6] = uu * lag0, u1u * lag1
         counts[i] = pairs
-    return out, counts
 
 
 def roots(sums: np.ndarray) -> Roots:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import compiled, inlined
 from sdpd_dask.kernels.estimation.moments import Roots
 from sdpd_dask.kernels.status import fewest_pairs
 
@@ -69,7 +69,7 @@ def smaller_v(
     return lambda0.take(chosen) * known, lambda1.take(chosen) * known
 
 
-@compiled
+@inlined
 def _residual_pair(
     r: np.ndarray, y: np.ndarray, u: np.ndarray, i: int, lambda0: np.ndarray, rho: np.ndarray
 ) -> None:

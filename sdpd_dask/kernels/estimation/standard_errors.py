@@ -8,7 +8,6 @@ from sdpd_dask.kernels.compiled import compiled
 WEAK_F = 10.0
 
 
-@compiled
 def standard_errors(
     y: np.ndarray, u: np.ndarray, lambda0: np.ndarray, lambda1: np.ndarray, regular: np.ndarray
 ) -> np.ndarray:
@@ -24,8 +23,21 @@ def standard_errors(
     Where not `regular` (complex roots, islands) Z'X is singular. λ0 then has no standard error,
     and λ1 has that of an autoregression of z. F tests u_{t−1} in the regression of x_t on Z_t.
     """
+    out = np.empty((4, len(y)))
+    _sandwich(out, y, u, lambda0, lambda1, regular)
+    return out
+
+
+@compiled
+def _sandwich(
+    out: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+    lambda0: np.ndarray,
+    lambda1: np.ndarray,
+    regular: np.ndarray,
+) -> None:
     n, steps = y.shape
-    out = np.empty((4, n))
     for i in range(n):
         y_now, y_before, u_now, u_before = y[i, 1:], y[i, :-1], u[i, 1:], u[i, :-1]
         spatial, temporal = lambda0[i], lambda1[i]
@@ -62,4 +74,3 @@ def standard_errors(
             out[1, i] = np.sqrt(ux * ux * eezz - 2 * ux * zx * eezu + zx * zx * eeuu) / determinant
         else:
             out[0, i], out[1, i] = np.nan, np.sqrt(eezz)
-    return out
