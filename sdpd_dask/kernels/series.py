@@ -22,6 +22,10 @@ BATCH_VALUES = 1 << 17
 #: A series is constant if its anomalies are this small beside its values: rounding noise.
 _NOISE = {np.dtype("float32"): float(np.finfo("float32").eps), np.dtype("float64"): 1e-13}
 
+#: Each time's season, and their `season_runs`. It is None if a baseline is just a mean, and Numba
+#: then leaves out the loops for cycles and trends, which take as long to compile as the rest.
+_Times = tuple[np.ndarray, np.ndarray] | None
+
 
 def batches(rows: int, steps: int, least: int = 32) -> Iterator[slice]:
     size = max(least, BATCH_VALUES // steps)
@@ -112,8 +116,7 @@ class Series:
     def instruments(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
         """`scale` times the anomalies of some rows in that type, with zeros for their gaps."""
         out = np.empty((len(rows), self.values.shape[1]), dtype)
-        times = (self.seasons.of_step, self._runs)
-        _instruments(out, rows, scale, self.values, self.level, self.slope, *times)
+        _instruments(out, rows, scale, self.values, self.level, self.slope, self._times)
         return out
 
     def lag(self, weights: csr_array, batch: slice) -> np.ndarray:
@@ -123,16 +126,16 @@ class Series:
         )
 
     @cached_property
-    def _runs(self) -> np.ndarray:
-        return season_runs(self.seasons.of_step)
+    def _times(self) -> _Times:
+        of_step, number, detrend = self.seasons
+        return (of_step, season_runs(of_step)) if number > 1 or detrend else None
 
     def _combine(self, starts: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = slice(starts[0], starts[-1])
         out = np.empty((len(starts) - 1, self.values.shape[1]))
         links = (starts.astype(np.int64) - used.start, rows[used].astype(np.int64), weights[used])
         base = np.empty(self.seasons.number)
-        times = (self.seasons.of_step, self._runs)
-        _combine(out, *links, self.values, self.level, self.slope, *times, base)
+        _combine(out, *links, self.values, self.level, self.slope, self._times, base)
         return out
 
 
@@ -149,18 +152,18 @@ def _instruments(
     values: np.ndarray,
     level: np.ndarray,
     slope: np.ndarray,
-    season: np.ndarray,
-    runs: np.ndarray,
+    times: _Times,
 ) -> None:
     steps = values.shape[1]
     middle = (steps - 1) / 2
     for k in range(len(rows)):
         row, base, trend, target = values[rows[k]], level[rows[k]], slope[rows[k]], out[k]
-        if len(base) == 1 and trend == 0:
+        if times is None:
             mean = base[0]
             for t in range(steps):
                 target[t] = (row[t] - mean) * scale if row[t] == row[t] else 0.0
             continue
+        season, runs = times
         for run in range(len(runs) - 1):  # As in `_combine`.
             start, span = runs[run], slice(runs[run], runs[run + 1])
             stored, part, levels = row[span], target[span], base[season[start] :]
@@ -181,8 +184,7 @@ def _combine(
     values: np.ndarray,
     level: np.ndarray,
     slope: np.ndarray,
-    season: np.ndarray,
-    runs: np.ndarray,
+    times: _Times,
     base: np.ndarray,
 ) -> None:
     """Weighted sums of anomalies. Baselines are linear, so each sum subtracts just one."""
@@ -220,8 +222,9 @@ def _combine(
                 weight, row = weights[link], values[rows[link]]
                 for t in range(steps):
                     total[t] += weight * row[t]
-        if stop == first or (seasons == 1 and trend == 0):
+        if times is None or stop == first:
             continue
+        season, runs = times
         # Over a run of times whose seasons follow each other, the loop needs no look-up.
         for run in range(len(runs) - 1):
             start, part = runs[run], total[runs[run] : runs[run + 1]]
