@@ -23,7 +23,7 @@ BATCH_VALUES = 1 << 17
 _NOISE = {np.dtype("float32"): float(np.finfo("float32").eps), np.dtype("float64"): 1e-13}
 
 #: Each time's season, and their `season_runs`. It is None if a baseline is just a mean, and Numba
-#: then leaves out the loops for cycles and trends, which take as long to compile as the rest.
+#: then leaves out the loops for cycles and trends, which take a third of the time to compile.
 _Times = tuple[np.ndarray, np.ndarray] | None
 
 
