@@ -7,7 +7,7 @@ import dask
 import dask.array
 import numpy as np
 
-from sdpd_dask.engine.blocks import fetch, missing_codes
+from sdpd_dask.engine.parts import fetch, missing_codes
 from sdpd_dask.engine.tiling import reading_grid
 from sdpd_dask.kernels.estimation.covariances import (
     VALIDATION_SAMPLE,
@@ -49,7 +49,7 @@ def _anomalies(panel: Panel, seasons: Seasons) -> dask.array.Array:
     """As (p, T), in blocks of whole series."""
     source, grid = panel.source, reading_grid(panel.source.edges, _SERIES_VALUES)
     pieces = np.empty([len(edges) - 1 for edges in grid], object)
-    for k, (window, block) in enumerate(zip(windows(grid), source.blocks(grid), strict=True)):
+    for k, (window, block) in enumerate(zip(windows(grid), source.loaders(grid), strict=True)):
         shape = lengths(window)
         if not source.portable:  # Tasks would each carry the whole of an array in memory.
             block = block() if not source.costly else block

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import missing_codes
+from sdpd_dask.engine.parts import missing_codes
 from sdpd_dask.engine.planner import Plan
 from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Route
 from sdpd_dask.engine.scratch import Record, Saved, load, save

@@ -327,7 +327,7 @@ class Run:
         if not reads or self.plan.staged:
             return [(None,) * len(self._variables)] * len(self._tiles)
         is_copied = self._has_read and self._copies and self._scratch.is_local
-        blocks = zip(*(p.source.blocks(self.plan.grid) for p in self._variables), strict=True)
+        blocks = zip(*(p.source.loaders(self.plan.grid) for p in self._variables), strict=True)
         if is_copied and not self._is_resumed:
             return [tuple(None if hasattr(b, "dask") else b for b in tile) for tile in blocks]
         return list(blocks)
@@ -364,7 +364,7 @@ class Run:
         boxes = self.plan.windows // (len(self.plan.grid[0]) - 1)
         source, folder = self._variables[variable].source, f"stage-{variable}"
         tasks = {}
-        for k, block in enumerate(source.blocks(self.plan.grid)):
+        for k, block in enumerate(source.loaders(self.plan.grid)):
             slab, box = divmod(k, boxes)
             target = self._scratch / f"{folder}/{slab}-{box}"
             work = partial(stage, target, self._scratch / "layout", box, self.dtype)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import Part, fetch
 from sdpd_dask.engine.layout import Layout, TileLayout
+from sdpd_dask.engine.parts import Part, fetch
 from sdpd_dask.engine.scratch import load, read_runs, write
 from sdpd_dask.engine.tiling import numbers_in
 from sdpd_dask.kernels.copying import regrouped

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine.blocks import Part, parts_of
 from sdpd_dask.engine.copies import Copies
 from sdpd_dask.engine.layout import TileLayout
 from sdpd_dask.engine.outputs import (
@@ -23,6 +22,7 @@ from sdpd_dask.engine.outputs import (
     from_arrays,
     outputs_in,
 )
+from sdpd_dask.engine.parts import Part, parts_of
 from sdpd_dask.engine.routes import Route
 from sdpd_dask.engine.scratch import Record, read_runs, save, write
 from sdpd_dask.engine.staging import Staged
@@ -56,7 +56,7 @@ class Tile:
     is_first: bool
     copies: Copies | None
     stencil_use: StencilUse | None
-    #: For each variable, what gives its values: see `Source.blocks`. None if they are in scratch.
+    #: For each variable, what gives its values: see `Source.loaders`. None if they are in scratch.
     blocks: Sequence[Any]
 
     @cached_property

@@ -14,7 +14,7 @@ from sdpd_dask.base.keywords import OPENING
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine
-from sdpd_dask.engine.blocks import computed, fetch
+from sdpd_dask.engine.parts import computed, fetch
 from sdpd_dask.engine.passes.picking import read_maps, read_series
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.protocol.model import Model
@@ -90,7 +90,7 @@ class Future:
             _rows_at(panel.time.labels, times, name),
             [edges[[0, -1]] for edges in panel.source.edges],
         )
-        values = fetch(computed(panel.source.blocks(whole)[0]), np.dtype(float))[rows]
+        values = fetch(computed(panel.source.loaders(whole)[0]), np.dtype(float))[rows]
         return np.where(np.isin(values, panel.missing_values), np.nan, values)
 
     def _of_array(self, array: Any, name: str, times: pd.Index) -> np.ndarray:

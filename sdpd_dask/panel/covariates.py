@@ -113,7 +113,7 @@ def _shared(panel: Panel, series: xr.DataArray, options: Options) -> Panel:
     pair = xr.DataArray(np.c_[kept, kept], dims=("time", "location"), name=series.name)
     pair.attrs, pair.encoding = series.attrs, series.encoding
     small = open_panel(pair, Options(OPENING, options.given_among(["missing_values"])))
-    (read,) = small.source.blocks([np.array([0, len(kept)]), np.array([0, 1])])
+    (read,) = small.source.loaders([np.array([0, len(kept)]), np.array([0, 1])])
     source = _Repeated(read()[:, 0].astype(small.source.dtype), panel)
     return replace(small, source=source, time=panel.time, space=panel.space)
 
@@ -126,7 +126,7 @@ class _Repeated(Source):
     def __init__(self, series: np.ndarray, like: Panel) -> None:
         self.series, self.dtype, self.edges = series, series.dtype, like.source.edges
 
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         return [
             partial(_repeat, self.series[times], int(np.prod([s.stop - s.start for s in box])))
             for times, *box in windows(grid)

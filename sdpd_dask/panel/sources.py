@@ -68,12 +68,12 @@ class Source(ABC):
     costly: bool = True
 
     @abstractmethod
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         """For each of the grid's `windows`: a function that reads it, or a dask Delayed."""
 
     def read(self, window: Window) -> np.ndarray:
         """One window, in this process."""
-        (block,) = self.blocks([np.array([span.start, span.stop]) for span in window])
+        (block,) = self.loaders([np.array([span.start, span.stop]) for span in window])
         return np.asarray(dense(block(), self.dtype), self.dtype)
 
     @property
@@ -97,7 +97,7 @@ class ArraySource(Source):
         steps, *space = array.shape
         self.edges = edges or (np.array([0, steps]), *(np.arange(n + 1) for n in space))
 
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         return [partial(self._read, window) for window in windows(grid)]
 
     def _read(self, window: Window) -> np.ndarray:
@@ -114,7 +114,7 @@ class DaskSource(Source):
         self.dtype = working_dtype(array.dtype)
         self.edges = tuple(np.unique(np.cumsum((0, *sizes))) for sizes in array.chunks)
 
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         chunks = tuple(tuple(np.diff(edges).tolist()) for edges in grid)
         return list(self.array.rechunk(chunks, method="tasks").to_delayed().ravel())
 

@@ -11,7 +11,7 @@ import zarr
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Kept, Run
-from sdpd_dask.engine.blocks import computed, fetch, missing_codes
+from sdpd_dask.engine.parts import computed, fetch, missing_codes
 from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.tiling import boxes, reading_grid, widest
 from sdpd_dask.panel.panel import Panel
@@ -70,7 +70,7 @@ def read_into(spill: Spill, panel: Panel) -> None:
     """All of a panel's values, in time order and with NaN for those that are declared missing."""
     source, rank = panel.source, np.argsort(np.argsort(panel.time.slots))
     grid = reading_grid(source.edges, _WINDOW_VALUES)
-    blocks = source.blocks(grid)
+    blocks = source.loaders(grid)
     for done, ((times, *box), block) in enumerate(zip(windows(grid), blocks, strict=True), 1):
         values = fetch(computed(block), source.dtype)
         if len(codes := missing_codes(panel.missing_values, source.dtype)):

@@ -76,7 +76,7 @@ def test_a_worker_with_another_file_or_with_a_true_copy(tmp_path, form):
     changed[20, 1, 1] += 1
     path, other = write(VALUES, tmp_path / "in"), write(changed, tmp_path / "other")
     source = opened(path).source
-    sent = pickle.dumps(source.blocks([np.array([0, 12, 24]), np.array([0, 4]), np.array([0, 5])]))
+    sent = pickle.dumps(source.loaders([np.array([0, 12, 24]), np.array([0, 4]), np.array([0, 5])]))
     path.rename(original := tmp_path / "original")
     copy = shutil.copyfile if form == "nc" else shutil.copytree
 

@@ -131,7 +131,7 @@ def test_a_pass_fetches_the_input_about_once(tmp_path, watched_s3, name):
     proxy.requests.clear()
     source = opened(f"{bucket}/{name}", storage_options=options).source
     cuts = [np.arange(0, 61, 20), np.arange(0, 41, 20), np.array([0, 60])]
-    for window, block in zip(windows(cuts), source.blocks(cuts), strict=True):
+    for window, block in zip(windows(cuts), source.loaders(cuts), strict=True):
         np.testing.assert_array_equal(block(), values[window])
     size = sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
     assert 0.9 * size < proxy.downloaded < 1.2 * size

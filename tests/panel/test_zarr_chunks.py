@@ -92,7 +92,7 @@ def test_parts_of_several_stores_come_together_in_a_selection(tmp_path, chunks):
         part = data.isel(time=times).transpose("lat", "time", "lon")
         to_zarr(part, tmp_path / f"{k}.zarr", (chunks[1], chunks[0], chunks[2]))
     options = {"start": "2000-05", "region": {"lat": (11, 17), "lon": (-100, 100)}}
-    with tiles_of(20), mock.patch("sdpd_dask.engine.blocks._PART_VALUES", 1):
+    with tiles_of(20), mock.patch("sdpd_dask.engine.parts._PART_VALUES", 1):
         result = sdpd.fit(tmp_path / "*.zarr", "rook", **options)
     assert result.lambda0.shape == (7, 7)
     assert_same(result, sdpd.fit(data, "rook", **options))

@@ -78,7 +78,7 @@ class _Slice(Source):
         self.copy, self.slots, self.dtype = copy, slots, copy.dtype
         self.edges = (np.array([0, len(slots)]), *copy.edges)
 
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         return [
             partial(self.copy.read, self.slots[times], tuple(box)) for times, *box in windows(grid)
         ]

@@ -138,7 +138,7 @@ class StoredSource(Source):
     def portable(self) -> bool:  # type: ignore[override]
         return not any(place.is_private for place in self.places)
 
-    def blocks(self, grid: Sequence[Edges]) -> list[Any]:
+    def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         return [self._reader(window) for window in windows(grid)]
 
     def _reader(self, window: Window) -> Callable[[], np.ndarray]:
