@@ -16,7 +16,7 @@ from benchmarks.bench import Bench, Row, quietly
 from benchmarks.draws import draw, repeated
 from benchmarks.forecast_cases import Case, cases
 from benchmarks.forecast_peers import peers_errors
-from sdpd_dask.kernels.prediction.peers import margins
+from sdpd_dask.forecasting.kernels.peers import margins
 
 HORIZONS = (1, 3, 6)
 COLUMNS = ("over AR(1)", "over the formula", "covered", "at step 3")

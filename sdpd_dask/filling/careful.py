@@ -8,13 +8,13 @@ from scipy.sparse import csr_array
 from sdpd_dask.engine import Engine, Kept, Needs, Plan, Run, Sent, SentFar, Summed, Tile
 from sdpd_dask.engine.fixed_tiles import plan_with_tiles
 from sdpd_dask.engine.passes.baselines import find_baselines
+from sdpd_dask.filling.kernels.calibration import Doubt, Tally
+from sdpd_dask.filling.kernels.careful import Patch, Trial, careful_guesses
+from sdpd_dask.filling.kernels.holes import GapCounts, Holes
+from sdpd_dask.filling.kernels.ordering import hops_between, hops_from
+from sdpd_dask.filling.kernels.quick import Guess
 from sdpd_dask.filling.patches import Patches, members, patch_locations
 from sdpd_dask.filling.values import Filled, Gappy, Survey, Task, survey
-from sdpd_dask.kernels.filling.calibration import Doubt, Tally
-from sdpd_dask.kernels.filling.careful import Patch, Trial, careful_guesses
-from sdpd_dask.kernels.filling.holes import GapCounts, Holes
-from sdpd_dask.kernels.filling.ordering import hops_between, hops_from
-from sdpd_dask.kernels.filling.quick import Guess
 from sdpd_dask.kernels.series import Seasons, Series
 from sdpd_dask.panel.panel import Panel
 

@@ -9,10 +9,10 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, ResourceError, warn
 from sdpd_dask.engine import Engine, Plan, Run
 from sdpd_dask.filling.careful import fill_carefully, plan_patches
+from sdpd_dask.filling.kernels.calibration import Tally
 from sdpd_dask.filling.patches import patch_locations
 from sdpd_dask.filling.quick import fill_quickly, plan_tiles
 from sdpd_dask.filling.values import Filled, Task
-from sdpd_dask.kernels.filling.calibration import Tally
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.kernels.transforms import differences
 from sdpd_dask.models.protocol.model import Model

@@ -7,9 +7,9 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.engine import Engine, Needs, Plan, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines
+from sdpd_dask.filling.kernels.calibration import Tally
+from sdpd_dask.filling.kernels.holes import Holes
 from sdpd_dask.filling.values import Filled, Gappy, Task, survey
-from sdpd_dask.kernels.filling.calibration import Tally
-from sdpd_dask.kernels.filling.holes import Holes
 from sdpd_dask.kernels.series import Seasons, batches
 from sdpd_dask.panel.panel import Panel
 

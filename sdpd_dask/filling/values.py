@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.engine import Kept, Listed, Summed, Tile
-from sdpd_dask.kernels.filling.calibration import Doubt, Tally, at_rest
-from sdpd_dask.kernels.filling.holes import GapCounts
-from sdpd_dask.kernels.filling.quick import Guess, Quick
+from sdpd_dask.filling.kernels.calibration import Doubt, Tally, at_rest
+from sdpd_dask.filling.kernels.holes import GapCounts
+from sdpd_dask.filling.kernels.quick import Guess, Quick
 from sdpd_dask.kernels.series import Seasons, Series
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.kernels.transforms import from_levels, to_levels

@@ -13,11 +13,11 @@ from sdpd_dask.engine.passes.picking import Picked, maps_at, rows_of
 from sdpd_dask.forecasting.covariates import Effects
 from sdpd_dask.forecasting.forecaster import Forecaster, Tables
 from sdpd_dask.forecasting.formula import Formula
-from sdpd_dask.kernels.prediction.anomalies import Baseline, Clock, standardised
-from sdpd_dask.kernels.prediction.forecasting import Learnt, Origins, forecasts, spreads
-from sdpd_dask.kernels.prediction.predictors import WINDOW, Field, count_predictors, held
-from sdpd_dask.kernels.prediction.spreads import size_at
-from sdpd_dask.kernels.prediction.trials import LEASH
+from sdpd_dask.forecasting.kernels.anomalies import Baseline, Clock, standardised
+from sdpd_dask.forecasting.kernels.forecasting import Learnt, Origins, forecasts, spreads
+from sdpd_dask.forecasting.kernels.predictors import WINDOW, Field, count_predictors, held
+from sdpd_dask.forecasting.kernels.spreads import size_at
+from sdpd_dask.forecasting.kernels.trials import LEASH
 from sdpd_dask.kernels.series import batches
 
 #: The driver solves for so many values of the formula at a time.

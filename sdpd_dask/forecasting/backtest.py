@@ -21,10 +21,10 @@ from sdpd_dask.forecasting.covariates import (
 )
 from sdpd_dask.forecasting.forecaster import Purpose
 from sdpd_dask.forecasting.formula import Formula, varying
+from sdpd_dask.forecasting.kernels.anomalies import Removal
+from sdpd_dask.forecasting.kernels.peers import Peers
 from sdpd_dask.forecasting.scores import METHODS, score, score_variables
 from sdpd_dask.forecasting.training import FEWEST_STEPS, Training, count_links, start_run
-from sdpd_dask.kernels.prediction.anomalies import Removal
-from sdpd_dask.kernels.prediction.peers import Peers
 from sdpd_dask.kernels.series import sample_of
 from sdpd_dask.models.protocol.fitting import Fit
 from sdpd_dask.models.protocol.keywords import MODELLING

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.kernels.prediction.anomalies import Clock
+from sdpd_dask.forecasting.kernels.anomalies import Clock
 from sdpd_dask.panel.time.axis import PERIODS, TimeAxis, season_of
 from sdpd_dask.panel.time.labels import DAY, is_dated, label_text
 

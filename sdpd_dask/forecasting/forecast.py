@@ -25,9 +25,9 @@ from sdpd_dask.forecasting.covariates import (
 )
 from sdpd_dask.forecasting.forecaster import Purpose
 from sdpd_dask.forecasting.formula import Formula
+from sdpd_dask.forecasting.kernels.predictors import WINDOW
 from sdpd_dask.forecasting.stored import ForecasterStore
 from sdpd_dask.forecasting.training import FEWEST_STEPS, Training, count_links, start_run
-from sdpd_dask.kernels.prediction.predictors import WINDOW
 from sdpd_dask.kernels.transforms import differences, from_levels, to_levels
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel

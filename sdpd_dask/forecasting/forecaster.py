@@ -6,9 +6,9 @@ import numpy as np
 
 from sdpd_dask.engine import Kept, Tile
 from sdpd_dask.forecasting.calendar import Calendar
-from sdpd_dask.kernels.prediction.anomalies import Removal
-from sdpd_dask.kernels.prediction.forecasting import MEMBERS
-from sdpd_dask.kernels.prediction.trials import Verdict
+from sdpd_dask.forecasting.kernels.anomalies import Removal
+from sdpd_dask.forecasting.kernels.forecasting import MEMBERS
+from sdpd_dask.forecasting.kernels.trials import Verdict
 
 
 class Tables(Protocol):

@@ -14,9 +14,9 @@ from sdpd_dask.base.errors import SolveError
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.engine import Engine
 from sdpd_dask.forecasting.covariates import Effects
+from sdpd_dask.forecasting.kernels.anomalies import Baseline, Clock, Removal
 from sdpd_dask.kernels.dynamics.solvers import Latent
 from sdpd_dask.kernels.dynamics.transition import Dynamics
-from sdpd_dask.kernels.prediction.anomalies import Baseline, Clock, Removal
 from sdpd_dask.kernels.series import sample_of
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.model import Model

@@ -7,8 +7,8 @@ import xarray as xr
 
 from sdpd_dask.engine import Kept, KeptMaps, Run, Summed, Tile
 from sdpd_dask.forecasting.ahead import Ahead
-from sdpd_dask.kernels.prediction.anomalies import Clock
-from sdpd_dask.kernels.prediction.peers import PEERS, Peers, margins
+from sdpd_dask.forecasting.kernels.anomalies import Clock
+from sdpd_dask.forecasting.kernels.peers import PEERS, Peers, margins
 from sdpd_dask.results.variables import DERIVED, Variable, attributes, labels
 
 METHODS = ("model", *PEERS)

@@ -19,9 +19,9 @@ from sdpd_dask.engine import Engine, Run, Tile
 from sdpd_dask.engine.tiling import numbers_in
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
-from sdpd_dask.kernels.prediction.anomalies import Removal
-from sdpd_dask.kernels.prediction.forecasting import Learnt
-from sdpd_dask.kernels.prediction.trials import Verdict, most_horizons
+from sdpd_dask.forecasting.kernels.anomalies import Removal
+from sdpd_dask.forecasting.kernels.forecasting import Learnt
+from sdpd_dask.forecasting.kernels.trials import Verdict, most_horizons
 from sdpd_dask.panel.sources import Window, lengths
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.publish import Output

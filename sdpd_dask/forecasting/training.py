@@ -13,16 +13,16 @@ from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.covariates import past_effects
 from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
 from sdpd_dask.forecasting.formula import FormulaOnPatch, choose_patch, varying
-from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.kernels.prediction.forecasting import Members, Rows, Shared
-from sdpd_dask.kernels.prediction.predictors import (
+from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.forecasting.kernels.forecasting import Members, Rows, Shared
+from sdpd_dask.forecasting.kernels.predictors import (
     MODES,
     MOST_LINKS,
     REACH,
     Field,
     count_predictors,
 )
-from sdpd_dask.kernels.prediction.trials import Trials, most_horizons
+from sdpd_dask.forecasting.kernels.trials import Trials, most_horizons
 from sdpd_dask.kernels.series import BATCH_VALUES, batches, sample_of
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel

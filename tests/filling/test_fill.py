@@ -12,7 +12,7 @@ import sdpd_dask as sdpd
 from benchmarks import filling, filling_scale, filling_sets
 from benchmarks.masks import clouds
 from sdpd_dask.filling import careful, fill, patches
-from sdpd_dask.kernels.filling import holes
+from sdpd_dask.filling.kernels import holes
 from tests.support import field, provenance, tiles_of, to_zarr
 
 each_method = pytest.mark.parametrize("method", ["careful", "quick"])

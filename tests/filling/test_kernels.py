@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from sdpd_dask.filling.kernels.calibration import Doubt, Tally
+from sdpd_dask.filling.kernels.equations import GUARD, Equations
+from sdpd_dask.filling.kernels.holes import GapCounts, Holes
+from sdpd_dask.filling.kernels.ordering import farthest_first, hops_between
+from sdpd_dask.filling.kernels.quick import _bridged
+from sdpd_dask.filling.kernels.regression import _posteriors, cross_products
 from sdpd_dask.filling.patches import Patches, members, patch_locations
-from sdpd_dask.kernels.filling.calibration import Doubt, Tally
-from sdpd_dask.kernels.filling.equations import GUARD, Equations
-from sdpd_dask.kernels.filling.holes import GapCounts, Holes
-from sdpd_dask.kernels.filling.ordering import farthest_first, hops_between
-from sdpd_dask.kernels.filling.quick import _bridged
-from sdpd_dask.kernels.filling.regression import _posteriors, cross_products
 
 LAGS = np.array([1, 2, 3, 0, 0, 1, -1])
 

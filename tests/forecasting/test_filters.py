@@ -6,10 +6,10 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from benchmarks import forecasts
-from sdpd_dask.kernels.prediction import trials
-from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.kernels.prediction.forecasting import MEMBERS, Members, Rows, Shared
-from sdpd_dask.kernels.prediction.predictors import Field, Modes
+from sdpd_dask.forecasting.kernels import trials
+from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.forecasting.kernels.forecasting import MEMBERS, Members, Rows, Shared
+from sdpd_dask.forecasting.kernels.predictors import Field, Modes
 
 P, T = 12, 90
 

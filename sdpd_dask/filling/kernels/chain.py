@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.filling.equations import GUARD, OWN_LAGS, Equations
-from sdpd_dask.kernels.filling.ordering import dissimilarities, farthest_first
-from sdpd_dask.kernels.filling.regression import Prior, cross_products
-from sdpd_dask.kernels.filling.variances import Variances
+from sdpd_dask.filling.kernels.equations import GUARD, OWN_LAGS, Equations
+from sdpd_dask.filling.kernels.ordering import dissimilarities, farthest_first
+from sdpd_dask.filling.kernels.regression import Prior, cross_products
+from sdpd_dask.filling.kernels.variances import Variances
 
 #: The record's lags and lead reach into times before and after it, which are gaps like any other.
 #: Arrays have this many columns before and after the record.

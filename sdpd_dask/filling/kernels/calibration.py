@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from sdpd_dask.kernels.filling.quick import Guess
+from sdpd_dask.filling.kernels.quick import Guess
 from sdpd_dask.kernels.series import Seasons
 
 #: Classes of hardness are half an octave wide, from a standard error of 2^−16 spreads.

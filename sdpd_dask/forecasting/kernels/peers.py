@@ -9,9 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct
 from scipy.special import stdtrit
 
-from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.kernels.prediction.predictors import Modes
-from sdpd_dask.kernels.prediction.spreads import lag_one
+from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.forecasting.kernels.predictors import Modes
+from sdpd_dask.forecasting.kernels.spreads import lag_one
 
 PEERS = ("climatology", "persistence", "ar1", "lim", "arp")
 _ORDERS = (1, 2, 4, 8, 14)

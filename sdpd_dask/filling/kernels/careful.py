@@ -7,9 +7,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
-from sdpd_dask.kernels.filling.chain import MARGINS, Chain, Setting
-from sdpd_dask.kernels.filling.holes import EMPTY
-from sdpd_dask.kernels.filling.quick import Guess
+from sdpd_dask.filling.kernels.chain import MARGINS, Chain, Setting
+from sdpd_dask.filling.kernels.holes import EMPTY
+from sdpd_dask.filling.kernels.quick import Guess
 from sdpd_dask.kernels.series import Seasons
 
 #: Sweeps after the warm-up, with the holes hidden and then with them put back.

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.kernels.prediction.anomalies import Anomalies, Baseline, Clock, mean_square
-from sdpd_dask.kernels.prediction.predictors import LAGS, LAST, RECENT, Field, Modes
-from sdpd_dask.kernels.prediction.spreads import (
+from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Baseline, Clock, mean_square
+from sdpd_dask.forecasting.kernels.predictors import LAGS, LAST, RECENT, Field, Modes
+from sdpd_dask.forecasting.kernels.spreads import (
     error_growth,
     lag_one,
     seasonal_sizes,
@@ -17,6 +16,7 @@ from sdpd_dask.kernels.prediction.spreads import (
     unrest,
     usual_squares,
 )
+from sdpd_dask.kernels.compiled import compiled
 
 MEMBERS = (
     "climatology",

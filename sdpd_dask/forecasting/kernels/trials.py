@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.prediction.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.kernels.prediction.forecasting import (
+from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.forecasting.kernels.forecasting import (
     MEMBERS,
     Learnt,
     Members,
@@ -23,8 +23,8 @@ from sdpd_dask.kernels.prediction.forecasting import (
     forecasts,
     spreads,
 )
-from sdpd_dask.kernels.prediction.predictors import LAST, Field, Modes, held
-from sdpd_dask.kernels.prediction.spreads import calibration, size_at
+from sdpd_dask.forecasting.kernels.predictors import LAST, Field, Modes, held
+from sdpd_dask.forecasting.kernels.spreads import calibration, size_at
 from sdpd_dask.kernels.series import sample_of
 
 #: The shares of the times at which the trials start. Each runs to the start of the next.

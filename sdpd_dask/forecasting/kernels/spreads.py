@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sdpd_dask.forecasting.kernels.anomalies import Clock
+from sdpd_dask.forecasting.kernels.predictors import WINDOW
 from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.kernels.prediction.anomalies import Clock
-from sdpd_dask.kernels.prediction.predictors import WINDOW
 
 #: A location's own size in a season counts half once it rests on so many values.
 _OWN_VALUES = 10
