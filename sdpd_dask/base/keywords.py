@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypedDict
 from pydantic import BeforeValidator, Field, PlainSerializer
 
 from sdpd_dask.base.errors import redact
-from sdpd_dask.base.options import Option, declared
+from sdpd_dask.base.options import Option, declared, path_option
 
 
 def _bytes(value: Any) -> Any:
@@ -161,22 +161,12 @@ class StorageKeywords(TypedDict, total=False):
 class ScratchKeywords(StorageKeywords, total=False):
     scratch: Annotated[
         str | os.PathLike[str] | None,
-        Option(
-            None,
-            "A folder or URL that all workers see. Default: with the output.",
-            "PATH",
-            Text,
-            path=True,
-            decides=False,
-        ),
+        path_option("A folder or URL that all workers see. Default: with the output.", check=Text),
     ]
 
 
 class OutputKeyword(TypedDict, total=False):
-    output: Annotated[
-        Any,
-        Option(None, "The Zarr store to write: a path or URL.", "PATH", path=True, decides=False),
-    ]
+    output: Annotated[Any, path_option("The Zarr store to write: a path or URL.")]
 
 
 class OverwriteKeyword(TypedDict, total=False):

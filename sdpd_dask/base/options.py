@@ -61,8 +61,15 @@ class Option:
         return None if value is None else self.adapter.dump_python(value, mode="json")
 
 
+def path_option(
+    about: str, default: Any = None, check: Any = None, metavar: str = "PATH"
+) -> Option:
+    """An option that names a file or a store. A result may depend on its content, not its name."""
+    return Option(default, about, metavar, check, path=True, decides=False)
+
+
 #: All options of one function or command, by name.
-Table = Mapping[str, Option]
+OptionTable = Mapping[str, Option]
 
 
 def declared(*keywords: type, **more: Option) -> dict[str, Option]:
@@ -76,10 +83,95 @@ def declared(*keywords: type, **more: Option) -> dict[str, Option]:
 
 
 class Options:
-    """Checked options. Each is an attribute, which has its default unless it was given."""
+    """The checked options of one call. Each is an attribute, which has its default unless given.
 
-    def __init__(self, table: Table, values: Mapping[str, Any]) -> None:
-        """In `values`, None means "not given"."""
+    An instance has only the attributes of its own table. The annotations below list those of all
+    tables, with the type that each has *after* its check: a user may give memory_limit="2GB", and
+    the code gets an int. Only mypy reads them, and a test compares them with the declarations.
+    """
+
+    # Reading a panel
+    var: str | None
+    time_dim: str | None
+    select: dict[str, str]
+    start: str | None
+    end: str | None
+    last: int | None
+    duplicates: str
+    consecutive: bool
+    region: dict[str, tuple[float, float]]
+    missing_values: tuple[float, ...]
+    layout: str
+    location_dim: str | None
+    lat: str | None
+    lon: str | None
+    coordinates: Any
+    header: str
+    sheet: str | None
+    date_format: str | None
+    decimal: str | None
+    encoding: str | None
+    # What is estimated
+    model: str
+    transform: str | None
+    root_selection: str
+    anomalies: str | int | None
+    detrend: bool
+    normalize: str
+    estimator: str
+    threshold: float | str | None
+    covariances: tuple[Any, ...]
+    equations: str
+    exog: tuple[str, ...]
+    effects: str
+    bias_correction: bool
+    factors: int | None
+    smoothing: int | None
+    by: str | None
+    window: int | None
+    stride: int | None
+    # Running a job
+    output: Any
+    overwrite: bool
+    scratch: str | None
+    storage_options: dict[str, Any]
+    strict: bool
+    memory_limit: int | None
+    cluster_timeout: float
+    # Functions other than `fit`
+    level: float
+    steps: int
+    guard: bool
+    future: Any
+    forecaster: Any
+    holdout: float
+    origins: int | None
+    method: str
+    backtest: bool
+    lag: int
+    design: str
+    locations: Any
+    coefficients: tuple[float, float, float] | None
+    seed: int
+    replication: int
+    errors: str
+    dtype: str
+    chunks: str
+    variables: tuple[str, ...]
+    part: str | None
+    # The command line, where the inputs are options too
+    data: Any
+    weights: str | None
+    result: str
+    store: str
+    workers: int | None
+    threads: int | None
+    scheduler: str | None
+    scheduler_file: str | None
+    dry_run: bool
+
+    def __init__(self, table: OptionTable, values: Mapping[str, Any]) -> None:
+        """Check `values` against `table`. A value of None means that the option was not given."""
         for name in values:
             if name not in table:
                 raise InputError(f"unknown option {name!r}: {suggest(name, table)}")
@@ -89,11 +181,7 @@ class Options:
                 self.given[name] = option.checked(name, values[name])
             elif option.default is REQUIRED:
                 raise InputError(f"the option {name!r} is required: {option.about}")
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("table", ()):
-            raise AttributeError(name)
-        return self.given.get(name, self.table[name].default)
+            setattr(self, name, self.given.get(name, option.default))
 
     def replace(self, **changes: Any) -> "Options":
         return Options(self.table, self.given | changes)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sdpd_dask.base.errors import InputError, suggest
-from sdpd_dask.base.options import Options, Table
+from sdpd_dask.base.options import Options, OptionTable
 from sdpd_dask.cli.commands import COMMANDS
 
 _LARGEST_BYTES = 1 << 20
@@ -109,11 +109,11 @@ def _steps(
     return steps
 
 
-def _taken(values: Mapping[str, Any], table: Table) -> dict[str, Any]:
+def _taken(values: Mapping[str, Any], table: OptionTable) -> dict[str, Any]:
     return {key: value for key, value in values.items() if key in table}
 
 
-def _table_of(command: Any) -> Table:
+def _table_of(command: Any) -> OptionTable:
     if (name := str(command)) not in COMMANDS:
         raise InputError(f"unknown command {name!r}: {suggest(name, COMMANDS)}")
     return COMMANDS[name].table

@@ -9,7 +9,7 @@ from sdpd_dask.results.variables import BASELINES, attributes, kept_on_grid, lab
 
 
 def baseline_variables(
-    run: Run, baselines: Baselines, anomalies: str | int
+    run: Run, baselines: Baselines, anomalies: str | int | None
 ) -> dict[str, xr.Variable]:
     panel = run.panel
     variables = kept_on_grid(run, baselines.levels, panel.units, BASELINES)

@@ -283,8 +283,6 @@ def as_result(
     result: Any, storage_options: Mapping[str, Any] | None = None, kinds: tuple[str, ...] = ("fit",)
 ) -> OpenResult:
     """A fit from a Dataset or from its store, and that store. No `kinds` allows any."""
-    if isinstance(result, OpenResult):
-        return result
     if isinstance(result, xr.DataArray) or hasattr(result, "shape"):
         raise InputError("these are data where a result belongs: give the result first")
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)

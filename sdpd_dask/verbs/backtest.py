@@ -13,8 +13,8 @@ from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data, reading_options
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import is_fit
-from sdpd_dask.verbs.forecast_keywords import BACKTEST, BacktestKeywords
-from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.keywords import BACKTEST, BacktestKeywords
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 
 
 @listing_keywords
@@ -58,8 +58,10 @@ class BacktestJob(Job):
     kind = "backtest"
 
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
-        self.backtest = Backtest(data, weights, options)
-        super().__init__(options, [*self.backtest.panel.inputs, *self.backtest.fit.inputs])
+        with opening_inputs(options) as warnings:
+            self.backtest = Backtest(data, weights, options)
+            inputs = [*self.backtest.panel.inputs, *self.backtest.fit.inputs]
+            super().__init__(options, inputs, warnings)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         return self.backtest.scores(engine)

@@ -15,7 +15,7 @@ from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.store import create_array, write_arrays
 from sdpd_dask.results.variables import attributes
 from sdpd_dask.verbs.keywords import COVARIANCE, CovarianceKeywords
-from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 
 
 @listing_keywords
@@ -56,10 +56,11 @@ class CovarianceJob(Job):
     kind = "covariance"
 
     def __init__(self, data: Any, options: Options) -> None:
-        self.panel = open_panel(data, options)
-        refuse_too_many_pairs(self.panel.space.size, "a covariance matrix")
-        self.seasons = self.panel.time.seasons(options.anomalies, options.detrend)[0]
-        super().__init__(options, self.panel.inputs)
+        with opening_inputs(options) as warnings:
+            self.panel = open_panel(data, options)
+            refuse_too_many_pairs(self.panel.space.size, "a covariance matrix")
+            self.seasons = self.panel.time.seasons(options.anomalies, options.detrend)[0]
+            super().__init__(options, self.panel.inputs, warnings)
 
     def lazy(self, dense: bool = False) -> xr.DataArray:
         lag, space = self.options.lag, self.panel.space

@@ -6,11 +6,10 @@ from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.diagnostics.diagnosis import Diagnosis, diagnosis_of
 from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.matching_data import open_data, original_data
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.keywords import DIAGNOSE, DiagnoseKeywords
-from sdpd_dask.verbs.skeleton import JobOnFit
+from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 
 
 @listing_keywords
@@ -39,13 +38,13 @@ class DiagnoseJob(JobOnFit):
     kind = "diagnosis"
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
-        fit = open_fit(result, options.storage_options)
-        if data is None:
-            super().__init__(fit, original_data(fit, options), options)
-        else:
-            super().__init__(
-                fit, open_data(fit, data, options, same_span=True, covariates=True), options
-            )
+        with opening_inputs(options) as warnings:
+            fit, options = open_selected_fit(result, options)
+            if data is None:
+                panel = original_data(fit, options)
+            else:
+                panel = open_data(fit, data, options, same_span=True, covariates=True)
+            super().__init__(fit, panel, options, warnings)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         return self.product(diagnosis_of(self.fit, self.panel, self.options.level, engine).maps)

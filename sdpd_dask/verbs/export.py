@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.results.files import OutputFile
-from sdpd_dask.verbs.view_keywords import EXPORT, ExportKeywords
+from sdpd_dask.verbs.keywords import EXPORT, ExportKeywords
 from sdpd_dask.views.formats import geographic, netcdf, tabular
 from sdpd_dask.views.shown import Shown
 

@@ -10,12 +10,11 @@ from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.filling.fill import Filling
-from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.matching_data import open_data
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.verbs.fill_keywords import FILL, FillKeywords
-from sdpd_dask.verbs.skeleton import JobOnFit
+from sdpd_dask.verbs.keywords import FILL, FillKeywords
+from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 
 
 @listing_keywords
@@ -48,12 +47,13 @@ class FillJob(JobOnFit):
     panel: Panel
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
-        fit = open_fit(result, options.storage_options)
-        panel = open_data(fit, data, options)
-        self._filling = Filling(fit, panel, options.method)
-        # An output that another method made, in this release or an earlier one, is out of date.
-        method = Identity("the method", digest(self._filling.choice.method))
-        super().__init__(fit, panel, options, method)
+        with opening_inputs(options) as warnings:
+            fit, options = open_selected_fit(result, options)
+            panel = open_data(fit, data, options)
+            self._filling = Filling(fit, panel, options.method)
+            # Counting the chosen method as an input makes another method's output out of date.
+            method = Identity("the method", digest(self._filling.choice.method))
+            super().__init__(fit, panel, options, warnings, method)
         if options.output is None:
             size = (3 * panel.source.dtype.itemsize + 1) * panel.time.steps * fit.space.size
             require_memory(2 * size, "the filled panel", "give an output")

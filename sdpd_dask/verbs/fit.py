@@ -13,7 +13,7 @@ from sdpd_dask.models.protocol.several import SeveralFits
 from sdpd_dask.results.loading import EAGER_BYTES
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.keywords import FIT, FitKeywords
-from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 
 log = logging.getLogger(__name__)
 
@@ -53,11 +53,13 @@ def fit(data: Any, weights: Any = None, **options: Unpack[FitKeywords]) -> xr.Da
 
 class FitJob(Job):
     kind = "fit"
+    fit: Fit | SeveralFits
 
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
-        several = options.given_among(("by", "window", "stride"))
-        self.fit = SeveralFits(data, weights, options) if several else Fit(data, weights, options)
-        super().__init__(options, self.fit.inputs)
+        with opening_inputs(options) as warnings:
+            several = options.given_among(("by", "window", "stride"))
+            self.fit = (SeveralFits if several else Fit)(data, weights, options)
+            super().__init__(options, self.fit.inputs, warnings)
 
     def plan(self) -> Plan | None:
         return self.fit.plan(self.engine)

@@ -8,10 +8,9 @@ from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.forecasting.forecast import Forecast
-from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.results.provenance import Product
-from sdpd_dask.verbs.forecast_keywords import FORECAST, ForecastKeywords
-from sdpd_dask.verbs.skeleton import JobOnFit
+from sdpd_dask.verbs.keywords import FORECAST, ForecastKeywords
+from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 
 
 @listing_keywords
@@ -47,9 +46,10 @@ class ForecastJob(JobOnFit):
     kind = "forecast"
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
-        fit = open_fit(result, options.storage_options)
-        self.forecast = Forecast(fit, data, options)
-        super().__init__(fit, self.forecast.panel, options, *self.forecast.inputs)
+        with opening_inputs(options) as warnings:
+            fit, options = open_selected_fit(result, options)
+            self.forecast = Forecast(fit, data, options)
+            super().__init__(fit, self.forecast.panel, options, warnings, *self.forecast.inputs)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         dataset, guard = self.forecast.compute(engine)

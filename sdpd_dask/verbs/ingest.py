@@ -17,7 +17,7 @@ from sdpd_dask.panel.spill import Spill
 from sdpd_dask.results.panel_store import copy_chunks, create_panel, read_into, series_chunks
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.keywords import INGEST, IngestKeywords
-from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 
 
 @listing_keywords
@@ -47,8 +47,9 @@ class IngestJob(Job):
     def __init__(self, data: Any, options: Options) -> None:
         if options.output is None:
             raise InputError("ingest needs an output: give the path of a Zarr store")
-        self.panel = open_panel(data, options)
-        super().__init__(options, self.panel.inputs)
+        with opening_inputs(options) as warnings:
+            self.panel = open_panel(data, options)
+            super().__init__(options, self.panel.inputs, warnings)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         assert draft is not None

@@ -3,25 +3,16 @@
 A table adds the options that the function takes by position.
 """
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import Field
 
-from sdpd_dask.base.keywords import (
-    SPELT_OUT,
-    Count,
-    OutputKeyword,
-    ReadKeywords,
-    RunKeywords,
-    Share,
-)
-from sdpd_dask.base.options import REQUIRED, Option, declared
-from sdpd_dask.models.protocol.keywords import (
-    PARTICULAR,
-    BaselineKeywords,
-    ModelKeywords,
-    SeveralKeywords,
-)
+from sdpd_dask.base import keywords as shared
+from sdpd_dask.base.keywords import Count, OutputKeyword, Positive, ReadKeywords, RunKeywords, Share
+from sdpd_dask.base.options import REQUIRED, Option, declared, path_option
+from sdpd_dask.models.protocol import keywords as modelling
 
 _Whole = Annotated[int, Field(ge=0)]
 
@@ -34,11 +25,11 @@ class DataKeywords(ReadKeywords, OutputKeyword, RunKeywords, total=False):
     """For any job that reads a panel and may write a store."""
 
 
-class FitKeywords(ModelKeywords, SeveralKeywords, DataKeywords, total=False):
+class FitKeywords(modelling.ModelKeywords, modelling.SeveralKeywords, DataKeywords, total=False):
     pass
 
 
-class CovarianceKeywords(BaselineKeywords, DataKeywords, total=False):
+class CovarianceKeywords(modelling.BaselineKeywords, DataKeywords, total=False):
     pass
 
 
@@ -62,7 +53,7 @@ class SimulateKeywords(OutputKeyword, RunKeywords, total=False):
             None,
             "The classic model's λ0, λ1 and λ2. Default: drawn.",
             "L0,L1,L2",
-            Annotated[tuple[float, float, float], SPELT_OUT],
+            Annotated[tuple[float, float, float], shared.SPELT_OUT],
         ),
     ]
     seed: Annotated[int, Option(0, "Fixes W, the coefficients and the errors.", "N", _Whole)]
@@ -90,7 +81,7 @@ REPORT = declared(ReportKeywords, OutputKeyword)
 COVARIANCE = declared(
     CovarianceKeywords,
     lag=Option(0, "0 for Σ0, 1 for Σ1.", "0|1", Annotated[int, Field(ge=0, le=1)]),
-    threshold=PARTICULAR["threshold"],
+    threshold=modelling.PARTICULAR["threshold"],
 )
 SIMULATE = {
     "design": Option("rook", "One of the paper's three matrices, or a grid.", check=Design),
@@ -98,9 +89,114 @@ SIMULATE = {
         REQUIRED,
         "The number of locations, or a grid's shape such as 100x200.",
         "P|NYxNX",
-        Annotated[tuple[Count, ...], SPELT_OUT],
+        Annotated[tuple[Count, ...], shared.SPELT_OUT],
     ),
     "steps": Option(
         REQUIRED, "The number of time steps, up to 10⁸.", "T", Annotated[int, Field(ge=4, le=10**8)]
     ),
 } | declared(SimulateKeywords)
+
+
+class FillKeywords(DataKeywords, total=False):
+    method: Annotated[
+        Literal["auto", "careful", "quick"],
+        Option(
+            "auto", "careful errs less, and quick is far faster. auto goes by the panel's size."
+        ),
+    ]
+    level: Annotated[
+        float,
+        Option(0.9, "The share of the true values that intervals should hold.", "SHARE", Share),
+    ]
+
+
+FILL = declared(FillKeywords)
+
+
+class _ForecasterKeywords(TypedDict, total=False):
+    level: Annotated[
+        float, Option(0.9, "The share of outcomes that intervals should hold.", "SHARE", Share)
+    ]
+    guard: Annotated[
+        bool, Option(True, "Mix forecasters by forward trials. Off: the model's plain formula.")
+    ]
+
+
+class ForecastKeywords(_ForecasterKeywords, DataKeywords, total=False):
+    future: Annotated[
+        Any,
+        path_option(
+            "The covariates at the times to forecast: a file, a Dataset, or a dict of arrays."
+        ),
+    ]
+    forecaster: Annotated[
+        Any,
+        path_option(
+            "A store of what is learnt. It is written if absent; later forecasts use it, and read "
+            "only the last few times."
+        ),
+    ]
+
+
+class BacktestKeywords(_ForecasterKeywords, FitKeywords, total=False):
+    holdout: Annotated[
+        float,
+        Option(0.2, "The share of the times to hold out, or their number.", "SHARE|N", Positive),
+    ]
+    origins: Annotated[
+        int | None, Option(None, "Forecast from at most N of those times.", "N", Count)
+    ]
+
+
+FORECAST = declared(ForecastKeywords, steps=Option(1, "How many steps ahead.", "N", Count))
+BACKTEST = declared(BacktestKeywords, steps=Option(3, "The longest horizon.", "N", Count))
+
+
+class ShowKeywords(shared.StorageKeywords, total=False):
+    select: Annotated[
+        Mapping[str, Any],
+        replace(
+            shared.READING["select"], about="One member or window of a result that holds several."
+        ),
+    ]
+
+
+class PlotKeywords(shared.OverwriteKeyword, ShowKeywords, total=False):
+    locations: Annotated[
+        Any,
+        Option(
+            None,
+            "Whose series to draw: numbers, ids, or mappings such as {'lat': 40, 'lon': 320}. "
+            "Default: three typical ones.",
+        ),
+    ]
+    data: Annotated[Any, path_option("The data, to draw before a forecast. Others ignore it.")]
+    output: Annotated[Any, path_option("A .png, .pdf or .svg file to write.")]
+
+
+class PartKeyword(TypedDict, total=False):
+    part: Annotated[
+        Literal["locations", "coefficients", "scores", "checks"] | None,
+        Option(None, "Which table, of an output that has several."),
+    ]
+
+
+class TableKeywords(PartKeyword, ShowKeywords, total=False):
+    pass
+
+
+class ExportKeywords(PartKeyword, shared.OverwriteKeyword, ShowKeywords, total=False):
+    pass
+
+
+PLOT = declared(
+    PlotKeywords,
+    variables=Option(
+        (),
+        "A variable to map, or drift or status.",
+        "NAME",
+        Annotated[tuple[str, ...], shared.ONE_OR_MORE],
+    ),
+)
+TABLE = declared(TableKeywords)
+EXPORT = declared(ExportKeywords, output=path_option("The file to write.", check=Any))

@@ -18,9 +18,8 @@ from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.matching_data import open_data
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.result import Result
-from sdpd_dask.verbs.keywords import DATA
-from sdpd_dask.verbs.skeleton import Job
-from sdpd_dask.verbs.view_keywords import PLOT, PlotKeywords
+from sdpd_dask.verbs.keywords import DATA, PLOT, PlotKeywords
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 from sdpd_dask.views.shown import Shown
 
 if TYPE_CHECKING:
@@ -87,9 +86,10 @@ class PastJob(Job):
         options = Options(DATA, given.given_among({"storage_options"}))
         fit = Result(forecast.dataset)
         fit.provenance, fit.space = forecast.provenance["fit"], forecast.space
-        self.panel, self.locations = open_data(fit, given.data, options).as_stored(), locations
-        self.start = forecast.dataset.get_index(forecast.time_dim)[0]
-        super().__init__(options, self.panel.inputs)
+        self.locations, self.start = locations, forecast.dataset.get_index(forecast.time_dim)[0]
+        with opening_inputs(options) as warnings:
+            self.panel = open_data(fit, given.data, options).as_stored()
+            super().__init__(options, self.panel.inputs, warnings)
 
     def observed(self) -> xr.DataArray:
         """A few series need no cluster, so workers that cannot see our files are no obstacle."""

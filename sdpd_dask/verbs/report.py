@@ -11,8 +11,7 @@ from sdpd_dask.forecasting.backtest import backtest_on_patch
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.verbs.diagnose import DiagnoseJob
-from sdpd_dask.verbs.forecast_keywords import BACKTEST
-from sdpd_dask.verbs.keywords import DIAGNOSE, REPORT, ReportKeywords
+from sdpd_dask.verbs.keywords import BACKTEST, DIAGNOSE, REPORT, ReportKeywords
 from sdpd_dask.verbs.plot import require_plotting
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 from sdpd_dask.base.options import Options, listing_keywords
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.models.protocol.residuals import keep_residuals
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.matching_data import open_data
@@ -15,7 +14,7 @@ from sdpd_dask.results.panel_store import lazy_panel
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import attributes
 from sdpd_dask.verbs.keywords import DATA, DataKeywords
-from sdpd_dask.verbs.skeleton import JobOnFit
+from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 
 
 @listing_keywords
@@ -52,8 +51,9 @@ class ResidualsJob(JobOnFit):
     panel: Panel
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
-        fit = open_fit(result, options.storage_options)
-        super().__init__(fit, open_data(fit, data, options, covariates=True), options)
+        with opening_inputs(options) as warnings:
+            fit, options = open_selected_fit(result, options)
+            super().__init__(fit, open_data(fit, data, options, covariates=True), options, warnings)
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         (run, kept), time = keep_residuals(self.fit, self.panel, engine), self.panel.time

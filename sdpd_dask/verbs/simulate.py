@@ -21,7 +21,7 @@ from sdpd_dask.results.panel_store import copy_chunks, create_panel, series_chun
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import SDPD, on_grid
 from sdpd_dask.verbs.keywords import SIMULATE, Design, SimulateKeywords
-from sdpd_dask.verbs.skeleton import Job
+from sdpd_dask.verbs.skeleton import Job, opening_inputs
 from sdpd_dask.weights.carried import weights_variables
 
 _BYTES_PER_LINK = 60
@@ -66,7 +66,6 @@ class SimulateJob(Job):
     kind = "simulation"
 
     def __init__(self, options: Options) -> None:
-        self.overridden = model_named(options.model).simulation_settings(options)
         self.dtype, size = np.dtype(options.dtype), math.prod(options.locations)
         self.panel_bytes = options.steps * size * self.dtype.itemsize
         needs = {
@@ -79,9 +78,11 @@ class SimulateJob(Job):
         if (needed := sum(needs.values())) > (options.memory_limit or machine_memory()):
             remedy = max(needs, key=needs.__getitem__)
             raise ResourceError(f"this simulation needs {needed / 1e9:,.1f} GB: {remedy}")
-        self.space = design_space(options)
+        with opening_inputs(options) as warnings:
+            self.overridden = model_named(options.model).simulation_settings(options)
+            self.space = design_space(options)
+            super().__init__(options, [], warnings)
         self.shape = (options.steps, *self.space.shape)
-        super().__init__(options, [])
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         options, space = self.options, self.space

@@ -5,7 +5,7 @@ import logging
 import tempfile
 import uuid
 import weakref
-from abc import ABCMeta, abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -26,7 +26,7 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, cleaning_up, writing
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.blas import single_threaded
-from sdpd_dask.models.protocol.model import Model
+from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.provenance import Product, now, read_provenance
 from sdpd_dask.results.publish import Output, refuse_overlap
@@ -43,33 +43,35 @@ class Outcome(NamedTuple):
     computed: bool
 
 
-class _Listening(ABCMeta):
-    """Makes a job keep the warnings that come while it opens its inputs, whichever verb it is."""
+@contextlib.contextmanager
+def opening_inputs(options: Options) -> Iterator[list[str]]:
+    """The context in which a job opens its inputs. It yields the warnings issued so far.
 
-    def __call__(cls, *arguments: Any, **named: Any) -> Any:
-        given = (x for x in (*arguments, *named.values()) if isinstance(x, Options))
-        heard: list[str] = []
-        strict = any(options.given.get("strict") for options in given)
-        with recording_warnings(heard), strictly(strict), writing("an input"):
-            job = super().__call__(*cls._prepared(*arguments), **named)  # type: ignore[attr-defined]
-        job.warnings[:0] = heard
-        return job
+    With the option `strict` a warning is raised as an error. A failure of the disk or the object
+    store becomes a `ResourceError`.
+    """
+    warnings: list[str] = []
+    with recording_warnings(warnings), strictly(options.strict), writing("an input"):
+        yield warnings
 
 
-class Job(metaclass=_Listening):
-    """A verb opens its inputs in `__init__`, where nothing is written, and does its `work`."""
+class Job(ABC):
+    """One call of a public function that reads a panel or writes a store.
 
-    #: What the output holds, as its provenance says.
+    A subclass opens its inputs in `__init__`, within `opening_inputs`, and writes nothing there.
+    It computes its result in `work`. `run` does the rest.
+    """
+
+    #: What the output holds, such as "fit" or "forecast". The provenance records it.
     kind: ClassVar[str]
 
-    def __init__(
-        self, options: Options, inputs: Sequence[Identity], warnings: Sequence[str] = ()
-    ) -> None:
-        """Check the output against the inputs and the options, which decide the result.
+    def __init__(self, options: Options, inputs: Sequence[Identity], warnings: list[str]) -> None:
+        """Check that the output may be written, and whether it already holds this job's result.
 
-        The `warnings` from opening the inputs are stored with it, as are those of the work.
+        `warnings` is the list from `opening_inputs`. Those of the work are added to it, and all
+        are stored with the result.
         """
-        self.warnings, self.strict = list(warnings), bool(options.given.get("strict"))
+        self.warnings = warnings
         self.started, self.options, self.inputs = now(), options, inputs
         digests = [identity.digest for identity in inputs]
         self.fingerprint = (
@@ -86,11 +88,6 @@ class Job(metaclass=_Listening):
                 self._found = self.output.result_of(self.fingerprint)
         self.scratch_root = self._scratch_root()
         self.engine = Engine(options, self.scratch_root)
-
-    @classmethod
-    def _prepared(cls, *arguments: Any) -> tuple[Any, ...]:
-        """The arguments as `__init__` gets them."""
-        return arguments
 
     @property
     def up_to_date(self) -> bool:
@@ -163,9 +160,9 @@ class Job(metaclass=_Listening):
             Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
 
     def _made(self, engine: Engine, plan: Plan | None, draft: Place | None) -> xr.Dataset:
-        with recording_warnings(self.warnings), strictly(self.strict):
+        with recording_warnings(self.warnings), strictly(self.options.strict):
             product = self.work(engine, plan, draft)
-        if self.strict:  # The work may have caught the error, as one of its own.
+        if self.options.strict:  # The work may have caught the error, as one of its own.
             refuse_warnings(self.warnings)
         return product.finished(self.kind, self.started, self.fingerprint, self.warnings)
 
@@ -181,7 +178,7 @@ class Job(metaclass=_Listening):
         return base / f"sdpd-{digest(str(output.place))[:16] if output else uuid.uuid4().hex}"
 
     def _unchanged(self, output: Output, dataset: xr.Dataset) -> Outcome:
-        if self.strict:
+        if self.options.strict:
             refuse_warnings(read_provenance(dataset).get("warnings", ()))
         log.info("%s is up to date: the input and the options are unchanged", output.place)
         return Outcome(dataset, output.place, False)
@@ -220,27 +217,35 @@ class Job(metaclass=_Listening):
                 raise
 
 
-class JobOnFit(Job):
-    """A job that takes a fit, and perhaps a panel to go with it."""
+def open_selected_fit(result: Any, options: Options) -> tuple[Model, Options]:
+    """Open a fit, and return it with the options for reading its data.
 
-    def __init__(self, fit: Model, panel: Panel | None, options: Options, *more: Identity) -> None:
-        self.fit, self.panel = fit, panel
-        super().__init__(options, [fit.identity, *(panel.inputs if panel else []), *more])
-
-    @classmethod
-    def _prepared(cls, *arguments: Any) -> tuple[Any, ...]:
-        """The option `select` chooses among several fits first, and then among the data.
-
-        A verb takes the result as its first argument, and the options as its last.
-        """
-        result, *between, options = arguments
-        if not isinstance(options, Options) or not (select := options.given.get("select")):
-            return arguments
-        opened = as_result(result, options.storage_options)
-        dataset, rest = choose(opened.dataset, select)
-        if rest and holds_several(dataset):  # The data are still to be of this fit's member.
+    A result may hold several fits. The option `select` chooses among those first, and any labels
+    that are left over choose a part of the data.
+    """
+    dataset, places = as_result(result, options.storage_options)
+    if options.select:
+        dataset, rest = choose(dataset, options.select)
+        if rest and holds_several(dataset):  # Read the member of the data that this fit read.
             rest = read_provenance(single(dataset))["options"]["select"] | rest
-        return opened._replace(dataset=dataset), *between, options.replace(select=rest or None)
+        options = options.replace(select=rest or None)
+    return model_of(dataset, places), options
+
+
+class JobOnFit(Job):
+    """A job that starts from a fit, and perhaps from a panel on the same locations."""
+
+    def __init__(
+        self,
+        fit: Model,
+        panel: Panel | None,
+        options: Options,
+        warnings: list[str],
+        *more: Identity,
+    ) -> None:
+        """`more` are any further inputs on which the result depends."""
+        self.fit, self.panel = fit, panel
+        super().__init__(options, [fit.identity, *(panel.inputs if panel else []), *more], warnings)
 
     def product(self, dataset: xr.Dataset, **facts: Any) -> Product:
         about = {

@@ -6,7 +6,7 @@ import pandas as pd
 
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options, listing_keywords
-from sdpd_dask.verbs.view_keywords import TABLE, TableKeywords
+from sdpd_dask.verbs.keywords import TABLE, TableKeywords
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.tables import Table
 

@@ -14,12 +14,12 @@ _DAY = 86400.0
 _COARSER = {"dayofyear": "month", "week": "month", "hourofweek": "hour"}
 
 
-def warn_of_odd_cycle(seasons: Seasons, anomalies: str | None, is_local: bool) -> None:
+def warn_of_odd_cycle(seasons: Seasons, anomalies: str | int | None, is_local: bool) -> None:
     """A model that pools the locations counts the degrees of freedom that a cycle takes."""
     if anomalies and seasons.number == 1:
         warn(f"all times have the same {anomalies}, so only the mean is removed")
     elif anomalies and 0 < seasons.kept < 0.78 and is_local:
-        coarser = _COARSER.get(anomalies)
+        coarser = _COARSER.get(str(anomalies))
         warn(
             "with so few cycles, removing their means makes the estimates look surer than they "
             f"are: the standard errors are {1 - seasons.kept**0.5:.0%} too small, and sigma2 "
@@ -29,7 +29,7 @@ def warn_of_odd_cycle(seasons: Seasons, anomalies: str | None, is_local: bool) -
 
 
 def warn_of_cycle_left(
-    sample: np.ndarray, time: TimeAxis, removed: str | None
+    sample: np.ndarray, time: TimeAxis, removed: str | int | None
 ) -> dict[str, Any] | None:
     """Returns the cycle's period, and the value of `anomalies` that removes it if there is one."""
     if (period := shared_period(sample)) is None:

@@ -113,7 +113,7 @@ class SeveralFits:
 
     def _windows(self, time: TimeAxis) -> list[np.ndarray]:
         """The steps that the input has in each window. The first begins with the panel."""
-        length, slots = self.options.window, np.sort(time.slots)
+        length, slots = self.options.window or time.steps, np.sort(time.slots)
         if length > time.steps:
             raise InputError(
                 f"window={length} is longer than the {time.steps} time steps: lower it"
