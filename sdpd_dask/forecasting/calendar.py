@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from sdpd_dask.forecasting.kernels.anomalies import Clock
+from sdpd_dask.kernels.seasons import nearest_recorded
 from sdpd_dask.panel.time.axis import PERIODS, TimeAxis, season_of
 from sdpd_dask.panel.time.labels import DAY, is_dated, label_text
 
@@ -67,9 +68,8 @@ class Calendar(NamedTuple):
         step, period = start + np.arange(len(labels)), self._period
         season, waves = np.zeros(len(step), np.int64), np.zeros((2, len(step)), np.float32)
         if len(self.seasons) > 1 and self.anomalies:
-            found, where = np.unique(season_of(labels, self.anomalies, step), return_inverse=True)
-            apart = (found[:, None] - np.array(self.seasons)) % period
-            season = np.minimum(apart, period - apart).argmin(axis=1)[where]
+            labelled = season_of(labels, self.anomalies, step)
+            season = nearest_recorded(labelled, np.array(self.seasons), period)
             angle = 2 * np.pi * season / len(self.seasons)
             waves[:] = np.cos(angle), np.sin(angle)
         classes, passed = np.empty((len(self.kinds), len(step)), np.int64), 0

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.storage import Place
 from sdpd_dask.kernels.dynamics.solvers import Operator
+from sdpd_dask.kernels.seasons import level_in_season, nearest_recorded
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.panel import Panel
@@ -117,16 +118,11 @@ class Result:
     def _cycle(
         self, cycle: xr.DataArray, label: pd.Index, step: int, wanted: np.ndarray
     ) -> np.ndarray:
-        """The season's mean; or where it was never observed, that of the nearest which were."""
-        anomalies, found = self.options["anomalies"], np.where(wanted, np.nan, 0)
+        """Each location's level in the season of one time, even if it never observed that one."""
+        anomalies, steps = self.options["anomalies"], self.provenance["input"]["time"]["steps"]
         dim, period = cycle_name(anomalies), PERIODS.get(anomalies, anomalies)
-        season = season_of(label, anomalies, self.provenance["input"]["time"]["steps"] - 1 + step)
-        apart = (self.dataset[dim].to_numpy() - season) % period
-        apart = np.minimum(apart, period - apart)
-        for distance in np.unique(apart):
-            maps = cycle.transpose(dim, ...)[np.flatnonzero(apart == distance)]
-            near = np.array([self.space.flat(one) for one in maps])[:, lacking := np.isnan(found)]
-            found[lacking] = np.where(np.isnan(near), near[::-1], near).mean(axis=0)
-            if not np.isnan(found).any():
-                break
-        return found
+        recorded = cycle[dim].to_numpy()
+        season = nearest_recorded(season_of(label, anomalies, steps - 1 + step), recorded, period)
+        return level_in_season(
+            lambda k: self.space.flat(cycle.isel({dim: k})), season.item(), len(recorded), wanted
+        )

@@ -212,6 +212,18 @@ def test_a_season_never_observed_borrows_from_its_neighbours():
     np.testing.assert_allclose(sdpd.fill_gaps(result, data).t.loc["2004-12-31"], 20, atol=1)
 
 
+def test_forecasts_the_formula_and_fills_agree_on_seasons_never_observed():
+    data = field(3, 3, 120) / 100
+    data += 10.0 * np.abs(data.time.dt.month - 9)  # A straight line from January to September.
+    data[np.isin(data.time.dt.month, [2, 3, 4, 5]), 1, 1] = np.nan
+    result, line = sdpd.fit(data, "rook", anomalies="month"), [80, 70, 60, 50, 40, 30]
+    for guard in (True, False):
+        ahead = sdpd.forecast(result, data, steps=6, guard=guard)
+        np.testing.assert_allclose(ahead.forecast[:, 1, 1], line, atol=0.2)
+    filled = sdpd.fill_gaps(result, data, method="quick")
+    np.testing.assert_allclose(filled.t[12:18, 1, 1], line, atol=0.2)
+
+
 @few_cycles
 def test_intervals_allow_for_a_cycle_from_few_years():
     noise = field(10, 10, 72).copy(data=np.random.default_rng(0).standard_normal((72, 10, 10)))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.seasons import interpolate_unobserved
 from sdpd_dask.kernels.series import Series
 
 
@@ -56,10 +57,10 @@ class Quick:
     def baselines(self, rows: np.ndarray) -> np.ndarray:
         """The cycle and the trend. A season never observed lies between those that were."""
         series, steps = self._series, self.anomalies.shape[1]
-        level, clock = series.level[rows], np.arange(steps) - (steps - 1) / 2
-        for k in np.flatnonzero(np.isnan(level).any(axis=1)):
-            known, number = np.flatnonzero(~np.isnan(level[k])), level.shape[1]
-            level[k] = np.interp(np.arange(number), known, level[k, known], period=number)
+        level, clock = (
+            interpolate_unobserved(series.level[rows]),
+            np.arange(steps) - (steps - 1) / 2,
+        )
         return level.take(series.seasons.of_step, axis=1) + series.slope[rows, None] * clock
 
 

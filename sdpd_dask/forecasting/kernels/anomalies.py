@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdpd_dask.kernels.seasons import interpolate_unobserved
 from sdpd_dask.kernels.series import Seasons, Series, batches
 from sdpd_dask.kernels.status import Status
 
@@ -84,7 +85,7 @@ class Removal(NamedTuple):
         steps = values.shape[1]
         seasons = Seasons(np.array(clock.season[:steps]), self.seasons, self.detrend)
         series = Series.fit(np.array(values, order="C"), seasons)
-        level = _borrowed(series.level) - series.slope[:, None] * (steps - 1) / 2
+        level = interpolate_unobserved(series.level) - series.slope[:, None] * (steps - 1) / 2
         if not self.harmonics.all():
             mean = level.mean(axis=1, keepdims=True)
             smooth = mean + np.fft.irfft(np.fft.rfft(level - mean) * self.harmonics, self.seasons)
@@ -95,18 +96,6 @@ class Removal(NamedTuple):
             varies = np.sqrt(mean_square(y)) > series.rounding[short]
             status[short[varies & (np.isfinite(y).sum(axis=1) >= _FEWEST_VALUES)]] = 0
         return Baseline(level, series.slope), status
-
-
-def _borrowed(level: np.ndarray) -> np.ndarray:
-    """A season that a location never observed takes the mean of the nearest that it did."""
-    lacking = np.isnan(level)
-    rows = np.flatnonzero(lacking.any(axis=1) & ~lacking.all(axis=1))
-    while len(rows):
-        before, after = (np.roll(level[rows], shift, axis=1) for shift in (1, -1))
-        beside = (np.fmin(before, after) + np.fmax(before, after)) / 2
-        level[rows] = np.where(np.isnan(level[rows]), beside, level[rows])
-        rows = rows[np.isnan(level[rows]).any(axis=1)]
-    return level
 
 
 class Anomalies(NamedTuple):
