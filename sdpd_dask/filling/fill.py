@@ -1,4 +1,8 @@
-"""Choosing a method, running it, and the filled panel as a lazy Dataset."""
+"""The work behind `sdpd.fill_gaps`: choose a method, run it, and label the filled panel.
+
+The careful method is more accurate, but takes over ten times as long and more memory. So "auto"
+chooses by the panel's size, and falls back on the quick method if memory is short.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ from sdpd_dask.filling.careful import fill_carefully, plan_patches
 from sdpd_dask.filling.kernels.calibration import Tally
 from sdpd_dask.filling.patches import patch_locations
 from sdpd_dask.filling.quick import fill_quickly, plan_tiles
-from sdpd_dask.filling.values import Filled, Task
+from sdpd_dask.filling.values import Filled, FillRules
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.kernels.transforms import differences
 from sdpd_dask.models.protocol.model import Model
@@ -28,20 +32,22 @@ VARIABLES = {
 }
 
 _METHODS = {"careful": fill_carefully, "quick": fill_quickly}
-#: What each takes of one core for each value, as the benchmark suite `filling_scale` measures it.
+#: Each method's CPU seconds for one value, from the benchmark suite `filling_scale`.
 _SECONDS = {"careful": 10e-6, "quick": 0.6e-6}
-#: "auto" is careful up to so many values in the panel, and so many in one patch.
+#: "auto" is careful up to this many values in the panel, and this many in one patch.
 _MOST_VALUES, _MOST_IN_A_PATCH = 100_000_000, 2_000_000
 
 
 class Choice(NamedTuple):
+    """The method to use, and the reason to show the user."""
+
     method: str
     reason: str
-    values: int  #: At the locations where the fit had any data.
+    values: int  #: The number of values, at the locations where the fit had any data.
 
     @classmethod
     def of(cls, fit: Model, panel: Panel, asked: str) -> "Choice":
-        """It looks only at the panel's size, so that every machine chooses the same."""
+        """Choose by the panel's size alone, so that every machine chooses the same."""
         steps = panel.as_stored().time.steps
         values = steps * int(np.count_nonzero(~fit.flagged(Status.MASKED)))
         if asked != "auto":
@@ -53,7 +59,7 @@ class Choice(NamedTuple):
         return cls("careful", f"the panel has at most {_MOST_VALUES:,} values", values)
 
     def seconds(self, cores: int) -> int:
-        """About how long it takes, with so many cores busy."""
+        """A rough estimate of the time that the fill takes on this many cores."""
         return math.ceil(self.values * _SECONDS[self.method] / cores)
 
 
@@ -96,8 +102,8 @@ class Filling:
         time = self._panel.time
         run = engine.start(self._panel, plan, self._seasons)
         run.use_weights(self._links)
-        task = Task(self._transform, np.isin(np.arange(time.steps), time.slots))
-        filled, tally = _METHODS[self.choice.method](run, task, level)
+        rules = FillRules(self._transform, np.isin(np.arange(time.steps), time.slots))
+        filled, tally = _METHODS[self.choice.method](run, rules, level)
         if (count := int(filled.total.value)) and not tally.suffices(level):
             warn(
                 f"only {tally.holes:,} values could be held out, too few to calibrate "
@@ -129,16 +135,9 @@ def _as_dataset(fit: Model, run: Run, filled: Filled) -> xr.Dataset:
     name = "y" if panel.name in (None, "", *VARIABLES) else str(panel.name)
     attrs = {key: attributes(key, panel.attrs.get("units"), VARIABLES) for key in VARIABLES}
     attrs[name] = plain_attrs(panel.attrs) | {"ancillary_variables": " ".join(VARIABLES)}
-    arrays = {
-        name: filled.values,
-        "lower": filled.lower,
-        "upper": filled.upper,
-        "filled": filled.gaps,
-    }
-    variables = {
-        key: xr.Variable(
-            dims, lazy_panel(run, kept, shape, bool if key == "filled" else run.dtype), attrs[key]
-        )
-        for key, kept in arrays.items()
-    }
+    variables = {}
+    for key, kept in {name: filled.values, "lower": filled.lower, "upper": filled.upper}.items():
+        variables[key] = xr.Variable(dims, lazy_panel(run, kept, shape, run.dtype), attrs[key])
+    gaps = lazy_panel(run, filled.gaps, shape, bool)
+    variables["filled"] = xr.Variable(dims, gaps, attrs["filled"])
     return fit.labelled(variables | {dims[0]: panel.time.coordinate(panel.time.ordered)})

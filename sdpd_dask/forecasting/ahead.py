@@ -1,4 +1,9 @@
-"""A forecaster at work: one pass reads the recent values, and in the next each tile forecasts."""
+"""Applying a learnt forecaster to a panel, for `forecast` and `backtest`.
+
+It takes two passes, because every forecast uses the principal components of the whole field. The
+first (`Recent`) standardises the recent values and computes those components. In the second, which
+the caller runs, each tile gets its forecasts and intervals from `Ahead.in_tile`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -14,17 +19,17 @@ from sdpd_dask.forecasting.covariates import Effects
 from sdpd_dask.forecasting.forecaster import Forecaster, Tables
 from sdpd_dask.forecasting.formula import Formula
 from sdpd_dask.forecasting.kernels.anomalies import Baseline, Clock, standardised
-from sdpd_dask.forecasting.kernels.forecasting import Learnt, Origins, forecasts, spreads
-from sdpd_dask.forecasting.kernels.predictors import WINDOW, Field, count_predictors, held
+from sdpd_dask.forecasting.kernels.filters import Learnt, Origins, forecasts, spreads
+from sdpd_dask.forecasting.kernels.predictors import WINDOW, Field, carry_forward, count_predictors
 from sdpd_dask.forecasting.kernels.spreads import size_at
-from sdpd_dask.forecasting.kernels.trials import LEASH
+from sdpd_dask.forecasting.kernels.trials import FORMULA_LIMIT
 from sdpd_dask.kernels.series import batches
 
-#: The driver solves for so many values of the formula at a time.
+#: The driver solves the model's formula for at most this many locations × origins at once.
 _AT_ONCE = 1 << 20
 
 
-class _Recent(NamedTuple):
+class _RecentValues(NamedTuple):
     z: Kept[np.ndarray]
     sent: SentFar[np.ndarray] | None
     sample: Listed[Picked]
@@ -40,7 +45,8 @@ def _recent(
     sample: np.ndarray,
     links: int,
     mapped: np.ndarray,
-) -> _Recent:
+) -> _RecentValues:
+    """The first pass: a tile's standardised anomalies from `start` on, and its `mapped` values."""
     values, (slope, scale) = tile.read(), tables.read(tile, "numbers", slice(2)).T
     level, steps = tables.read(tile, "level", seasons), tile.steps - start
     z = np.empty((tile.size, steps), np.float32)
@@ -49,17 +55,17 @@ def _recent(
         z[rows] = standardised(values[rows, start:] - baseline, scale[rows])
     chosen = rows_of(tile, sample)
     picked = Listed(Picked(tile.locations[chosen], z[chosen]))
-    return _Recent(Kept(z), SentFar(z) if links else None, picked, maps_at(values, mapped))
+    return _RecentValues(Kept(z), SentFar(z) if links else None, picked, maps_at(values, mapped))
 
 
 class Ahead(NamedTuple):
-    """An input of passes, with which a tile makes its forecasts from some origins."""
+    """All that a tile needs in order to forecast `steps` steps ahead from some origins."""
 
     forecaster: Forecaster
     steps: int
-    clock: Clock  #: From the first recent time on. Its seasons are places among `seasons`.
-    seasons: np.ndarray
-    origins: np.ndarray  #: On that clock.
+    clock: Clock  #: Starts at the first recent time. Its seasons are indices into `seasons`.
+    seasons: np.ndarray  #: The columns of `Learnt.level` that are needed.
+    origins: np.ndarray  #: Indices on `clock`.
     z: Kept[np.ndarray]
     sent: SentFar[np.ndarray] | None
     components: np.ndarray
@@ -67,26 +73,27 @@ class Ahead(NamedTuple):
     formula: tuple[tuple[Kept[np.ndarray], ...], ...] = ()
 
     def in_tile(self, tile: Tile, work: int = 0) -> Iterator[tuple[slice, Iterator[Any]]]:
-        """Batches of rows, with each horizon's forecasts and half intervals.
+        """Yield each batch of rows, with an iterator over horizons of (forecast, half-width).
 
-        A batch leaves the caller room for `work` values a row.
+        Both are (rows, origins). Batches are small enough for the caller to hold `work` values for
+        each row.
         """
         forecaster, z, first = self.forecaster, tile.own(self.z), int(self.origins[0])
         if self.sent and (links := forecaster.links):
-            field = Field(
-                tile.with_surroundings(self.sent, z), tile.surrounding_weights, links, first
-            )
+            around = tile.with_surroundings(self.sent, z)
+            field = Field(around, tile.surrounding_weights, links, first)
         else:
             field = Field(z, None, 0, first)
         horizons = min(self.steps, len(forecaster.verdict.mix))
         width = count_predictors(forecaster.links) + len(self.components)
-        columns: dict[str, Any] = {
-            "level": self.seasons,
-            "filters": slice(horizons * width),
-            "errors": slice(horizons),
-        }
         read = partial(forecaster.tables.read, tile)
-        learnt = Learnt(*(read(name, columns.get(name, slice(None))) for name in Learnt._fields))
+        learnt = Learnt(
+            level=read("level", self.seasons),
+            numbers=read("numbers", slice(None)),
+            sizes=read("sizes", slice(None)),
+            filters=read("filters", slice(horizons * width)),
+            errors=read("errors", slice(horizons)),
+        )
         formula = [np.hstack([tile.own(kept) for kept in groups]) for groups in self.formula]
         for rows in batches(tile.size, max(work // 4, 8 * (z.shape[1] - first), self.steps)):
             x = field.predictors(np.arange(rows.start, rows.stop), self.clock.waves)
@@ -98,6 +105,7 @@ class Ahead(NamedTuple):
     def _by_horizon(
         self, learnt: Learnt, origins: Origins, formula: list[np.ndarray]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blend the learnt forecasts with the formula's, and calibrate their intervals."""
         purpose, calendar, removal, *_, verdict, _ = self.forecaster
         shares, clock = self.forecaster.formula_weights(self.steps), self.clock
         sizes = spreads(learnt, origins, clock, calendar.steps, removal.detrend, purpose.summed)
@@ -106,7 +114,7 @@ class Ahead(NamedTuple):
             if not purpose.guard:
                 centre = formula[h]
             elif h < len(formula):
-                limit = np.inf if purpose.future_known else LEASH * spread
+                limit = np.inf if purpose.future_known else FORMULA_LIMIT * spread
                 centre += shares[h] * np.nan_to_num(np.clip(formula[h] - centre, -limit, limit))
             tried = min(h, len(verdict.widths) - 1)
             factors = size_at(verdict.factors[tried], clock, origins.steps + h + 1)
@@ -114,7 +122,7 @@ class Ahead(NamedTuple):
 
 
 class Recent:
-    """The first of the two passes. `origins` and the clock count from the run's first step."""
+    """Runs the first pass and holds the `Ahead`. Steps count from the panel's first."""
 
     def __init__(
         self, run: Run, forecaster: Forecaster, clock: Clock, origins: np.ndarray, steps: int
@@ -127,17 +135,18 @@ class Recent:
         self._mapped = np.union1d(origins, origins - 1) if self._reach else origins[-1:]
         inputs = (start, clock, seasons, forecaster.sample, forecaster.links, self._mapped)
         found = run.map("recent", _recent, forecaster.tables, *inputs)
-        self._maps, sample = found.maps, held(found.sample.value.at(forecaster.sample))
+        self._maps, sample = found.maps, carry_forward(found.sample.value.at(forecaster.sample))
         components = forecaster.projection @ sample[:, origins - start]
         self.ahead = Ahead(
             forecaster, steps, clock, seasons, origins - start, found.z, found.sent, components
         )
 
     def values_at(self, step: int) -> np.ndarray:
-        """At the last origin; and if the formula has weight, at any origin or the step before."""
+        """The map at the last origin or, if the formula is used, at or just before any origin."""
         return self.run.one_map(self._maps, int(np.searchsorted(self._mapped, step)))
 
     def with_formula(self, formula: Formula, effects: Effects) -> Ahead:
+        """The `Ahead`, with the model's formula solved for the horizons at which it has weight."""
         if not self._reach:
             return self.ahead
         count, kept = -(-len(self.origins) * self.run.space.size // _AT_ONCE), []

@@ -1,4 +1,9 @@
-"""Forecast skill on a held-out span, beside five simple rivals."""
+"""The backtest: how well the model forecasts times that it was not fitted to.
+
+The model is fitted, and the forecaster learnt, on the early part of the record. Forecasts from the
+later times are then scored beside five simple benchmarks. `sdpd.backtest` uses `Backtest`, and the
+report uses `backtest_on_patch`.
+"""
 
 from typing import Any
 
@@ -12,13 +17,7 @@ from sdpd_dask.engine import Engine
 from sdpd_dask.engine.passes.picking import read_series
 from sdpd_dask.forecasting.ahead import Recent
 from sdpd_dask.forecasting.calendar import Calendar, step_labels
-from sdpd_dask.forecasting.covariates import (
-    Effects,
-    known_effects,
-    needs_past,
-    no_effects,
-    warn_of_unknown_future,
-)
+from sdpd_dask.forecasting.covariates import known_effects, needs_past, warn_of_unknown_future
 from sdpd_dask.forecasting.forecaster import Purpose
 from sdpd_dask.forecasting.formula import Formula, varying
 from sdpd_dask.forecasting.kernels.anomalies import Removal
@@ -64,22 +63,22 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
     data = xr.DataArray(values, {"time": time.labels.rename("time")}, ("time", "location"), "y")
     frame, positions = positions_of(fit.space)
     names = ("lon", "lat") if frame.spherical else ("x", "y") * frame.planar
-    data = data.assign_coords(
-        {n: ("location", v) for n, v in zip(names, positions[patch, -2:].T, strict=True)}
-    )
+    for name, position in zip(names, positions[patch, -2:].T, strict=True):
+        data.coords[name] = "location", position
     settings["transform"] = None  # The series have been through it.
     product = Backtest(data, weights, options.replace(**settings)).scores(engine)
     return product._replace(dataset=product.dataset.load(scheduler="threads"))
 
 
 class Backtest:
+    """One backtest. Making it opens the data and splits the times, and `scores` runs it."""
+
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
         if options.covariances:
             raise InputError("supplied covariances may include the held-out span: leave them out")
         stored, holdout = open_panel(data, options, to_last_observation=True), options.holdout
-        self.panel = with_covariates(stored, data, options.exog, options).transformed(
-            options.transform
-        )
+        panel = with_covariates(stored, data, options.exog, options)
+        self.panel = panel.transformed(options.transform)
         self.options, time = options, stored.time
         held = round(holdout if holdout >= 1 else holdout * time.steps)
         early = time.ordered[np.sort(time.slots) < time.steps - held]
@@ -99,12 +98,13 @@ class Backtest:
             require_memory(size, "this backtest", "use fewer steps, or give an output")
 
     def _origins(self) -> np.ndarray:
+        """The steps to forecast from, evenly spaced from the last fitted one."""
         first, last = self.head.time.steps - 1, self.panel.time.steps - 2
         count = self.options.origins or max(12, _FORECASTS // self.panel.space.size)
         return np.linspace(first, last, min(count, last + 1 - first)).round().astype(int)
 
     def scores(self, engine: Engine) -> Product:
-        """Its maps are read from scratch as they are written or loaded."""
+        """Fit, learn, forecast and score. The maps stay in scratch until written or loaded."""
         fit, options, time = self.fit.fitted(engine.within("fit")), self.options, self.panel.time
         warn_of_unknown_future(fit, options.steps)
         calendar, steps = Calendar.of(self.head.time, options.anomalies), options.steps
@@ -119,9 +119,9 @@ class Backtest:
         purpose = Purpose(options.guard, options.level, future_known=False, summed=False)
         forecaster, sample = training.learn(purpose, steps, engine)
         formula = Formula(fit, labels, 1 - calendar.steps)
-        effects: Effects = no_effects
-        if head.covariates and len(forecaster.formula_weights(steps)):
-            effects = known_effects(fit, self.panel, origins, formula.removed, None, engine)
+        used = head.covariates and len(forecaster.formula_weights(steps))
+        panel = self.panel if used else self.panel.alone()
+        effects = known_effects(fit, panel, origins, formula.removed, None, engine)
         ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, effects)
         removal = Removal.plain(len(calendar.seasons), options.detrend)
         peers = Peers.of(sample, calendar.steps, clock, removal)

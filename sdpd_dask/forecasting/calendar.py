@@ -1,4 +1,9 @@
-"""Which season, month and hour each time step has, for a forecaster's cycle and its intervals."""
+"""From time labels to the season, month and hour of each step, for the forecaster.
+
+A forecaster needs each step's season for the baseline, and its month, weekday or hour for the width
+of intervals. `Calendar` records which of these were used in training, so that a stored forecaster
+treats later times in the same way. It gives them to the kernels as a `Clock`.
+"""
 
 from typing import NamedTuple
 
@@ -13,22 +18,22 @@ from sdpd_dask.panel.time.labels import DAY, is_dated, label_text
 
 #: The first and the last class of each calendar by which errors may differ in size.
 _CLASSES = {"month": (1, 12), "weekday": (0, 6), "hour": (0, 23)}
-#: A cycle that is given in steps is cut into at most so many classes.
+#: A cycle whose length is given in steps is cut into at most this many classes.
 _PHASES = 24
 
 
 def step_labels(time: TimeAxis, ahead: pd.Index) -> pd.Index:
-    """A label for every step, and then those ahead. A skipped step repeats the one before it."""
+    """A label for every step, then those `ahead`. A skipped step repeats the label before it."""
     latest = np.searchsorted(np.sort(time.slots), np.arange(time.steps), side="right") - 1
     labels = time.ordered[latest].append(ahead)
     return xr.CFTimeIndex(labels) if isinstance(time.labels, xr.CFTimeIndex) else labels
 
 
 class Calendar(NamedTuple):
-    """The times that were learnt from. All its fields are JSON values."""
+    """A description of the training times. All fields are JSON values, so that it can be stored."""
 
     anomalies: str | int | None
-    seasons: list[int]  #: Those that occurred.
+    seasons: list[int]  #: The seasons that occur in the training times.
     kinds: list[str]  #: The calendars that the intervals follow.
     steps: int
     last: str
@@ -36,7 +41,7 @@ class Calendar(NamedTuple):
 
     @classmethod
     def of(cls, time: TimeAxis, anomalies: str | int | None) -> "Calendar":
-        """A calendar counts if the steps are finer than its cycle, and go round it twice."""
+        """Intervals follow a calendar if the steps are finer than its cycle and cover it twice."""
         step, span = time.step / DAY, time.steps * time.step / DAY if is_dated(time.labels) else 0
         counts = {
             "month": step < 200 and span >= 720,
@@ -64,7 +69,7 @@ class Calendar(NamedTuple):
         return PERIODS[self.anomalies] if isinstance(self.anomalies, str) else self.anomalies or 1
 
     def clock(self, labels: pd.Index, start: int = 0) -> Clock:
-        """For consecutive steps, the first of which is `start` steps after the first learnt."""
+        """For consecutive steps, starting `start` steps after the first training time."""
         step, period = start + np.arange(len(labels)), self._period
         season, waves = np.zeros(len(step), np.int64), np.zeros((2, len(step)), np.float32)
         if len(self.seasons) > 1 and self.anomalies:
@@ -81,5 +86,5 @@ class Calendar(NamedTuple):
 
 
 def _is_named(days: float) -> bool:
-    """Whether a cycle of so many days is the day or the year, which have calendars of their own."""
+    """Whether a cycle of this length is the day or the year, which have calendars of their own."""
     return abs(days - 1) < 0.02 or abs(days / 365.25 - 1) < 0.02

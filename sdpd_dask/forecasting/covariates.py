@@ -1,4 +1,9 @@
-"""What a fit's covariates add to its forecasts, from their past values and their future ones."""
+"""The covariates' contribution x'β to the forecasts of a fit with `exog`.
+
+Only the model's own formula uses covariates. `Future` reads the values that the user gives for the
+times ahead. `known_effects` combines them with the past values for `forecast` and `backtest`, and
+`past_effects` serves the forward trials.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -25,12 +30,8 @@ from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.time.labels import Stamps, is_dated, label_text, ticks_of
 from sdpd_dask.results.matching_data import reading_options, refuse_other_locations
 
-#: From some origins and a step counted from them, to x'β then: zero, or (locations, origins).
-Effects = Callable[[np.ndarray, int], Any]
-
-
-def no_effects(origins: np.ndarray, step: int) -> float:
-    return 0.0
+#: Given origins and a number of steps after them, returns x'β then, as (locations, origins).
+Effects = Callable[[np.ndarray, int], np.ndarray]
 
 
 def terms_of(fit: Model) -> list[tuple[str, bool, int]]:
@@ -54,7 +55,7 @@ def warn_of_unknown_future(fit: Model, steps: int, remedy: str = "") -> None:
 
 
 class Future:
-    """The covariates at the times that are forecast."""
+    """The covariates at the times to forecast, read from the option `future` and checked."""
 
     def __init__(
         self, fit: Model, future: Any, times: pd.Index, time_dim: str, options: Options
@@ -64,13 +65,13 @@ class Future:
             cause = "an earlier release made this fit" if terms else "this fit has no covariates"
             raise InputError(f"future gives covariates' values, but {cause}: fit again with exog")
         self.fit, self.options, self.time_dim = fit, options, time_dim
-        #: By covariate, (steps, p) or (steps, 1): as many steps as its least lag makes needful.
+        #: By covariate, (steps, p) or (steps, 1). A covariate that enters only with a lag needs
+        #: that many steps fewer.
         self.values: dict[str, np.ndarray] = {}
         for name in dict.fromkeys(name for name, *_ in terms):
             needed = times[: max(0, len(times) - min(lag for n, _, lag in terms if n == name))]
-            self.values[name] = (
-                self._read(future, name, needed) if len(needed) else np.empty((0, 1))
-            )
+            empty = np.empty((0, 1))
+            self.values[name] = self._read(future, name, needed) if len(needed) else empty
         self.identity = Identity("the future covariates", digest(*self.values.values()))
 
     def _read(self, future: Any, name: str, times: pd.Index) -> np.ndarray:
@@ -86,10 +87,8 @@ class Future:
         settings |= {"var": name, "storage_options": self.options.storage_options}
         panel = open_panel(future, Options(OPENING, settings))
         refuse_other_locations(panel.space, self.fit.space)
-        rows, whole = (
-            _rows_at(panel.time.labels, times, name),
-            [edges[[0, -1]] for edges in panel.source.edges],
-        )
+        rows = _rows_at(panel.time.labels, times, name)
+        whole = [edges[[0, -1]] for edges in panel.source.edges]
         values = fetch(computed(panel.source.loaders(whole)[0]), np.dtype(float))[rows]
         return np.where(np.isin(values, panel.missing_values), np.nan, values)
 
@@ -106,9 +105,8 @@ class Future:
                 array = array.isel({dim: _rows_at(labels, times, name)})
             if array.ndim > 1:
                 array = array.transpose(dim, *space.dims)
-                refuse_other_locations(
-                    Space.of(array.coords.to_dataset(), array, space.dims), space
-                )
+                found = Space.of(array.coords.to_dataset(), array, space.dims)
+                refuse_other_locations(found, space)
         try:
             values = np.asarray(array, float)
         except (TypeError, ValueError):
@@ -142,9 +140,10 @@ def known_effects(
     future: Future | None,
     engine: Engine,
 ) -> Effects:
-    """From the covariates up to each origin, and from the `future` that follows the panel's end.
+    """x'β from the panel's covariates up to each origin, and from `future` after its end.
 
-    What is unknown is at its mean. `removed` gives a covariate's baseline at a step.
+    A value that is unknown at the origin counts as an anomaly of zero. `removed(step, name)` gives
+    a covariate's baseline.
     """
     terms, end = terms_of(fit), panel.time.steps
     back = np.arange(1 + max((lag for *_, lag in terms), default=0))
@@ -160,9 +159,8 @@ def known_effects(
     def anomalies(name: str, step: int) -> np.ndarray:
         return readers[name, step]() - removed(step, name)
 
-    if gaps := sum(
-        np.count_nonzero(~np.isfinite(anomalies(*at)) & fit.estimated) for at in readers
-    ):
+    gaps = sum(np.count_nonzero(~np.isfinite(anomalies(*at)) & fit.estimated) for at in readers)
+    if gaps:
         warn(f"{gaps:,} value(s) of the covariates are missing, and are taken to be at their means")
 
     def effects(origins: np.ndarray, ahead: int) -> np.ndarray:
@@ -184,9 +182,8 @@ def past_effects(
     """For each term, its lag in time and its part of x'β on a patch as (locations, T)."""
     anomalies, found = [], []
     for k, covariate in enumerate(panel.covariates):
-        series = Series.fit(
-            read_series(engine.within(f"patch-{k}"), covariate, patch), fit.seasons(panel)
-        )
+        values = read_series(engine.within(f"patch-{k}"), covariate, patch)
+        series = Series.fit(values, fit.seasons(panel))
         anomalies.append(np.nan_to_num(series.own(np.arange(len(patch)))))
     for beta, term in zip(fit.beta[:, patch], panel.terms, strict=False):
         x = np.pad(anomalies[term.covariate], [(0, 0), (term.lag, 0)])[:, : panel.time.steps]

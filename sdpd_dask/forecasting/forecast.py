@@ -1,4 +1,9 @@
-"""Forecasts in the data's own units, with prediction intervals."""
+"""The work behind `sdpd.forecast`: forecasts from a panel's last time, with intervals.
+
+`Forecast` learns a forecaster or opens a stored one, applies it, and undoes any transform. The
+guard, which is on by default, means that the forecast is the learnt mix of simple forecasters.
+Without it, the forecast is the fitted model's own formula, and only the intervals are learnt.
+"""
 
 import itertools
 from typing import Any
@@ -19,7 +24,6 @@ from sdpd_dask.forecasting.covariates import (
     Future,
     known_effects,
     needs_past,
-    no_effects,
     terms_of,
     warn_of_unknown_future,
 )
@@ -41,6 +45,7 @@ _NAMES = ("forecast", "lower", "upper")
 
 
 def is_long_enough(fit: Model, panel: Panel) -> bool:
+    """Whether the panel has enough steps and cycles to learn a forecaster from."""
     if fit.options["anomalies"]:
         season_of(panel.time.labels, fit.options["anomalies"])  # Refuses times without dates.
     try:
@@ -53,7 +58,7 @@ def is_long_enough(fit: Model, panel: Panel) -> bool:
 def _forecast(
     tile: Tile, ahead: Ahead, transform: str | None, start: Kept[np.ndarray] | None
 ) -> tuple[KeptMaps[np.ndarray], KeptMaps[np.ndarray], KeptMaps[np.ndarray]]:
-    """`start` is what differences are added to."""
+    """The last pass: forecast, lower and upper. Forecast differences are added to `start`."""
     values, last = np.empty((3, ahead.steps, tile.size)), tile.own(start) if start else None
     for rows, by_horizon in ahead.in_tile(tile):
         centre, half = np.array([*by_horizon])[..., 0].transpose(1, 0, 2)
@@ -63,7 +68,10 @@ def _forecast(
 
 
 class Forecast:
-    """Opens the data: all of them, or the last few times if a stored forecaster serves."""
+    """One forecast. Making it opens and checks the inputs, and `compute` runs it.
+
+    With a stored forecaster, only the last few times of the data are opened.
+    """
 
     def __init__(self, fit: Model, data: Any, options: Options) -> None:
         self.fit, self.options, known = fit, options, options.future is not None
@@ -94,11 +102,10 @@ class Forecast:
 
     @property
     def inputs(self) -> list[Identity]:
-        """Besides the fit and the panel."""
+        """What the forecast depends on besides the fit and the panel, for the up-to-date check."""
         future = [self.future.identity] if self.future else []
-        return future + (
-            [self.store.identity(self.calendar)] if self.store and self.calendar else []
-        )
+        stored = [self.store.identity(self.calendar)] if self.store and self.calendar else []
+        return future + stored
 
     def _calendar(self) -> Calendar | None:
         if is_long_enough(self.fit, self.panel):
@@ -114,6 +121,7 @@ class Forecast:
 
     @property
     def _needs_clock(self) -> bool:
+        """Whether the baseline depends on the number of steps since the fit's first."""
         return self.fit.options["detrend"] or isinstance(self.fit.options["anomalies"], int)
 
     def _steps_after_the_fit(self) -> int:
@@ -180,7 +188,7 @@ class Forecast:
                 f"the model's formula did not help in the trials after step {reach}, so from "
                 "there the forecast ignores the covariates: guard=False uses them all the same"
             )
-        ahead = recent.with_formula(self.formula, self._effects(engine) if reach else no_effects)
+        ahead = recent.with_formula(self.formula, self._effects(engine)) if reach else recent.ahead
         start = run.keep("start", self._last_level(engine)) if self.purpose.summed else None
         maps = run.map("ahead", _forecast, ahead, panel.transform, start, reads=False)
         if self.store and not stored:
@@ -188,24 +196,20 @@ class Forecast:
         return [run.maps_on_grid(one, steps) for one in maps], forecaster.describe(steps)
 
     def _formula_alone(self, engine: Engine) -> Any:
+        """Forecasts without intervals, for data that are too short to learn from."""
         warn(f"intervals need {FEWEST_STEPS} steps and two cycles of data, so they are NaN")
         origin, (run, maps) = self.panel.time.steps - 1, read_maps(engine, self.panel, [-2, -1])
-        self._state(run.one_map(maps, 1))
-        path = self.formula.path(
-            lambda step: run.one_map(maps, step + 1 - origin),
-            np.array([origin]),
-            self._effects(engine),
-        )
+        last_two = {origin - 1: run.one_map(maps, 0), origin: run.one_map(maps, 1)}
+        self._state(last_two[origin])
+        path = self.formula.path(last_two.__getitem__, np.array([origin]), self._effects(engine))
         centre = np.array([*itertools.islice(path, self.options.steps)])[..., 0]
         if self.purpose.summed:
             centre = self._last_level(engine) + centre.cumsum(axis=0)
         return from_levels(centre, self.panel.transform), centre * np.nan, centre * np.nan
 
     def _effects(self, engine: Engine) -> Effects:
-        origins = np.array([self.panel.time.steps - 1])
-        return known_effects(
-            self.fit, self.panel, origins, self.formula.removed, self.future, engine
-        )
+        origins, removed = np.array([self.panel.time.steps - 1]), self.formula.removed
+        return known_effects(self.fit, self.panel, origins, removed, self.future, engine)
 
     def _state(self, last: np.ndarray) -> np.ndarray:
         """The last anomalies, with a warning if some are missing."""
@@ -218,7 +222,7 @@ class Forecast:
         return state
 
     def _last_level(self, engine: Engine) -> np.ndarray:
-        """What the forecasts of differences are added to."""
+        """The last values before differencing, to which forecast differences are added."""
         run, last = read_maps(engine.within("level"), self.panel.as_stored(), [-1])
         level = to_levels(run.one_map(last, 0), self.panel.transform)
         if missing := np.count_nonzero(np.isnan(level) & self.fit.estimated):

@@ -1,4 +1,9 @@
-"""What forecasts have learnt from a panel's past."""
+"""The `Forecaster`: everything that was learnt from a panel's past in order to forecast it.
+
+`training` makes one, `stored` saves and reopens it, and `ahead` applies it. Its small, common parts
+are held in memory. The tables with a row for each location stay in scratch or in a store, and each
+tile reads its own rows.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -7,17 +12,19 @@ import numpy as np
 from sdpd_dask.engine import Kept, Tile
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.kernels.anomalies import Removal
-from sdpd_dask.forecasting.kernels.forecasting import MEMBERS
+from sdpd_dask.forecasting.kernels.filters import MEMBERS
 from sdpd_dask.forecasting.kernels.trials import Verdict
 
 
 class Tables(Protocol):
-    """The fields of `Learnt`, each with a row for every location, as an input of passes."""
+    """Gives a tile its rows of the tables that the fields of `Learnt` name."""
 
     def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray: ...
 
 
 class KeptTables(NamedTuple):
+    """`Tables` that were just learnt, and are in the run's scratch."""
+
     level: Kept[np.ndarray]
     numbers: Kept[np.ndarray]
     sizes: Kept[np.ndarray]
@@ -29,12 +36,12 @@ class KeptTables(NamedTuple):
 
 
 class Purpose(NamedTuple):
-    """What the trials were run for."""
+    """The settings that a forecaster was tuned for. A stored one serves only the same settings."""
 
     guard: bool
-    level: float
-    future_known: bool
-    #: Whether the intervals are for the sum of the forecasts so far.
+    level: float  #: The intervals' coverage.
+    future_known: bool  #: Whether the covariates' future values are given.
+    #: Whether the intervals are for the forecasts' running sum, as with differenced data.
     summed: bool
 
 
@@ -45,13 +52,13 @@ class Forecaster(NamedTuple):
     #: How many single neighbours are predictors. With none, W is not used at all.
     links: int
     spread: float  #: The size of a typical anomaly.
-    sample: np.ndarray  #: The locations from which the modes come.
-    projection: np.ndarray
+    sample: np.ndarray  #: The locations whose series give the principal components.
+    projection: np.ndarray  #: From their anomalies to the components: `Modes.projection`.
     verdict: Verdict
     tables: Tables
 
     def formula_weights(self, steps: int) -> np.ndarray:
-        """For the steps up to the last at which the formula has any."""
+        """The weight of the model's formula at each horizon, up to the last where it has any."""
         tried = self.verdict.formula[:steps]
         # Known covariates do not fade as the present does, so they help past the horizons tried.
         if self.purpose.future_known or not self.purpose.guard:
@@ -59,7 +66,7 @@ class Forecaster(NamedTuple):
         return tried[tried > 0]
 
     def describe(self, steps: int) -> dict[str, Any] | None:
-        """The guard, as provenance records it."""
+        """The members' and the formula's weights, for the provenance; None without the guard."""
         if not self.purpose.guard:
             return None
         formula, mix = self.formula_weights(steps), self.verdict.mix[:steps]

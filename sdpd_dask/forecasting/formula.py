@@ -1,4 +1,10 @@
-"""The model's own formula: on a patch for the trials, and everywhere for the forecasts."""
+"""Forecasts by the fitted model's own formula, as opposed to the learnt filters.
+
+For an SDPD model that is y[t + 1] = (I − D(λ0) W)⁻¹ (D(λ1) + D(λ2) W) y[t]. The inverse can magnify
+errors in the estimates, so the formula has to earn its weight. `FormulaOnPatch` gives the forward
+trials its out-of-sample forecasts on a patch of locations. If it does well there, or the guard is
+off, `Formula` computes it at all locations.
+"""
 
 import contextlib
 import functools
@@ -32,7 +38,7 @@ def varying(fit: Model) -> np.ndarray:
 
 
 def choose_patch(fit: Model, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The patch's locations, and which of them have their whole equation inside it."""
+    """The locations for the trials, and which of them have all their neighbours among them."""
     most = min(6000, max(300, (1 << 22) // steps))
     if fit.links is not None:
         return patch_of(fit.links, varying(fit), most)
@@ -45,21 +51,24 @@ def choose_patch(fit: Model, steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class FormulaOnPatch:
-    """Forecasts by a fit that has not seen the times which it forecasts."""
+    """The formula's forecasts on a patch, refitted without the held-out times where needed."""
 
     fit: Model
     patch: np.ndarray
     whole: np.ndarray
     values: np.ndarray
     clock: Clock
-    removal: Removal  #: As the fit's.
+    removal: Removal  #: The baseline that the fit removes.
     engine: Engine
     #: Each covariate term's lag in time, and its part of x'β on the patch.
     effects: list[tuple[int, np.ndarray]]
     future_known: bool
 
     def __call__(self, known: int, origins: np.ndarray) -> Iterator[np.ndarray]:
-        """It ends early if too few times are known for a fit, or if a solve fails."""
+        """Yield forecasts (patch, origins) by horizon, having learnt from the first `known` times.
+
+        It stops early if those times are too few for a fit, or if a solve fails.
+        """
         (y, baseline), last = self._anomalies(self.values, known), self.values.shape[1] - 1
         terms = [(lag, self._anomalies(x, known)[0]) for lag, x in self.effects]
         dynamics = None if self.fit.links is None else self.fit.dynamics_of_patch(self.patch)
@@ -100,7 +109,7 @@ class Formula:
     """The fit's forecasts at all locations. The solve couples them all, so the driver does it."""
 
     def __init__(self, fit: Model, labels: pd.Index, first: int) -> None:
-        """For consecutive steps, which start `first` steps after the fit's last."""
+        """`labels` are of consecutive steps, starting `first` steps after the fit's last."""
         self.fit, self._labels, self._first = fit, labels, first
         self.baseline = functools.lru_cache(max(2, (1 << 21) // fit.space.size))(self.removed)
 

@@ -1,4 +1,8 @@
-"""How a shock at one location spreads."""
+"""Impulse responses: how a shock at one location spreads through space and time under a fit.
+
+`sdpd.impulse_response` calls `responses`. The shock is a unit error at that location alone, or its
+`footprints`: the errors that usually come with it everywhere else.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -18,7 +22,7 @@ from sdpd_dask.results.variables import attributes
 
 
 def warn_if_explosive(fit: Model) -> None:
-    """Past this edge, (I − D(λ0)W)⁻¹ is not the sum of a shock's echoes among neighbours."""
+    """Warn if Σ (D(λ0)W)^k diverges, so that (I − D(λ0)W)⁻¹ is not a sum of spillovers."""
     if (radius := fit.dynamics.spatial_radius()) >= 1:
         warn(
             f"the spectral radius of D(λ0)W is {radius:.3f}, so same-time echoes do not die away, "
@@ -27,7 +31,7 @@ def warn_if_explosive(fit: Model) -> None:
 
 
 def footprints(fit: Model, panel: Panel, numbers: np.ndarray, engine: Engine) -> np.ndarray:
-    """The errors that come, on average, with an error of one unit at each of some locations."""
+    """(p, shocks): the slope of every location's residuals on those of each shocked location."""
     run, kept = keep_residuals(fit, panel, engine)
     return run.collect(run.map("footprints", _slopes, kept, run.rows(kept, numbers), reads=False))
 
@@ -41,7 +45,10 @@ def _slopes(tile: Tile, kept: Kept[np.ndarray], sources: np.ndarray) -> Kept[np.
 def responses(
     fit: Model, numbers: np.ndarray, steps: int, shocks: Callable[[], np.ndarray] | None
 ) -> xr.Dataset:
-    """`shocks` gives the errors (p, locations). By default each is a unit at its location alone."""
+    """The responses to a shock at each of the locations `numbers`, by step and in total.
+
+    `shocks` returns the initial errors (p, shocks). By default each is 1 at its own location.
+    """
     space = fit.space
     if not fit.estimated[numbers].all():
         raise InputError(

@@ -1,4 +1,8 @@
-"""A backtest's last pass, in which each tile scores its forecasts, and the variables it gives."""
+"""Scoring a backtest's forecasts against what happened.
+
+In the pass `score`, each tile forecasts from every origin with the model and the benchmarks, and
+sums the errors. `score_variables` turns the sums into the backtest's RMSE, skill and coverage.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,13 +29,13 @@ _VARIABLES = DERIVED | {
 class Totals(NamedTuple):
     """Sums over locations, as (horizons, origins)."""
 
-    squares: np.ndarray  #: With the forecasters as a further, first axis.
-    scored: np.ndarray
-    #: The rest are of the forecasts that have an interval.
+    squares: np.ndarray  #: (forecasters, horizons, origins): squared errors.
+    scored: np.ndarray  #: The number of forecasts.
+    #: The number of the model's forecasts that have an interval, and of outcomes inside it.
     bounded: np.ndarray
     inside: np.ndarray
     width: np.ndarray
-    miss: np.ndarray
+    miss: np.ndarray  #: How far the outcomes lie outside their intervals.
 
 
 class Scored(NamedTuple):
@@ -48,7 +52,7 @@ def score(
     origins: np.ndarray,
     wanted: Kept[np.ndarray],
 ) -> Scored:
-    """Only forecasts count whose origin and outcome were both observed."""
+    """A tile's sums of errors. A forecast counts if its origin and outcome were both observed."""
     values, counted, shape = tile.read(), tile.own(wanted), (ahead.steps, len(origins))
     values[np.isinf(values)] = np.nan
     totals = Totals(np.zeros((len(METHODS), *shape)), *np.zeros((5, *shape)))
@@ -60,9 +64,8 @@ def score(
         both = zip(by_horizon, peers.forecasts(y, origins), strict=False)
         for h, ((centre, half), others) in enumerate(both):
             targets = origins + h + 1
-            outcome = np.where(
-                targets < tile.steps, y[:, np.minimum(targets, tile.steps - 1)], np.nan
-            )
+            outcome = y[:, np.minimum(targets, tile.steps - 1)]
+            outcome[:, targets >= tile.steps] = np.nan
             errors = np.array([centre - level[:, targets], *others]) - outcome
             scored = ~np.isnan(errors).any(axis=0) & counted[rows, None]
             squares, bounded = np.where(scored, errors, 0) ** 2, scored & ~np.isnan(half)
@@ -70,10 +73,10 @@ def score(
             totals.squares[:, h] += squares.sum(axis=1)
             totals.scored[h] += scored.sum(axis=0)
             beyond = np.abs(errors[0]) - half
-            for total, each in zip(
-                totals[2:], (1, beyond <= 0, 2 * half, beyond.clip(0)), strict=True
-            ):
-                total[h] += np.where(bounded, each, 0).sum(axis=0)
+            totals.bounded[h] += bounded.sum(axis=0)
+            totals.inside[h] += np.sum(bounded & (beyond <= 0), axis=0)
+            totals.width[h] += np.sum(2 * half, axis=0, where=bounded)
+            totals.miss[h] += np.sum(beyond.clip(0), axis=0, where=bounded)
     with np.errstate(invalid="ignore", divide="ignore"):
         rmse, skill = np.sqrt(local / counts[:, None]), 1 - local / local[:, 1:2]
     return Scored(Summed(totals), *(KeptMaps(x.reshape(tile.size, -1)) for x in (rmse, skill)))
@@ -82,11 +85,9 @@ def score(
 def score_variables(
     run: Run, scored: Scored, ahead: Ahead, units: str | None
 ) -> dict[str, xr.Variable]:
+    """The variables of a backtest's result, from the outputs of `score`."""
     totals, dims, forecaster = scored.totals.value, ("forecaster", "horizon"), ahead.forecaster
-    squares, (count, bounded, inside, width, miss) = (
-        totals.squares.sum(axis=2),
-        np.sum(totals[1:], 2),
-    )
+    squares, count, bounded, inside, width, miss = (total.sum(axis=-1) for total in totals)
     margin = np.column_stack([*map(margins, totals.squares.transpose(1, 0, 2), totals.scored)])
     with np.errstate(invalid="ignore", divide="ignore"):
         rmse = np.sqrt(squares / count)
@@ -113,15 +114,14 @@ def score_variables(
 
 
 def _coverage_by_calendar(totals: Totals, ahead: Ahead, taken: set[Any]) -> dict[str, xr.Variable]:
-    """By the month, hour, weekday or phase of the time that is forecast."""
+    """The intervals' coverage by the month, hour, weekday or phase of the forecast time."""
     variables, passed = dict[str, xr.Variable](), 0
     targets = ahead.origins + np.arange(1, ahead.steps + 1)[:, None]
     calendars = ahead.forecaster.calendar.classes.items()
     for (kind, names), of_step in zip(calendars, ahead.clock.classes, strict=True):
         member = of_step[targets][..., None] == passed + np.arange(len(names))
-        inside, bounded = (
-            np.einsum("ht,htc->hc", x, member) for x in (totals.inside, totals.bounded)
-        )
+        inside = np.einsum("ht,htc->hc", totals.inside, member)
+        bounded = np.einsum("ht,htc->hc", totals.bounded, member)
         dim, passed = f"target_{kind}" if kind in taken else kind, passed + len(names)
         share = xr.Variable(("horizon", dim), inside / bounded, attributes("coverage"))
         variables |= {f"coverage_by_{kind}": share, dim: xr.Variable(dim, names)}

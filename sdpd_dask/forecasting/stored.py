@@ -1,4 +1,8 @@
-"""A forecaster as a store, from which later forecasts need only the last few times."""
+"""Saving a forecaster as a Zarr store, and reading it back, for `forecast(forecaster=...)`.
+
+Learning reads the whole record. With the result stored, later forecasts read only the last few
+times. A store is used only for the fit and the settings that it was learnt for.
+"""
 
 import json
 import math
@@ -18,16 +22,16 @@ from sdpd_dask.base.storage import Place, reading, writing
 from sdpd_dask.engine import Engine, Run, Tile
 from sdpd_dask.engine.tiling import numbers_in
 from sdpd_dask.forecasting.calendar import Calendar
-from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
+from sdpd_dask.forecasting.forecaster import Forecaster, Purpose
 from sdpd_dask.forecasting.kernels.anomalies import Removal
-from sdpd_dask.forecasting.kernels.forecasting import Learnt
+from sdpd_dask.forecasting.kernels.filters import Learnt
 from sdpd_dask.forecasting.kernels.trials import Verdict, most_horizons
 from sdpd_dask.panel.sources import Window, lengths
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.publish import Output
 from sdpd_dask.results.store import Stored, seal, write_arrays
 
-#: Raised whenever the predictors or the tables change, so that no filter is ever misread.
+#: Increase this whenever the predictors or the tables change, so that no filter is misread.
 FORECASTER_VERSION = 1
 _DAMAGED = "it is damaged; delete it, and the next forecast learns it again"
 _CHUNK_VALUES, _CHUNK_COLUMNS = 1 << 20, 40
@@ -35,10 +39,12 @@ _CHUNK_VALUES, _CHUNK_COLUMNS = 1 << 20, 40
 
 @dataclass(frozen=True)
 class StoredTables:
+    """`Tables` that are read from a forecaster's store."""
+
     place: Place
 
     def read(self, tile: Tile, name: str, columns: np.ndarray | slice) -> np.ndarray:
-        """A band of chunks at a time, since a tile's locations may lie all over the table."""
+        """Reads one band of chunks at a time, since a tile's locations may be scattered."""
         with reading(self.place, _DAMAGED):
             table = _array(self.place, name)
             wanted = np.arange(table.shape[-1])[columns]
@@ -46,19 +52,19 @@ class StoredTables:
             if not len(wanted):
                 return found
             # Zarr reads slices many times faster than lists of columns.
-            runs = np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) > 1) + 1)
+            spans = np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) > 1) + 1)
             for rows, box, places in _boxes_around(tile.locations, table):
-                for start, last in ((run[0], run[-1]) for run in runs):
-                    block = np.asarray(table[*box, wanted[start] : wanted[last] + 1])
-                    block = block.reshape(-1, block.shape[-1])[places]
-                    if block.shape == found.shape:
-                        return block
-                    found[rows, start : last + 1] = block
+                for start, last in ((span[0], span[-1]) for span in spans):
+                    piece = np.asarray(table[*box, wanted[start] : wanted[last] + 1])
+                    piece = piece.reshape(-1, piece.shape[-1])[places]
+                    if piece.shape == found.shape:
+                        return piece
+                    found[rows, start : last + 1] = piece
         return found
 
 
 def _boxes_around(locations: np.ndarray, table: zarr.Array) -> Iterator[tuple[Any, Window, Any]]:
-    """Some of the locations, the box of the grid that holds them, and their places in it."""
+    """Yield groups of locations: their rows, the grid box around them, and their indices in it."""
     grid = table.shape[:-1]
     first, last = np.transpose(np.unravel_index(locations[[0, -1]], grid))
     box = tuple(map(slice, first.tolist(), (last + 1).tolist()))
@@ -78,7 +84,11 @@ def _array(place: Place, name: str) -> zarr.Array:
 
 
 class ForecasterStore:
-    """What the option `forecaster` names. It is `usable`, or else it is free to be written."""
+    """The path that the option `forecaster` names.
+
+    `usable` is the store there if it suits this forecast. Otherwise it is None, and the path has
+    been checked to be free for writing.
+    """
 
     def __init__(self, options: Options, fit: Identity, purpose: Purpose) -> None:
         self.place = Place.of(options.forecaster, options.storage_options)
@@ -91,6 +101,7 @@ class ForecasterStore:
                 self._output.result_of(None)  # Refuses what may not be replaced.
 
     def _serves(self, found: Stored, steps: int) -> bool:
+        """Whether a store suits this forecast. An unsuitable forecaster needs `overwrite`."""
         if (about := found.provenance)["kind"] != "forecaster":
             return False
         if about["forecaster_version"] != FORECASTER_VERSION:
@@ -116,7 +127,7 @@ class ForecasterStore:
         return False
 
     def identity(self, calendar: Calendar) -> Identity:
-        """The same whether it is read or has yet to be learnt, so that a second run is skipped."""
+        """Its digest is the same before and after learning, so that a repeated job is skipped."""
 
         def is_unchanged() -> bool:
             return self.usable is None or Stored.current(self.place) == self.usable
@@ -159,10 +170,8 @@ class ForecasterStore:
         return StoredTables(copy)
 
     def write(self, forecaster: Forecaster, run: Run) -> None:
-        assert isinstance(forecaster.tables, KeptTables)
-        tables = {
-            name: _table(run, name, kept) for name, kept in forecaster.tables._asdict().items()
-        }
+        kept = forecaster.tables
+        tables = {name: _table(run, name, getattr(kept, name)) for name in Learnt._fields}
         shared = {"removal": forecaster.removal._asdict(), "verdict": forecaster.verdict._asdict()}
         text = json.dumps(shared, default=lambda array: array.tolist()).encode()
         small = {
@@ -189,7 +198,7 @@ class ForecasterStore:
 
 
 def _table(run: Run, name: str, kept: Any) -> xr.Variable:
-    """Its digits are noise and would not compress, so they get only a checksum."""
+    """One table as a lazy variable. Its values would not compress, so it gets only a checksum."""
     read, like = run.row_reader(kept), run.rows(kept, np.arange(0))
     width = like.shape[1]
     columns = -(-width // -(-width // _CHUNK_COLUMNS)) if width else 1

@@ -1,4 +1,9 @@
-"""Learning a forecaster in two passes, with forward trials on a patch between them."""
+"""Learning a `Forecaster` from a panel's past, for `forecast` and `backtest`.
+
+The first pass gathers the series of a patch of neighbouring locations and of a scattered sample. On
+those, the driver runs the forward trials and fits what all locations have in common. In the second
+pass, each tile learns its own locations' filters.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -13,8 +18,8 @@ from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.covariates import past_effects
 from sdpd_dask.forecasting.forecaster import Forecaster, KeptTables, Purpose
 from sdpd_dask.forecasting.formula import FormulaOnPatch, choose_patch, varying
-from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.forecasting.kernels.forecasting import Members, Rows, Shared
+from sdpd_dask.forecasting.kernels.anomalies import Clock, Removal, ScaledAnomalies
+from sdpd_dask.forecasting.kernels.filters import Members, PooledFit, TrainingRows
 from sdpd_dask.forecasting.kernels.predictors import (
     MODES,
     MOST_LINKS,
@@ -30,12 +35,16 @@ from sdpd_dask.panel.panel import Panel
 log = logging.getLogger(__name__)
 
 FEWEST_STEPS = 20
-#: On a panel of up to so many values, a tile's surroundings may be the whole of it.
+#: On a panel of up to this many values, a task can afford to hold all of them.
 _SMALL = 1 << 22
 
 
 def count_links(fit: Model, steps: int) -> int:
-    """None where a few links lead almost anywhere, since each task would then hold the panel."""
+    """How many single neighbours to use as predictors.
+
+    It is zero without a sparse W, and on a large panel where a few links lead almost anywhere,
+    since each task would then have to hold the whole panel.
+    """
     if (links := fit.links) is None:
         return 0
     seeds = sample_of(varying(fit), 33)
@@ -48,7 +57,7 @@ def count_links(fit: Model, steps: int) -> int:
 
 
 def _ball_sizes(links: csr_array, seed: int) -> tuple[int, int]:
-    """How many locations lie within one link, and within `REACH` unless that is far more."""
+    """How many locations lie within one link of `seed`, and within `REACH` (or 40 times more)."""
     balls = [np.array([seed])]
     while len(balls) <= REACH and (len(balls) < 2 or len(balls[-1]) <= 40 * len(balls[1])):
         balls.append(np.union1d(balls[-1], links[balls[-1]].indices))
@@ -58,7 +67,7 @@ def _ball_sizes(links: csr_array, seed: int) -> tuple[int, int]:
 def start_run(
     engine: Engine, fit: Model, panel: Panel, links: int, calendar: Calendar, ahead: int, kept: int
 ) -> Run:
-    """For forecasts so many steps `ahead`, of which each location keeps `kept` numbers."""
+    """Plan and start the passes for `ahead` horizons, keeping `kept` numbers a location."""
     steps, width = panel.time.steps, count_predictors(links) + MODES
     learnt = 8 * (len(calendar.seasons) + calendar.class_count + 4)
     learnt += 4 * (width + 1) * min(ahead, most_horizons(calendar.steps))
@@ -77,6 +86,7 @@ def start_run(
 def _gather(
     tile: Tile, locations: np.ndarray, links: int
 ) -> tuple[Listed[Picked], SentFar[np.ndarray] | None]:
+    """The first pass: the series of the chosen locations, and the values that other tiles need."""
     values, rows = tile.read(), rows_of(tile, locations)
     return Listed(Picked(tile.locations[rows], values[rows])), SentFar(values) if links else None
 
@@ -87,27 +97,31 @@ def _learn(
     links: int,
     clock: Clock,
     removal: Removal,
-    shared: Shared,
+    shared: PooledFit,
     mix: np.ndarray,
     summed: bool,
 ) -> KeptTables:
+    """The second pass: the filters of a tile's locations, with the members weighted by `mix`."""
     known, values = shared.components.shape[1], tile.read()
     if sent and links:
         values = tile.with_surroundings(sent, values)
-    anomalies = Anomalies.of(values[:, :known], known, clock, removal)
+    anomalies = ScaledAnomalies.of(values[:, :known], known, clock, removal)
     del values
     field = Field(anomalies.z, tile.surrounding_weights if links else None, links, 0)
-    rows = np.arange(tile.size)
-    learnt = joined(
-        Members(Rows.of(anomalies, field, rows[batch], clock), shared, clock, summed).mixed(mix)[0]
-        for batch in batches(tile.size, 4 * known)
-    )
-    return KeptTables(*map(Kept, learnt))
+    learnt = []
+    for batch in batches(tile.size, 4 * known):
+        rows = TrainingRows.of(anomalies, field, np.arange(batch.start, batch.stop), clock)
+        learnt.append(Members(rows, shared, clock, summed).mixed(mix)[0])
+    return KeptTables(*map(Kept, joined(learnt)))
 
 
 @dataclass(frozen=True)
 class Training:
-    """On a run whose first times are those of `panel`. The clock goes on past the run's last."""
+    """The inputs from which a forecaster is learnt.
+
+    `panel` holds the training times. In a backtest, `run` also covers the held-out times after
+    them. `clock` extends to the last time that is forecast.
+    """
 
     fit: Model
     panel: Panel
@@ -117,7 +131,7 @@ class Training:
     links: int
 
     def learn(self, purpose: Purpose, steps: int, engine: Engine) -> tuple[Forecaster, np.ndarray]:
-        """The forecaster, and the values of its sample at all the run's times."""
+        """The forecaster, and the series of its sample of locations at all the run's times."""
         fit, clock, known = self.fit, self.clock, self.calendar.steps
         patch, whole = choose_patch(fit, known)
         sample = sample_of(varying(fit), min(2000, max(100, (1 << 21) // known)))

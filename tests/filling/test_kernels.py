@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sdpd_dask.filling.kernels.calibration import Doubt, Tally
+from sdpd_dask.filling.kernels.calibration import Tally, Uncertainty
 from sdpd_dask.filling.kernels.equations import GUARD, Equations
 from sdpd_dask.filling.kernels.holes import GapCounts, Holes
 from sdpd_dask.filling.kernels.ordering import farthest_first, hops_between
@@ -33,15 +33,15 @@ def test_the_gaps_are_solved_as_a_dense_precision_solves_them():
     for (i, k), j in np.ndenumerate(parents):
         if j >= 0:
             a -= b[i, k] * np.kron(np.outer(*np.eye(size)[[i, j]]), np.eye(steps, k=-LAGS[k]))
-    weights, pull = rng.uniform(0.5, 2, (size, steps)), 1e3 * rng.normal(size=(size, steps))
+    weights, rhs = rng.uniform(0.5, 2, (size, steps)), 1e3 * rng.normal(size=(size, steps))
     gaps, precision = rng.random((size, steps)) < 0.6, a.T @ (weights.reshape(-1, 1) * a)
-    wanted = np.linalg.solve(precision[np.ix_(gaps.ravel(), gaps.ravel())], pull[gaps])
+    wanted = np.linalg.solve(precision[np.ix_(gaps.ravel(), gaps.ravel())], rhs[gaps])
 
     def padded(values):
         return np.pad(values, ((0, 0), (GUARD, GUARD))).astype(np.float32)
 
     equations, w = Equations(order, parents, LAGS, b, steps + 2 * GUARD), padded(weights)
-    found = equations.solve(padded(pull), w, equations.gains(w, padded(gaps)), 50)[:, GUARD:-GUARD]
+    found = equations.solve(padded(rhs), w, equations.gains(w, padded(gaps)), 50)[:, GUARD:-GUARD]
     np.testing.assert_allclose(found[gaps], wanted, atol=0.2)
     assert np.abs(wanted).mean() > 100
     assert not found[~gaps].any()
@@ -56,13 +56,13 @@ def test_a_location_s_coefficients_are_those_of_a_weighted_ridge_regression():
     y, calendar = rng.normal(size=(7, 40)).astype(np.float32), rng.normal(size=(2, 40))
     weights = np.zeros_like(y)
     weights[:, times] = rng.random((7, 36)) * (rng.random((7, 36)) < 0.7)
-    grams, pull = cross_products(y, weights, parents, LAGS, calendar), rng.normal(size=9)
-    prior, nothing = (2 * np.eye(9), pull, np.ones(7)), np.zeros((7, 0, 9))
+    grams, rhs = cross_products(y, weights, parents, LAGS, calendar), rng.normal(size=9)
+    prior, nothing = (2 * np.eye(9), rhs, np.ones(7)), np.zeros((7, 0, 9))
     found = _posteriors(grams, np.ones((7, 10)), *prior, nothing)[0]
     for i in order[[1, -1]]:  # The first of these has only one parent.
         x = [y[j, times - lag] * (j >= 0) for j, lag in zip(parents[i], LAGS, strict=True)]
         x, w = np.r_[x, calendar[:, times]], weights[i, times]
-        wanted = np.linalg.solve(x * w @ x.T + 2 * np.eye(9), x * w @ y[i, times] + pull)
+        wanted = np.linalg.solve(x * w @ x.T + 2 * np.eye(9), x * w @ y[i, times] + rhs)
         np.testing.assert_allclose(found[i], wanted, atol=1e-5)
 
 
@@ -127,7 +127,7 @@ def test_one_gap_gives_enough_runs_of_its_length_whichever_series_are_at_hand():
 def test_each_class_gets_the_quantile_of_its_own_holes():
     kind = np.repeat(np.uint8([20, 21, 60]), 3000)
     errors = np.random.default_rng(0).standard_t(3, 9000) * np.repeat([1, 4, 9], 3000)
-    (tally := Tally.empty()).add(errors, Doubt(np.full(9000, 2.0), kind), errors)
+    (tally := Tally.empty()).add(errors, Uncertainty(np.full(9000, 2.0), kind), errors)
     wanted = np.quantile(np.abs(errors).reshape(3, -1) / 2, 0.8, axis=1)
     np.testing.assert_allclose(tally.multiples(0.8)[[20, 21, 60]], wanted, rtol=0.02)
     assert tally.rmse == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)

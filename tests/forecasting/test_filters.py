@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from benchmarks import forecasts
 from sdpd_dask.forecasting.kernels import trials
-from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.forecasting.kernels.forecasting import MEMBERS, Members, Rows, Shared
+from sdpd_dask.forecasting.kernels.anomalies import Clock, Removal, ScaledAnomalies
+from sdpd_dask.forecasting.kernels.filters import MEMBERS, Members, PooledFit, TrainingRows
 from sdpd_dask.forecasting.kernels.predictors import Field, Modes
 
 P, T = 12, 90
@@ -62,12 +62,14 @@ def test_the_predictors(first):
 
 def test_the_members_filters_and_their_errors():
     clock = clock_of(7)
-    anomalies = Anomalies.of(
+    anomalies = ScaledAnomalies.of(
         series() * np.arange(1, 1 + P)[:, None], T, clock, Removal.plain(7, True)
     )
-    rows = Rows.of(anomalies, Field(anomalies.z, csr_array(graph()), 3, 0), np.arange(P), clock)
+    rows = TrainingRows.of(
+        anomalies, Field(anomalies.z, csr_array(graph()), 3, 0), np.arange(P), clock
+    )
     modes = Modes.of(anomalies.z, anomalies.scale)
-    members = Members(rows, Shared.of(rows, modes, 2, clock, 0), clock, False)
+    members = Members(rows, PooledFit.of(rows, modes, 2, clock, 0), clock, False)
 
     x, z = rows.x.astype(float), anomalies.z.astype(float)
     before, after, size = x[..., 2:-2], z[:, 4:], anomalies.scale[:, None]

@@ -1,9 +1,11 @@
-"""Turning a method's own standard errors into intervals, by how wrong they were on the holes.
+"""Calibrating the intervals of filled values on holes: observed values hidden for a trial.
 
-Guesses fall into classes by how hard they are: their standard error over the series' spread, and
-whether they are ordinary, had nothing observed nearby, or lie in a season at rest. A class's
-interval is the multiple of the standard error that held the wanted share of its holes. Holes are
-only counted, so tiles' tallies add up exactly.
+Both filling methods give standard errors that are too small. So imputations are put into classes,
+by their standard error relative to the series' standard deviation (their hardness), and by whether
+they are ordinary, had nothing observed nearby (unaided), or lie in a season that stays at a bound
+(resting). A class's interval is the multiple of the standard error that covered the wanted share of
+its holes, as in split conformal prediction. Errors are kept as histograms, which add up exactly
+over tiles.
 """
 
 from typing import NamedTuple
@@ -12,16 +14,16 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from sdpd_dask.filling.kernels.quick import Guess
+from sdpd_dask.filling.kernels.quick import Imputation
 from sdpd_dask.kernels.series import Seasons
 
-#: Classes of hardness are half an octave wide, from a standard error of 2^−16 spreads.
+#: Classes of hardness are a factor √2 wide, and start at 2^−16 standard deviations.
 _HARDNESSES, _EASIEST = 36, -16
-#: Each of these groups has all those classes.
+#: Each group has its own classes of hardness.
 _GROUPS = _ORDINARY, _UNAIDED, _RESTING = range(3)
-#: A series rests at an extreme only if so many of its values lie there, to this share of its range.
+#: A series rests at an extreme only if this many values lie within this share of its range of it.
 _PILED_UP, _CLOSE = 5, 1e-5
-#: Errors over standard errors are counted in sixteenths of an octave, from 2^−12 to 2^12.
+#: The histograms' edges, in log2 of the absolute error over the standard error.
 _EDGES = np.linspace(-12, 12, 385)
 #: A class borrows from those next to it until this many of its holes lie outside the interval.
 _WANTED_OUTSIDE = 50
@@ -30,16 +32,14 @@ _FEWEST_OUTSIDE = 10
 
 
 def at_rest(values: np.ndarray, seasons: Seasons) -> np.ndarray:
-    """Where some series (rows, T) are in a season that was only ever seen at a floor or a ceiling.
+    """Which entries of some series (rows, T) are in a season only ever observed at an extreme.
 
-    Sunlight at night is so easy to guess that it would make the day's intervals far too narrow.
+    Sunlight at night is so easy to impute that it would make the day's intervals far too narrow.
     """
     resting, seen = np.zeros((len(values), seasons.number), bool), ~np.isnan(values)
     low, high = (extreme.reduce(values, axis=1, keepdims=True) for extreme in (np.fmin, np.fmax))
-    times = np.arange(values.shape[1])
-    member = csr_array(
-        (np.ones(len(times)), (times, seasons.of_step)), (len(times), seasons.number)
-    )
+    times, shape = np.arange(values.shape[1]), (values.shape[1], seasons.number)
+    member = csr_array((np.ones(len(times)), (times, seasons.of_step)), shape)
     for extreme in (low, high) if seasons.number > 1 else ():
         there = np.abs(values - extreme) <= _CLOSE * (high - low)
         rows = np.flatnonzero(np.count_nonzero(there, axis=1) >= _PILED_UP)
@@ -48,17 +48,17 @@ def at_rest(values: np.ndarray, seasons: Seasons) -> np.ndarray:
     return resting[:, seasons.of_step]
 
 
-class Doubt(NamedTuple):
-    """For each value, a standard error, and its class: from 1, or 0 where nothing was guessed."""
+class Uncertainty(NamedTuple):
+    """Each imputed value's standard error, and its class: from 1, or 0 where none was imputed."""
 
     error: np.ndarray
     kind: np.ndarray
 
     @classmethod
     def of(
-        cls, guess: Guess, spread: np.ndarray, where: np.ndarray, resting: np.ndarray
-    ) -> "Doubt":
-        """Of the flat guesses for the values `where`. A series of no spread has no error."""
+        cls, guess: Imputation, spread: np.ndarray, where: np.ndarray, resting: np.ndarray
+    ) -> "Uncertainty":
+        """For a flat imputation of the entries `where`. A constant series has no error."""
         scale = np.repeat(spread, np.count_nonzero(where, axis=1))
         relative = np.sqrt(guess.variance) / np.where(scale > 0, scale, np.inf)
         relative = np.maximum(relative, 2.0**_EASIEST)
@@ -67,11 +67,13 @@ class Doubt(NamedTuple):
         return cls(relative * scale, 1 + hardness + (_HARDNESSES * group).astype(np.uint8))
 
     def reach(self, multiples: np.ndarray) -> np.ndarray:
-        """How far each interval reaches to either side, given `Tally.multiples`."""
+        """The intervals' half-widths, given `Tally.multiples`."""
         return multiples[self.kind] * self.error
 
 
 class Tally(NamedTuple):
+    """The errors on the holes, as a histogram for each class."""
+
     counts: np.ndarray  #: (classes, bins) holes, by their error over their standard error.
     squares: np.ndarray  #: The sum of their squared errors, in the data's own units.
 
@@ -79,14 +81,14 @@ class Tally(NamedTuple):
     def empty(cls) -> "Tally":
         return cls(np.zeros((len(_GROUPS) * _HARDNESSES, len(_EDGES) - 1), np.int64), np.zeros(()))
 
-    def add(self, errors: np.ndarray, doubt: Doubt, errors_in_units: np.ndarray) -> None:
-        octaves = np.log2(np.maximum(np.abs(errors) / doubt.error, 1e-30))
+    def add(self, errors: np.ndarray, uncertainty: Uncertainty, in_units: np.ndarray) -> None:
+        """Count some holes' errors, which are given in levels and in the data's units."""
+        octaves = np.log2(np.maximum(np.abs(errors) / uncertainty.error, 1e-30))
         bins = ((octaves - _EDGES[0]) / (_EDGES[1] - _EDGES[0])).clip(0, len(_EDGES) - 2)
-        cells = np.ravel_multi_index((doubt.kind - 1, bins.astype(int)), self.counts.shape)
-        self.counts[...] += np.bincount(cells, minlength=self.counts.size).reshape(
-            self.counts.shape
-        )
-        self.squares[...] += np.sum(np.square(errors_in_units, dtype=float))
+        cells = np.ravel_multi_index((uncertainty.kind - 1, bins.astype(int)), self.counts.shape)
+        added = np.bincount(cells, minlength=self.counts.size)
+        self.counts[...] += added.reshape(self.counts.shape)
+        self.squares[...] += np.sum(np.square(in_units, dtype=float))
 
     @property
     def holes(self) -> int:
@@ -97,10 +99,11 @@ class Tally(NamedTuple):
         return float(f"{np.sqrt(self.squares / self.holes):.4g}") if self.holes else None
 
     def suffices(self, level: float) -> bool:
+        """Whether there were enough holes to calibrate intervals of this coverage."""
         return self.holes * min(level, 1 - level) >= _FEWEST_OUTSIDE - 1e-9
 
     def multiples(self, level: float) -> np.ndarray:
-        """For each class from 0, how many standard errors its intervals reach to either side."""
+        """For each class from 0, the intervals' half-width in standard errors."""
         normal = ndtri((1 + level) / 2)
         if not self.holes:
             return np.r_[0, np.full(len(self.counts), normal)]
@@ -120,7 +123,7 @@ class Tally(NamedTuple):
 
 
 def _quantile(counts: np.ndarray, level: float) -> float:
-    """Of n holes, the error that ranks level · (n + 1), as conformal prediction takes it."""
+    """From a histogram of n errors, the one of rank level · (n + 1): the conformal quantile."""
     below = np.r_[0, np.cumsum(counts)]
     rank = min(level * (below[-1] + 1), below[-1])
     last = int(np.searchsorted(below, rank))

@@ -1,4 +1,11 @@
-"""The careful method on one patch: chains with holes and without, blended by the holes' errors."""
+"""The careful gap-filling method, on one patch of locations.
+
+A `Chain` of stochastic EM fits a space-time autoregression and imputes the gaps. It runs first with
+some observed values hidden (the holes), and then with them put back. The result blends four
+candidates: the chain's means under steady and under volatile error variances, the quick method, and
+linear interpolation in time. Their weights minimise the error on the holes. `filling/careful.py`
+calls `careful_guesses` for each patch.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -7,16 +14,16 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
-from sdpd_dask.filling.kernels.chain import MARGINS, Chain, Setting
+from sdpd_dask.filling.kernels.chain import MARGINS, Chain, ChainSetting
 from sdpd_dask.filling.kernels.holes import EMPTY
-from sdpd_dask.filling.kernels.quick import Guess
+from sdpd_dask.filling.kernels.quick import Imputation
 from sdpd_dask.kernels.series import Seasons
 
 #: Sweeps after the warm-up, with the holes hidden and then with them put back.
 _TRIAL_SWEEPS, _FINAL_SWEEPS = 3, 6
-#: Only on a patch of under so many values does every trial's chain go on to the final sweeps.
+#: On a patch of fewer values, every trial's chain does the final sweeps; else only the first.
 _FEW_VALUES = 70_000
-#: The cycle gets one harmonic for so many observed values. With more, it learns the first guess.
+#: The cycle gets one harmonic for this many observed values. More would fit the starting values.
 _VALUES_PER_HARMONIC, _MOST_HARMONICS = 30, 12
 
 
@@ -27,47 +34,57 @@ class Patch(NamedTuple):
     baselines: np.ndarray  #: Their cycles and trends.
     spread: np.ndarray  #: (p,) the standard deviation of their anomalies.
     seasons: Seasons
-    hops: np.ndarray  #: (p, p)
+    hops: np.ndarray  #: (p, p) the distances between the locations, in links of W.
 
 
-class Trial(NamedTuple):
+class HoleTrial(NamedTuple):
+    """One set of holes (p, T), with what was computed while they were hidden."""
+
     holes: np.ndarray
-    #: These two are made without the holes.
     baselines: np.ndarray
-    quick: Guess
+    quick: Imputation
 
 
-class _Members(NamedTuple):
+class _Candidates(NamedTuple):
+    """The four imputations that are blended, in standardised units."""
+
     #: (4, p, T): the steady mean, the volatile one, the quick one, and straight lines in time.
     means: np.ndarray
-    #: (p, T) the model's, or at empty times the quick method's. If it followed the blend, which is
-    #: each patch's own, the intervals' width would show the patches' edges.
+    #: (p, T) the chain's variance, or at empty times the quick method's. It ignores the blend,
+    #: which differs between patches and would show their edges in the intervals' widths.
     variance: np.ndarray
     empty: np.ndarray  #: (p, T) whether next to nothing is observed in the patch at that time.
 
-    def at(self, where: np.ndarray) -> "_Members":
-        return _Members(self.means[:, where], self.variance[where], self.empty[where])
+    def at(self, where: np.ndarray) -> "_Candidates":
+        return _Candidates(self.means[:, where], self.variance[where], self.empty[where])
 
-    def blended(self, weights: np.ndarray, center: np.ndarray, scale: np.ndarray) -> Guess:
+    def blended(self, weights: np.ndarray, center: np.ndarray, scale: np.ndarray) -> Imputation:
         """`weights` (2, 4) are for ordinary times and for empty ones."""
         ordinary, empty = np.tensordot(weights.astype(np.float32), self.means, 1)
         mean = np.where(self.empty, empty, ordinary)
-        return Guess(center + scale * mean, scale**2 * self.variance, self.empty)
+        return Imputation(center + scale * mean, scale**2 * self.variance, self.empty)
 
 
 def careful_guesses(
-    patch: Patch, quick: Guess, trials: Iterable[Trial]
-) -> tuple[Guess, list[tuple[np.ndarray, Guess]]]:
-    """The guess at the gaps; and each trial's holes, with its flat guesses at them."""
+    patch: Patch, quick: Imputation, trials: Iterable[HoleTrial]
+) -> tuple[Imputation, list[tuple[np.ndarray, Imputation]]]:
+    """Impute a patch's gaps, given the quick method's imputation as a candidate.
+
+    Returns the imputation (p, T), and for each trial its holes with the flat imputation of them.
+    """
     center, scale = patch.baselines.mean(axis=1, keepdims=True), _scales(patch)
 
     def standard(values: np.ndarray) -> np.ndarray:
         return ((values - center) / scale).astype(np.float32, order="C")
 
-    def members(
-        chain: Chain, sweeps: int, y: np.ndarray, baselines: np.ndarray, quick: Guess
-    ) -> _Members:
-        """Means of an even number of sweeps. Variances of as many for the holes as for the gaps."""
+    def candidates(
+        chain: Chain, sweeps: int, y: np.ndarray, baselines: np.ndarray, quick: Imputation
+    ) -> _Candidates:
+        """Run a chain for some sweeps, and average them.
+
+        The means use an even number of sweeps, half steady and half volatile. The variances use the
+        same number for holes as for gaps, so that the calibration carries over.
+        """
         means, variance = np.zeros((4, *y.shape), np.float32), np.zeros(y.shape, np.float32)
         for left in range(sweeps, 0, -1):
             sweep = chain.sweep()
@@ -79,26 +96,26 @@ def careful_guesses(
         means[3] = (level := standard(baselines)) + _lines_in_time(y - level)
         empty = np.broadcast_to(np.isfinite(y).mean(axis=0) < EMPTY, y.shape)
         np.copyto(variance, quick.variance / scale**2, where=empty, casting="same_kind")
-        return _Members(means, variance, empty)
+        return _Candidates(means, variance, empty)
 
     y, low, high = standard(patch.values), np.nanmin(patch.values), np.nanmax(patch.values)
     beyond = (high - low) / 10
     limits = np.array([standard(low - beyond).min(axis=1), standard(high + beyond).max(axis=1)])
     season = np.pad(patch.seasons.of_step, MARGINS, "edge")
-    setting = Setting(_calendar(patch), season, patch.hops, limits[..., None])
+    setting = ChainSetting(_calendar(patch), season, patch.hops, limits[..., None])
     tried = []
-    final: list[_Members] = []
+    final: list[_Candidates] = []
     for seed, (holes, baselines, first) in enumerate(trials):
         hidden = np.where(holes, np.nan, y)
         chain = Chain(hidden, standard(first.mean), setting, np.random.default_rng(seed))
         chain.warm_up()
-        tried.append((holes, members(chain, _TRIAL_SWEEPS, hidden, baselines, first).at(holes)))
+        tried.append((holes, candidates(chain, _TRIAL_SWEEPS, hidden, baselines, first).at(holes)))
         if not final or y.size < _FEW_VALUES:
             chain.observe(y)
-            final.append(members(chain, _FINAL_SWEEPS, y, patch.baselines, quick))
+            final.append(candidates(chain, _FINAL_SWEEPS, y, patch.baselines, quick))
         del chain, hidden, baselines, first
     means, variances, empty = zip(*final, strict=True)
-    whole = _Members(np.mean(means, axis=0), np.mean(variances, axis=0), empty[0])
+    whole = _Candidates(np.mean(means, axis=0), np.mean(variances, axis=0), empty[0])
     center, scale = (np.broadcast_to(one, y.shape) for one in (center, scale))
     weights = np.array([_blend(y, scale, tried, is_empty) for is_empty in (False, True)])
     attempts = [(holes, one.blended(weights, center[holes], scale[holes])) for holes, one in tried]
@@ -120,14 +137,14 @@ def _scales(patch: Patch) -> np.ndarray:
     squares, (season, number, _) = ((patch.values - patch.baselines) / own) ** 2, patch.seasons
     totals = np.nansum(squares, axis=0), np.isfinite(squares).sum(axis=0)
     sums, counts = (np.bincount(season, total, number) for total in totals)
-    if number > 24:  # So many seasons have few values each.
+    if number > 24:  # With this many seasons, each has few values, so smooth across them.
         sums, counts = gaussian_filter1d([sums, counts], number / 48, mode="wrap")
     variance = (sums / sums.sum() * counts.sum() + 1) / (counts + 1) + 1e-3
     return own * np.sqrt(variance)[season] if variance.max() > 30 * variance.min() else own
 
 
 def _calendar(patch: Patch) -> np.ndarray:
-    """A constant, any trend, and the harmonics of the cycle that are strongest in this patch."""
+    """The deterministic regressors (q, N): a constant, any trend, and the strongest harmonics."""
     (of_step, number, detrend), (before, after) = patch.seasons, MARGINS
     season = np.r_[of_step[0] + np.arange(-before, 0), of_step, of_step[-1] + np.arange(after) + 1]
     cycles = patch.baselines[:, np.unique(of_step, return_index=True)[1]] / patch.spread[:, None]
@@ -142,14 +159,17 @@ def _calendar(patch: Patch) -> np.ndarray:
 
 
 def _blend(
-    y: np.ndarray, scale: np.ndarray, tried: Sequence[tuple[np.ndarray, _Members]], empty: bool
+    y: np.ndarray, scale: np.ndarray, tried: Sequence[tuple[np.ndarray, _Candidates]], empty: bool
 ) -> np.ndarray:
-    """The members' shares with the least squared error on the holes, drawn to a usual blend."""
+    """The candidates' weights that minimise the squared error on the holes, shrunk to a default.
+
+    They are non-negative and sum to one. `empty` chooses the holes at empty times or the others.
+    """
     usual, parts, times = np.array([0, 0, 0.5, 0.5] if empty else [0.5, 0.5, 0, 0]), [], 0
-    for holes, members in tried:
-        counted = members.empty == empty
+    for holes, candidates in tried:
+        counted = candidates.empty == empty
         times += len(np.unique(np.nonzero(holes)[1][counted]))
-        parts.append(((members.means - y[holes]) * scale[holes])[:, counted])
+        parts.append(((candidates.means - y[holes]) * scale[holes])[:, counted])
     errors = np.hstack(parts).astype(float)
     if errors.shape[1] < 30:
         return usual

@@ -1,4 +1,10 @@
-"""Stochastic EM for one patch: fit the model to a draw of the gaps, and draw them again."""
+"""Stochastic EM, the core of the careful gap-filling method, on one patch.
+
+Each sweep fits a triangular space-time autoregression (see `equations`) to the data as completed by
+the last draw of the gaps. It then solves for the gaps' conditional mean, and draws them again.
+Drawing, where plain EM would take expectations, avoids the gaps' full covariance. `careful`
+averages the sweeps. Arrays are (p, N): the T times and the `MARGINS` around them.
+"""
 
 from typing import NamedTuple
 
@@ -14,11 +20,11 @@ from sdpd_dask.filling.kernels.variances import Variances
 #: Arrays have this many columns before and after the record.
 MARGINS = GUARD + OWN_LAGS, 1 + GUARD
 _RECORD, _INSIDE = slice(MARGINS[0], -MARGINS[1]), slice(GUARD, -GUARD)
-#: The equations of those times lack some of their terms, and so have little weight.
+#: The equations of the times outside the record lack some terms, and so get this small weight.
 _OUTSIDE_WEIGHT = 0.02
 #: A location's parents at the same time, and how many of them also act a step earlier and later.
 _PARENTS, _SHIFTED_PARENTS = 12, 4
-#: Conjugate-gradient steps for a draw and for a mean. Each sweep goes on from the last one's.
+#: Conjugate-gradient steps for a draw and for a mean. A mean starts from the last sweep's.
 _DRAW_STEPS, _MEAN_STEPS = 6, 8
 #: Warming up ends when two sweeps lower the logarithm of the residuals' variance by under this.
 _SETTLED, _FEWEST_WARM_UPS, _MOST_WARM_UPS = 0.3, 5, 21
@@ -30,7 +36,7 @@ class Sweep(NamedTuple):
     variance: np.ndarray  #: A noisy estimate of their variances.
 
 
-class Setting(NamedTuple):
+class ChainSetting(NamedTuple):
     """What a chain knows of its patch, beside the values. Times include the `MARGINS`."""
 
     calendar: np.ndarray  #: (q, N) a constant, and any trend and harmonics.
@@ -39,36 +45,38 @@ class Setting(NamedTuple):
     limits: np.ndarray  #: (2, p, 1) the least and greatest value that a draw may take.
 
 
-class _Fit(NamedTuple):
+class _SweepModel(NamedTuple):
+    """One sweep's fitted model A y = μ + e. The gaps' precision is their part of A' D(w) A."""
+
     volatile: bool
     equations: Equations
     drift: np.ndarray  #: μ, the calendar's part of each equation.
-    weights: np.ndarray
-    gains: np.ndarray
+    weights: np.ndarray  #: w = 1 / Var e
+    gains: np.ndarray  #: The preconditioner, from `Equations.gains`.
 
-    def pull(self, field: np.ndarray) -> np.ndarray:
-        """What `solve` turns into the way from this field to the gaps' mean."""
+    def gradient(self, field: np.ndarray) -> np.ndarray:
+        """−A' D(w) (A y − μ), which `solve` turns into the step from `field` to the gaps' mean."""
         errors = self.equations.residuals(field) - self.drift
         return self.equations.transposed(-self.weights * errors)
 
-    def kick(self, rng: np.random.Generator) -> np.ndarray:
-        """What `solve` turns into a draw about the mean. Random signs are the cheapest errors."""
+    def noise(self, rng: np.random.Generator) -> np.ndarray:
+        """A' D(√w) s for random signs s, which `solve` turns into a draw's deviation."""
         signs = 2 * rng.integers(2, size=self.weights.shape, dtype=np.bool_).astype(np.float32) - 1
         return self.equations.transposed(np.sqrt(self.weights) * signs)
 
-    def solve(self, pull: np.ndarray, steps: int) -> np.ndarray:
-        return self.equations.solve(pull, self.weights, self.gains, steps)
+    def solve(self, rhs: np.ndarray, steps: int) -> np.ndarray:
+        return self.equations.solve(rhs, self.weights, self.gains, steps)
 
 
 class Chain:
-    """It works on standardised series (p, T), with NaN for gaps.
+    """The state of stochastic EM on standardised series (p, T), with NaN for gaps.
 
-    Sweeps take turns between steady variances, which follow only the season, and volatile ones.
-    Neither is the better on all data.
+    Sweeps alternate between steady error variances, which follow only the season, and volatile
+    ones, which also follow local bursts. Neither is better on all data.
     """
 
     def __init__(
-        self, y: np.ndarray, start: np.ndarray, setting: Setting, rng: np.random.Generator
+        self, y: np.ndarray, start: np.ndarray, setting: ChainSetting, rng: np.random.Generator
     ) -> None:
         """`start` is a first guess at the gaps."""
         self._setting, self._rng = setting, rng
@@ -92,7 +100,7 @@ class Chain:
         self.observe(y)
 
     def observe(self, y: np.ndarray) -> None:
-        """Go on with these values known."""
+        """Treat the finite values of y as observed from now on, as when holes are put back."""
         known = np.isfinite(y)
         self._seen = np.pad(known, ((0, 0), MARGINS)).astype(np.float32, order="C")
         self._gaps = (1 - self._seen) * (self._weight_of_time > 0)
@@ -107,20 +115,21 @@ class Chain:
             if done >= _FEWEST_WARM_UPS and self._misfits[-3] - self._misfits[-1] < _SETTLED:
                 break
             fit = self._fit()
-            pull = fit.pull(self._draw) + fit.kick(self._rng)
-            self._draw = self._limited(self._draw + fit.solve(pull, _DRAW_STEPS))
+            rhs = fit.gradient(self._draw) + fit.noise(self._rng)
+            self._draw = self._limited(self._draw + fit.solve(rhs, _DRAW_STEPS))
 
     def sweep(self) -> Sweep:
+        """Refit the model, solve for the gaps' mean, and draw them again."""
         fit, last = self._fit(), self._draw if self._mean is None else self._mean
-        self._mean = self._limited(last + fit.solve(fit.pull(last), _MEAN_STEPS))
-        deviation = fit.solve(kick := fit.kick(self._rng), _DRAW_STEPS)
+        self._mean = self._limited(last + fit.solve(fit.gradient(last), _MEAN_STEPS))
+        deviation = fit.solve(noise := fit.noise(self._rng), _DRAW_STEPS)
         self._draw = self._limited(self._mean + deviation)
         # A gap's variance given all other values is known. Only the rest is left to the draw.
         alone = 1 / fit.equations.diagonal(fit.weights)[:, _RECORD]
-        variance = alone + (deviation[:, _RECORD] - alone * kick[:, _RECORD]) ** 2
+        variance = alone + (deviation[:, _RECORD] - alone * noise[:, _RECORD]) ** 2
         return Sweep(fit.volatile, self._mean[:, _RECORD].copy(), variance)
 
-    def _fit(self) -> _Fit:
+    def _fit(self) -> _SweepModel:
         """Choose parents afresh, and regress each location on the draw where it is observed."""
         draw, seen, calendar = self._draw, self._seen, self._setting.calendar
         done, counts = len(self._misfits), seen.sum(axis=1)
@@ -135,9 +144,8 @@ class Chain:
         rows = seen / (np.sqrt(self._relative[True]) if volatile else self._relative[False])
         grams = cross_products(draw, rows, parents, self._lags, calendar)
         rounds = 2 if done < 2 or len(draw) < 200 else 1  # Few locations teach the prior slowly.
-        found = self._prior.coefficients(
-            grams, counts, np.sum(near < 0, axis=1) == 0, rounds, self._rng
-        )
+        complete = np.all(near >= 0, axis=1)
+        found = self._prior.coefficients(grams, counts, complete, rounds, self._rng)
         on_parents, on_calendar = np.hsplit(found, [len(self._lags)])
         equations = Equations(order, parents, self._lags, on_parents, draw.shape[1])
         drift = (on_calendar @ calendar).astype(np.float32)
@@ -148,7 +156,8 @@ class Chain:
         sigma2 = np.vecdot(seen, squares / relative) / counts
         sigma2 += 1e-3 * np.median(sigma2) + 1e-9
         weights = self._weight_of_time / (sigma2[:, None] * relative)
-        return _Fit(volatile, equations, drift, weights, equations.gains(weights, self._gaps))
+        gains = equations.gains(weights, self._gaps)
+        return _SweepModel(volatile, equations, drift, weights, gains)
 
     def _limited(self, field: np.ndarray) -> np.ndarray:
         low, high = self._setting.limits

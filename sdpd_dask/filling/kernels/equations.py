@@ -1,8 +1,12 @@
-"""The equations A y = μ + e of a triangular space-time autoregression, and their solution for gaps.
+"""Solving for the gaps under the careful method's space-time autoregression, A y = μ + e.
+
+Each location is regressed on its own past and on parents that precede it in an order, so A is
+triangular. With weights w = 1 / Var e, the gaps' precision given the observed values is their part
+of A' D(w) A. `chain` needs solves with that matrix for the gaps' mean and for draws. They use
+conjugate gradients, preconditioned by an incomplete factorisation along the order.
 
 Arrays are float32 (p, N), with a row for each location. Their first and last `GUARD` columns are
-zero and have no equations, so that a lag or a lead never leaves its row. With the equations'
-weights w = 1 / Var e, the gaps' precision is their part of A' D(w) A.
+zero and have no equations, so that a lag or a lead never leaves its row.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +20,10 @@ OWN_LAGS = GUARD = 3
 
 
 class Terms(NamedTuple):
-    """For each row, a sum of shifted rows of another array. Each row has a multiple of four."""
+    """A sparse operator: each row of its result is a weighted sum of time-shifted input rows.
+
+    Each row's terms are padded with zeros to a multiple of four, which `_sum_terms` adds at once.
+    """
 
     starts: np.ndarray  #: (p + 1,)
     offsets: np.ndarray  #: Where each shifted row starts in the flattened array.
@@ -48,10 +55,8 @@ class Equations:
             return Terms(*_grouped(size, rows[chosen], offsets[chosen], factors[chosen]))
 
         self._parents, self._children = terms(child, down, b, ...), terms(parent, up, b, ...)
-        self._current, self._shifted = (
-            terms(child, down, b, current),
-            terms(child, down, b, shifted),
-        )
+        self._current = terms(child, down, b, current)
+        self._shifted = terms(child, down, b, shifted)
         # These read from two arrays, one after the other: see `_up_the_order`.
         self._either_child = terms(parent, up + shifted * size * columns, b, current | shifted)
         self._stiffening = terms(parent, up, b * b, current)
@@ -65,23 +70,23 @@ class Equations:
         return _less_terms(e, self._children)
 
     def diagonal(self, weights: np.ndarray) -> np.ndarray:
-        """That of A' D(w) A: a value's precision if all others were known."""
+        """The diagonal of A' D(w) A: each value's precision if all the others were known."""
         return _less_terms(weights, self._children._replace(factors=-(self._children.factors**2)))
 
     def gains(self, weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """An approximate factor of the gaps' precision, for `solve`. `gaps` is one or zero."""
+        """The preconditioner for `solve`. `gaps` is one at a gap and zero elsewhere."""
         return _gains(weights, gaps, self._order, self._own, self._stiffening)
 
     def solve(
-        self, pull: np.ndarray, weights: np.ndarray, gains: np.ndarray, steps: int
+        self, rhs: np.ndarray, weights: np.ndarray, gains: np.ndarray, steps: int
     ) -> np.ndarray:
-        """x, zero off the gaps, with A' D(w) A x = pull on them, by conjugate gradients.
+        """x, zero off the gaps, with A' D(w) A x = rhs on them, by conjugate gradients.
 
         It stops early once its error is a small part of the gaps' own uncertainty. It goes on past
         `steps`, to four times as many, only while the error is larger than that uncertainty.
         """
-        x, z, direction, weighted = np.zeros((4, *pull.shape), np.float32)
-        rest, up, before = pull.copy(), np.zeros((2, *pull.shape), np.float32), np.inf
+        x, z, direction, weighted = np.zeros((4, *rhs.shape), np.float32)
+        rest, up, before = rhs.copy(), np.zeros((2, *rhs.shape), np.float32), np.inf
         factor, gaps = (gains, self._order, self._own), np.count_nonzero(gains[0])
         for step in range(1, 4 * steps + 1):
             size = _up_the_order(rest, *factor, self._either_child, up)
@@ -110,7 +115,7 @@ def _less_terms(x: np.ndarray, terms: Terms) -> np.ndarray:
 def _grouped(
     size: int, rows: np.ndarray, offsets: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arrays of `Terms`, from a list in any order. Terms of zero make up the fours."""
+    """The arrays of `Terms`, from terms listed in any order."""
     counts, starts = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
     for row in rows:
         counts[row] += 1
@@ -139,6 +144,7 @@ def _sum_terms(out: np.ndarray, flat: np.ndarray, terms: Terms, i: int) -> None:
 
 @compiled
 def _add_less_terms(out: np.ndarray, times: np.float32, x: np.ndarray, terms: Terms) -> None:
+    """Add `times` · (x less its terms) to `out`."""
     total, flat = np.empty(x.shape[1] - 2 * GUARD, np.float32), x.ravel()
     for i in range(len(x)):
         _sum_terms(total, flat, terms, i)
@@ -174,7 +180,7 @@ def _gains(
 
 @compiled
 def _recur(values: np.ndarray, carried: np.ndarray, backwards: bool) -> None:
-    """Each value gains its share of the one before it, or of the one after."""
+    """In place, values[t] += carried[t] · values[t − 1], or [t + 1] if `backwards`."""
     s, last = np.float32(0), np.uint64(len(values) - 1)
     for k in range(np.uint64(len(values))):
         t = last - k if backwards else k
@@ -190,25 +196,26 @@ def _up_the_order(
     either_child: Terms,
     up: np.ndarray,
 ) -> float:
-    """The first half of solving for z with the approximate factor. Returns rest · z.
+    """The preconditioner's backward substitution, from the last location to the first.
 
-    `up` becomes what each gap hands to its current and to its lagged parents.
+    It is half of solving for the preconditioned residual z. Returns rest · z. `up` is filled with
+    each gap's contribution to its same-time parents and to its time-shifted ones.
     """
     inner, flat, size = rest.shape[1] - 2 * GUARD, up.ravel(), 0.0
-    pull, carried = np.empty(inner, np.float32), np.empty(inner, np.float32)
+    rhs, carried = np.empty(inner, np.float32), np.empty(inner, np.float32)
     for i in order[::-1]:
-        _sum_terms(pull, flat, either_child, i)
+        _sum_terms(rhs, flat, either_child, i)
         memory, part = own[i, 0], np.float32(0)
         for t in range(inner):
-            pull[t] += rest[i, t + GUARD]
+            rhs[t] += rest[i, t + GUARD]
         for t in range(inner):
             carried[t] = memory * gains[2, i, t + GUARD + 1]
-        _recur(pull, carried, True)
+        _recur(rhs, carried, True)
         for t in range(inner):
-            part += gains[0, i, t + GUARD] * pull[t] * pull[t]
+            part += gains[0, i, t + GUARD] * rhs[t] * rhs[t]
         for k in range(2):
             for t in range(inner):
-                up[k, i, t + GUARD] = gains[k + 1, i, t + GUARD] * pull[t]
+                up[k, i, t + GUARD] = gains[k + 1, i, t + GUARD] * rhs[t]
         size += float(part)
     return size
 
@@ -227,9 +234,10 @@ def _down_the_order(
     weighted: np.ndarray,
     turn: float,
 ) -> float:
-    """The second half, which gives A z in passing. Returns d' A' D(w) A d.
+    """The preconditioner's forward substitution, which gives z, and A z in passing.
 
-    The direction d becomes z + turn · d, and `weighted` becomes w A d.
+    The search direction d becomes z + turn · d, and `weighted` becomes w A d. Returns d' A' D(w) A
+    d.
     """
     inner, flat, curvature = z.shape[1] - 2 * GUARD, z.ravel(), 0.0
     kept = np.float32(turn)

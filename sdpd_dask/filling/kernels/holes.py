@@ -1,4 +1,9 @@
-"""Holes: observed values that are hidden for a trial, in the shape of the panel's own gaps."""
+"""Choosing holes: observed values that are hidden in order to measure a filling method's errors.
+
+Scattered values are far easier to fill than a cloud or a long outage, so holes must resemble the
+real gaps. They are made by copying each series' pattern of gaps to other times. Both filling
+methods use them to calibrate their intervals and to report a held-out error.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,11 +12,12 @@ import numpy as np
 
 #: The share of the observed values that one trial hides.
 _SHARE = 0.08
-#: Rare gaps are copied to this many other times at most, and then runs are added at random.
+#: Rare gaps are copied at most this many times. Random stretches then make up enough holes.
 _MOST_COPIES, _ENOUGH_HOLES = 24, 1000
-#: A small panel is tried several times with other holes, until about so many values were used.
+#: A small panel gets several trials with different holes, until they total this many values.
 _ENOUGH_VALUES, _MOST_TRIALS = 100_000, 6
-#: Holes at one time err alike. If the gaps are whole times, a few trials hide about so many.
+#: Holes at one time err alike. So if the gaps are whole times, trials are repeated until about this
+#: many times have been hidden.
 _ENOUGH_TIMES, _MOST_TRIALS_FOR_TIMES = 120, 3
 #: A time is empty if under this share of the locations is observed.
 EMPTY = 0.02
@@ -37,24 +43,28 @@ class GapCounts(NamedTuple):
 
     @property
     def come_together(self) -> bool:
-        """Whether the starts vary from step to step twice as much as they would by chance."""
+        """Whether gaps tend to start at the same times: twice the variance of a Poisson count."""
         later = self.starts[1:].astype(float)
         return bool(np.mean(np.diff(later) ** 2) / 2 > 2 * later.mean())
 
 
 class Holes(NamedTuple):
-    """One trial. Where a series gets its holes depends on nothing but that series."""
+    """The recipe for one trial's holes.
 
-    #: (copies, T): a value is hidden if its series has a gap at that other time.
+    A series' holes depend only on its own gaps and its number, so every tiling gives the same.
+    """
+
+    #: (copies, T): the value at time t is hidden if its series has a gap at time donors[k, t].
     donors: np.ndarray
-    #: The last copy is made only in a share of some windows of time: those of the lowest `ranks`.
+    #: The last copy is made only in a `share` of the blocks of time. (T,): each step's block's
+    #: random rank, from 0 to 1.
     ranks: np.ndarray
     share: float
-    #: Whether all series use the same windows, which keeps the shape of clouds. If they need
-    #: not, the holes are spread out, and so are hardly harder to fill than the gaps.
+    #: Whether all series use the same blocks, which keeps the shape of clouds. Otherwise the holes
+    #: are spread over all times, and so are hardly harder to fill than the gaps.
     together: bool
-    #: Further runs: their length, and the chance that one starts at a value.
-    run: int
+    #: Extra stretches at random: their length, and the chance that one starts at a given value.
+    length: int
     chance: float
     seed: int
 
@@ -64,21 +74,20 @@ class Holes(NamedTuple):
         observed, missing = int(counts.observed.sum()), int(counts.missing.sum())
         steps = len(counts.starts)
         longest = max(1, steps // 8)
-        run = min(round(missing / int(counts.starts.sum())), longest)
-        # A window's ends cut gaps short. For whole times, nothing else makes up for that.
-        window = np.arange(steps) // min(run * (5 if counts.are_whole_times else 1), longest)
-        windows = int(window[-1]) + 1
+        length = min(round(missing / int(counts.starts.sum())), longest)
+        # A block's ends cut gaps short. For whole times, longer blocks must make up for that.
+        block = np.arange(steps) // min(length * (5 if counts.are_whole_times else 1), longest)
+        blocks = int(block[-1]) + 1
         copies = min(_SHARE * (observed + missing) / missing, _MOST_COPIES)
         lacking = max(min(_SHARE * observed, _ENOUGH_HOLES) - _MOST_COPIES * missing, 0)
 
         def trial(seed: int) -> Holes:
             rng = np.random.default_rng(seed)
-            shifts = rng.integers(longest, steps - longest, (math.ceil(copies), windows))
-            donors = (np.arange(steps) + shifts[:, window]) % steps
-            ranks, share = (rng.permutation(windows) / windows)[window], copies + 1 - len(donors)
-            return cls(
-                donors, ranks, share, counts.come_together, run, lacking / run / observed, seed
-            )
+            shifts = rng.integers(longest, steps - longest, (math.ceil(copies), blocks))
+            donors = (np.arange(steps) + shifts[:, block]) % steps
+            ranks, share = (rng.permutation(blocks) / blocks)[block], copies + 1 - len(donors)
+            chance = lacking / length / observed
+            return cls(donors, ranks, share, counts.come_together, length, chance, seed)
 
         count = max(1, round(_ENOUGH_VALUES / (observed + missing)))
         if counts.are_whole_times:
@@ -86,7 +95,7 @@ class Holes(NamedTuple):
         return tuple(map(trial, range(min(count, _MOST_TRIALS))))
 
     def among(self, seen: np.ndarray, gaps: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Where the series with these `numbers` have holes, at most a third of their values."""
+        """The holes (n, T) of the locations `numbers`: at most a third of each one's values."""
         holes, room = np.zeros_like(seen), np.count_nonzero(seen, axis=1) // 3
         rows = np.flatnonzero(gaps.any(axis=1))
 
@@ -108,12 +117,12 @@ class Holes(NamedTuple):
         for k in range(math.ceil(expected)):
             rows = np.flatnonzero(_uniform(numbers, self.seed, 1, k) < expected - k)
             starts = (_uniform(numbers[rows], self.seed, 2, k) * steps).astype(int)[:, None]
-            add(rows, (np.arange(steps) >= starts) & (np.arange(steps) < starts + self.run))
+            add(rows, (np.arange(steps) >= starts) & (np.arange(steps) < starts + self.length))
         return holes
 
 
 def _uniform(numbers: np.ndarray, *key: int) -> np.ndarray:
-    """A random fraction for each location, the same whichever others are asked for with it."""
+    """A uniform random number for each location, hashed from its number and `key` alone."""
     mixed = numbers.astype(np.uint64)
     for odd in np.random.default_rng(key).integers(1 << 64, size=3, dtype=np.uint64) | np.uint64(1):
         mixed = (mixed + odd) * odd

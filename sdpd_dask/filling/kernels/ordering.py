@@ -1,4 +1,10 @@
-"""Putting a patch's locations in an order, and choosing each one's parents among the earlier."""
+"""Ordering a patch's locations and choosing their parents, for the careful filling method.
+
+Its model regresses each location only on a few similar ones that come earlier in an order, which
+gives a valid joint distribution for any coefficients (Vecchia, 1988). The order is the
+maximum-minimum distance one (Guinness, 2018). Distances combine correlation with hops: the number
+of links of W on the shortest path.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,25 +15,31 @@ from sdpd_dask.kernels.compiled import compiled
 FAR = 100
 
 
+def undirected(links: csr_array) -> csr_array:
+    """The graph in which two locations are joined if W links them in either direction."""
+    ones = np.ones(links.nnz, bool)
+    pattern = csr_array((ones, links.indices, links.indptr), links.shape, copy=True)
+    return csr_array(pattern + pattern.T)
+
+
 def hops_between(links: csr_array, rows: np.ndarray) -> np.ndarray:
-    """How many links lie between each two of some locations, going either way along them."""
-    return _hops(*_both_ways(links), rows.reshape(-1, 1).astype(np.int64)).take(rows, axis=1)
+    """(rows, rows): the links on the shortest path between each two of these locations."""
+    return _search(links, rows[:, None]).take(rows, axis=1)
 
 
 def hops_from(links: csr_array, sources: np.ndarray) -> np.ndarray:
     """How many links lie between each location and the nearest of some sources."""
-    return _hops(*_both_ways(links), sources.reshape(1, -1).astype(np.int64))[0].astype(int)
+    return _search(links, sources[None])[0].astype(int)
 
 
-def _both_ways(links: csr_array) -> tuple[np.ndarray, np.ndarray]:
-    pattern = csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape, copy=True)
-    both = csr_array(pattern + pattern.T)
-    return both.indptr.astype(np.int64), both.indices.astype(np.int64)
+def _search(links: csr_array, sources: np.ndarray) -> np.ndarray:
+    graph = undirected(links)
+    return _hops(*(part.astype(np.int64) for part in (graph.indptr, graph.indices, sources)))
 
 
 @compiled
 def _hops(starts: np.ndarray, columns: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """A breadth-first search from each row of sources."""
+    """The hops (k, n) from each of k sets of sources, by breadth-first search of a CSR graph."""
     hops = np.full((len(sources), len(starts) - 1), FAR, np.uint8)
     queue = np.empty(len(starts) - 1, np.int64)
     for k in range(len(sources)):
@@ -44,7 +56,7 @@ def _hops(starts: np.ndarray, columns: np.ndarray, sources: np.ndarray) -> np.nd
 
 
 def dissimilarities(anomalies: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """(1 − r) hops², where r is the correlation of two series less half their last values.
+    """(p, p): (1 − r) hops², where r is the correlation between two series' y[t] − y[t − 1] / 2.
 
     Correlations alone would choose some parents by chance, and hops alone ignore fronts and roads.
     """

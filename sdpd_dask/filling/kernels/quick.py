@@ -1,8 +1,9 @@
-"""The quick method: a gap is filled from its neighbours' mean and its own adjacent times.
+"""The quick gap-filling method: a gap is filled from its neighbours and its own adjacent times.
 
-A missing y is λ0 u + z, where z = y − λ0 u is bridged across the gap as an autoregression. The
-model's λ0 says how u acts on y, but u also carries news of y's own shock. So the λ0 that predicts
-best is another number, and both coefficients are fitted again here by least squares.
+With y a location's anomalies and u its neighbours' weighted mean, a missing y is λ0 u + z, where z
+= y − λ0 u is interpolated across the gap as an AR(1). The fitted model's λ0 is the effect of u on
+y, but u also reflects y's own shock, so another value predicts better. Both coefficients are
+therefore estimated again here, by least squares. The careful method starts from this imputation.
 """
 
 from typing import NamedTuple
@@ -15,21 +16,23 @@ from sdpd_dask.kernels.seasons import interpolate_unobserved
 from sdpd_dask.kernels.series import Series
 
 
-class Guess(NamedTuple):
-    """What a method makes of some series, as (rows, T). Only the entries at gaps mean anything."""
+class Imputation(NamedTuple):
+    """Either method's estimates for some series, as (rows, T). Only those at gaps mean anything."""
 
     mean: np.ndarray
-    #: The method's own idea of its squared error, which is still to be calibrated.
+    #: The method's estimate of its squared error, before calibration.
     variance: np.ndarray
     #: Whether nothing nearby was observed at that time. Such guesses are calibrated apart.
     unaided: np.ndarray
 
-    def at(self, where: np.ndarray) -> "Guess":
+    def at(self, where: np.ndarray) -> "Imputation":
         """Only some entries, as flat arrays."""
-        return Guess(*(part[where] for part in self))
+        return Imputation(*(part[where] for part in self))
 
 
-class Quick:
+class QuickFiller:
+    """The quick method, ready to impute any rows of some series."""
+
     def __init__(self, series: Series, usable: np.ndarray, weights: csr_array) -> None:
         """`weights` has the rows that may be asked for, and a column for each of the series."""
         self._series, self._weights = series, weights
@@ -38,24 +41,21 @@ class Quick:
         self._lows = np.fmin.reduce(series.values, axis=1)
         self._highs = np.fmax.reduce(series.values, axis=1)
 
-    def guess(self, rows: np.ndarray) -> Guess:
-        """It stays within the range observed at each location and its neighbours."""
+    def guess(self, rows: np.ndarray) -> Imputation:
+        """Impute some rows, within the range observed at each location and its neighbours."""
         links, seasons = self._weights[rows], self._series.seasons
         starts, columns = links.indptr.astype(int), links.indices.astype(int)
         mean, variance, unaided = _guess(self.anomalies, rows, starts, columns, links.data)
         mean += self.baselines(rows)
-        owners, lows, highs = (
-            np.repeat(np.arange(len(rows)), np.diff(starts)),
-            self._lows[rows],
-            self._highs[rows],
-        )
+        owners = np.repeat(np.arange(len(rows)), np.diff(starts))
+        lows, highs = self._lows[rows], self._highs[rows]
         np.fmin.at(lows, owners, self._lows[columns])
         np.fmax.at(highs, owners, self._highs[columns])
         _allow_for_volatility(variance, self.anomalies, rows, seasons.of_step, seasons.number)
-        return Guess(mean.clip(lows[:, None], highs[:, None], mean), variance, unaided)
+        return Imputation(mean.clip(lows[:, None], highs[:, None], mean), variance, unaided)
 
     def baselines(self, rows: np.ndarray) -> np.ndarray:
-        """The cycle and the trend. A season never observed lies between those that were."""
+        """The mean, cycle and trend of some rows at every time, as (rows, T)."""
         series, steps = self._series, self.anomalies.shape[1]
         level, clock = (
             interpolate_unobserved(series.level[rows]),
@@ -68,9 +68,10 @@ class Quick:
 def _allow_for_volatility(
     variance: np.ndarray, y: np.ndarray, own: np.ndarray, season: np.ndarray, seasons: int
 ) -> None:
-    """Scale each variance by how much its series moves in that season, and around that time.
+    """Scale each variance, in place, by its series' volatility in that season and near that time.
 
-    Both factors are means of squared changes over their usual size, with two made-up ones of 1.
+    Each factor is a mean of squared changes over their usual size, shrunk by two pseudo-values of
+    1.
     """
     steps = y.shape[1]
     moves, near = np.zeros((2, steps)), np.empty((2, steps))
@@ -102,7 +103,7 @@ def _allow_for_volatility(
 def _guess(
     y: np.ndarray, own: np.ndarray, starts: np.ndarray, columns: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A `Guess`'s fields for the rows `own` of the anomalies y. The rest is their rows of W."""
+    """An `Imputation`'s fields for the rows `own` of the anomalies y, given their CSR rows of W."""
     shape = len(own), y.shape[1]
     mean, variance, unaided = np.empty(shape), np.empty(shape), np.empty(shape, np.bool_)
     for k, i in enumerate(own):
@@ -126,7 +127,8 @@ def _neighbours(
     A missing neighbour keeps the distance from the others that it has at nearby times.
     """
     steps = y.shape[1]
-    total, mass, doubt = np.zeros(steps), np.zeros(steps), np.zeros(steps)
+    # `imputed` is the variance that imputing missing neighbours adds to their mean.
+    total, mass, imputed = np.zeros(steps), np.zeros(steps), np.zeros(steps)
     for j, weight in zip(columns, weights):  # noqa: B905 (Numba's zip takes no keyword)
         for t in range(steps):
             if not np.isnan(y[j, t]):
@@ -146,9 +148,9 @@ def _neighbours(
         for t in range(steps):
             if np.isnan(y[j, t]):
                 total[t] += abs(weight) * (mean[t] + bridge[t])
-                doubt[t] += (weight / whole) ** 2 * variance[t]
+                imputed[t] += (weight / whole) ** 2 * variance[t]
     u, variance = _bridged(total / whole)
-    return u, variance + doubt, mass > 0
+    return u, variance + imputed, mass > 0
 
 
 @compiled
@@ -174,7 +176,7 @@ def _slope(y: np.ndarray, u: np.ndarray, seen: np.ndarray) -> float:
 
 @compiled
 def _bridged(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each gap's mean and variance, given both its ends, under an AR(1) fitted to z."""
+    """z with each gap's mean given both its ends, and the variances, under an AR(1) fit to z."""
     cross = squares = total = count = 0.0
     for t in range(len(z)):
         if not np.isnan(z[t]):

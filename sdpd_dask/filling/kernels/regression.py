@@ -1,10 +1,16 @@
-"""Each location's regression on its parents, under a prior that is learnt from all locations."""
+"""The careful filling method's regressions of each location on its parents, by empirical Bayes.
+
+A location has some thirty coefficients and may have few observed values, so least squares alone
+would be noisy. The coefficients get a multivariate Student prior, whose mean and covariance are
+learnt from all the patch's locations. `chain` calls `cross_products` and then `Prior.coefficients`
+in every sweep.
+"""
 
 import numpy as np
 
 from sdpd_dask.kernels.compiled import compiled
 
-#: The Student prior's degrees of freedom: an odd location is held to it less.
+#: The Student prior's degrees of freedom. Its heavy tails shrink an unusual location less.
 _FREEDOM = 10
 
 
@@ -48,7 +54,7 @@ def cross_products(
 
 @compiled
 def _lower_gram(rows: np.ndarray, count: int, gram: np.ndarray) -> None:
-    """Three rows by three at a time, which at this size is faster than BLAS."""
+    """The lower triangle of rows · rows', three by three, which at this size beats BLAS."""
     for a in range(0, len(rows) - 2, 3):
         for b in range(0, a + 1, 3):
             xu = xv = xw = yu = yv = yw = zu = zv = zw = 0.0
@@ -82,29 +88,27 @@ class Prior:
         rounds: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The posterior means (p, n), after so many `rounds` of learning the prior.
+        """The posterior means (p, n), after updating the prior `rounds` times.
 
-        `counts` are the regressions' rows. The prior holds less for a location that is not
-        `typical`, because it comes too early in the order to have all its parents.
+        `grams` are from `cross_products`, and `counts` are each regression's observations. The
+        prior is weaker for a location that is not `typical`, because it comes too early in the
+        order to have all its parents.
         """
         size, n = len(grams), len(self._mean)
         ones = np.ones((size, n + 1))
         vague = 1e-3 * np.eye(n), np.zeros(n), ones[:, 0].copy()
         squares = _posteriors(grams, ones, *vague, np.zeros((size, 0, n)))[1].clip(1e-5)
-        # The residuals' spread comes from plain least squares, helped by three typical squares.
+        # σ comes from plain least squares, with three pseudo-values of the median variance.
         free = np.maximum(counts - n, 0)
         sigma = np.sqrt((squares + 3 * np.median(squares / free.clip(1))) / (free + 3))[:, None]
         units = np.where((np.arange(n + 1) < self._terms) | (np.arange(n + 1) == n), 1 / sigma, 1)
-        trust = np.where(typical, 1, 0.1)
+        strength = np.where(typical, 1, 0.1)
         for _ in range(rounds):
-            precision, deviations = (
-                np.linalg.inv(self._covariance),
-                rng.standard_normal((size, 2, n)),
-            )
-            means = _posteriors(grams, units, precision, precision @ self._mean, trust, deviations)[
-                0
-            ]
-            trust = self._learn(means, deviations, precision)
+            precision = np.linalg.inv(self._covariance)
+            deviations = rng.standard_normal((size, 2, n))
+            shift = precision @ self._mean
+            means = _posteriors(grams, units, precision, shift, strength, deviations)[0]
+            strength = self._learn(means, deviations, precision)
         return means * units[:, :n] * sigma
 
     def _learn(
@@ -114,14 +118,14 @@ class Prior:
         size, n = means.shape
         draws = ((means - self._mean)[:, None] + deviations).reshape(-1, n)
         distances = np.vecdot(draws @ precision, draws).reshape(size, -1).mean(axis=1)
-        trust = (_FREEDOM + n) / (_FREEDOM + distances)
-        self._mean = (share := trust / trust.sum()) @ means
+        strength = (_FREEDOM + n) / (_FREEDOM + distances)
+        self._mean = (share := strength / strength.sum()) @ means
         between = (means - self._mean) * np.sqrt(share)[:, None]
         within = (deviations * np.sqrt(share / 2)[:, None, None]).reshape(-1, n)
         scatter = between.T @ between + within.T @ within
-        doubt = ((20 + n) / (20 + n + size)) ** 2  # Few locations say little of correlations.
-        self._covariance = scatter * (1 - doubt + doubt * np.eye(n))
-        return trust
+        shrinkage = ((20 + n) / (20 + n + size)) ** 2  # Few locations say little of correlations.
+        self._covariance = scatter * (1 - shrinkage + shrinkage * np.eye(n))
+        return strength
 
 
 @compiled
@@ -129,15 +133,19 @@ def _posteriors(
     grams: np.ndarray,
     units: np.ndarray,
     precision: np.ndarray,
-    pull: np.ndarray,
-    trust: np.ndarray,
+    shift: np.ndarray,
+    strength: np.ndarray,
     noise: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior means and residual sums of squares. White `noise` becomes posterior deviations.
+    """Each location's posterior mean (p, n) and residual sum of squares, by Cholesky's method.
 
-    The response is the last row of the Cholesky factor, which solves half the system in passing.
+        (X'X + strength · precision) mean = X'y + strength · shift
+
+    X'X and X'y are from `grams`, scaled by `units`. Standard normal `noise` (p, k, n) is
+    overwritten with deviations drawn from the posterior. The response is the last row of the
+    factor, which does the forward substitution in passing.
     """
-    size, n = len(grams), len(pull)
+    size, n = len(grams), len(shift)
     means, squares, factor = np.empty((size, n)), np.empty(size), np.empty((n + 1, n + 1))
     inverse = np.empty(n + 1)
     for i in range(size):
@@ -145,7 +153,7 @@ def _posteriors(
             for b in range(a + 1):
                 factor[a, b] = grams[i, a, b] * units[i, a] * units[i, b]
             for b in range(min(a + 1, n)):
-                factor[a, b] += trust[i] * (precision[a, b] if a < n else pull[b])
+                factor[a, b] += strength[i] * (precision[a, b] if a < n else shift[b])
         for b in range(n + 1):
             least = 1e-13 * factor[b, b] + 1e-300
             for a in range(b, n + 1):

@@ -1,19 +1,23 @@
-"""How the errors' variance changes with the season, and from time to time and place to place."""
+"""The error variances of the careful filling model, by location, season and time.
+
+`chain` weights each equation by the inverse of its variance. Without that, a stormy season or a
+local burst would dominate the regressions and get intervals that are too narrow.
+"""
 
 import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.sparse import csr_array
 
-#: A Gaussian curve of 1.5 steps.
+#: Weights for smoothing in time: a Gaussian with a standard deviation of 1.5 steps.
 _BLUR = np.exp(-((np.arange(-3, 4) / 1.5) ** 2) / 2)
 _BLUR /= _BLUR.sum()
 
 
 class Variances:
-    """Variances relative to each location's mean one, as (p, N), from squared residuals.
+    """Estimates variances relative to each location's mean variance, as (p, N).
 
-    Each is a product of factors. A factor is the mean, over some observed values, of the squares
-    over the factors before it, with a few made-up ratios of one to steady it.
+    A variance is a product of factors. Each factor is the mean, over some observed values, of the
+    squared residuals divided by the earlier factors, shrunk towards one by a few pseudo-values.
     """
 
     def __init__(self, seen: np.ndarray, season: np.ndarray, nearby: csr_array) -> None:
@@ -25,7 +29,7 @@ class Variances:
         self._lately_nearby = nearby @ self._lately
 
     def of(self, squares: np.ndarray, volatile: bool) -> np.ndarray:
-        """By season and location. If `volatile`, also by what happened near each value."""
+        """Factors for the season and, if `volatile`, for the time, the vicinity and the value."""
         seen, season = self._seen, self._season
         ratios = squares * seen
         ratios *= seen.sum(axis=1, keepdims=True) / (ratios.sum(axis=1, keepdims=True) + 1e-12)

@@ -1,6 +1,13 @@
-"""The series that forecasts are made of: values less a smooth baseline, over their usual size."""
+"""Turning series into the standardised anomalies that the forecaster works on.
 
-from typing import NamedTuple
+    z[i, t] = (value[i, t] − level[i, season of t] − slope[i] · t) / scale[i]
+
+A fit removes each season's own mean. With many seasons and few years those means are noisy, and the
+noise would go straight into the forecasts. So here the cycle keeps only the harmonics that repeat
+from one cycle to the next. Training, forecasting and the backtest all use this module.
+"""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,12 +19,13 @@ _FEWEST_VALUES = 12
 
 
 class Clock(NamedTuple):
-    """What the calendar says of some consecutive steps."""
+    """The calendar of some consecutive time steps, as arrays."""
 
-    step: np.ndarray  #: Counted from the first that was learnt from.
+    step: np.ndarray  #: Counted from the first training time.
     season: np.ndarray  #: The column of `Baseline.level`.
     waves: np.ndarray  #: (2, steps): the cycle's cosine and sine, or zeros if there is none.
-    #: (calendars, steps): the month, the hour and so on, numbered as columns of one table.
+    #: (calendars, steps): each step's month, hour and so on, by which the size of errors may vary.
+    #: The classes of all calendars are numbered in one sequence, as the columns of one table.
     classes: np.ndarray
 
     def since(self, start: int) -> "Clock":
@@ -25,11 +33,13 @@ class Clock(NamedTuple):
 
 
 class Baseline(NamedTuple):
+    """Each location's seasonal levels and linear trend."""
+
     level: np.ndarray  #: (n, seasons) at step zero.
     slope: np.ndarray
 
     def at(self, clock: Clock, steps: np.ndarray | slice) -> np.ndarray:
-        """As (n, steps)."""
+        """The baseline at some steps of the clock, as (n, steps)."""
         season, level = clock.season[steps], self.level
         shape = (len(level), len(season))
         level = level.take(season, axis=1) if level.shape[1] > 1 else np.broadcast_to(level, shape)
@@ -37,12 +47,13 @@ class Baseline(NamedTuple):
 
 
 class Removal(NamedTuple):
-    """How series become anomalies, alike for all locations."""
+    """Which baseline is removed from the series. The choice is the same for all locations."""
 
     detrend: bool
     #: Whether each harmonic of the seasonal means is kept, from the constant on.
     harmonics: np.ndarray
-    #: Whether each season keeps its own mean all the same, having next to no noise, as at night.
+    #: Whether each season keeps its own unsmoothed mean, because it has almost no noise, as
+    #: sunlight at night.
     exact: np.ndarray
     #: Added to each variance, so that a quiet location's rare jump does not swamp its neighbours.
     floor: float = 0.0
@@ -54,7 +65,11 @@ class Removal(NamedTuple):
 
     @classmethod
     def chosen(cls, sample: np.ndarray, clock: Clock, seasons: int, detrend: bool) -> "Removal":
-        """A harmonic stays if alternate cycles of a sample agree on over half of its power."""
+        """Choose the harmonics from a sample of series (n, T).
+
+        The seasonal means are estimated twice, from the odd and from the even cycles. A harmonic is
+        kept if the two estimates' cross-power is at least half the power of their mean.
+        """
         plain = cls.plain(seasons, detrend)
         baseline, status = plain.baseline(sample, clock)
         values = (sample - np.outer(baseline.slope, clock.step[: sample.shape[1]]))[status == 0]
@@ -66,7 +81,7 @@ class Removal(NamedTuple):
             a, b = (np.fft.rfft(level)[:, 1:] for level in levels)
             shared, whole = (a * b.conj()).real, np.abs(a + b) ** 2 / 4
             harmonics[1:] = np.nansum(shared, axis=0) >= np.nansum(whole, axis=0) / 2
-        _, _, scale, z = Anomalies.of(sample, sample.shape[1], clock, plain)
+        _, _, scale, z = ScaledAnomalies.of(sample, sample.shape[1], clock, plain)
         squares, seen = np.nansum(z**2, axis=0), ~np.isnan(z).all(axis=0)
         noise, times = (np.bincount(season, x, seasons) for x in (squares, seen))
         exact = noise < 0.01 * (times - 1) * squares.mean()
@@ -78,9 +93,10 @@ class Removal(NamedTuple):
         return len(self.exact)
 
     def baseline(self, values: np.ndarray, clock: Clock) -> tuple[Baseline, np.ndarray]:
-        """That of series (n, T) which start with the clock, and their `Series.status`.
+        """The baselines of series (n, T) that start at the clock's first step, and their status.
 
-        A series that is too short for a fit is usable here, if it has a few values that vary.
+        The status is zero for a usable series, as in `Series.status`. A series that is too short
+        for a fit is still usable here, if it has a few values that vary.
         """
         steps = values.shape[1]
         seasons = Seasons(np.array(clock.season[:steps]), self.seasons, self.detrend)
@@ -98,7 +114,9 @@ class Removal(NamedTuple):
         return Baseline(level, series.slope), status
 
 
-class Anomalies(NamedTuple):
+class ScaledAnomalies(NamedTuple):
+    """Standardised anomalies, with the baseline and the scale that turn them back into values."""
+
     level: np.ndarray
     slope: np.ndarray
     #: Zero where a series is constant, and NaN where it is too short to learn from.
@@ -106,8 +124,8 @@ class Anomalies(NamedTuple):
     z: np.ndarray  #: (n, T) float32, and all NaN where there is no positive scale.
 
     @classmethod
-    def of(cls, values: np.ndarray, known: int, clock: Clock, removal: Removal) -> "Anomalies":
-        """All the times' anomalies, by what the first `known` of them say."""
+    def of(cls, values: np.ndarray, known: int, clock: Clock, removal: Removal) -> Self:
+        """For values (n, T), with baseline and scale from the first `known` times only."""
         size, steps = values.shape
         level, (slope, scale) = np.empty((size, removal.seasons)), np.empty((2, size))
         z = np.empty(values.shape, np.float32)
@@ -122,7 +140,7 @@ class Anomalies(NamedTuple):
 
 
 def mean_square(y: np.ndarray) -> np.ndarray:
-    """Of each row's finite values."""
+    """The mean square of each row's finite values, or zero if it has none."""
     squares = np.vecdot(y, y) / y.shape[1]
     if (gappy := ~np.isfinite(squares)).any():
         seen = np.isfinite(rows := y[gappy])
@@ -131,6 +149,7 @@ def mean_square(y: np.ndarray) -> np.ndarray:
 
 
 def standardised(y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Anomalies (n, T) over their scales (n,), as float32; NaN where a scale is not positive."""
     z = (y * (1 / np.where(scale > 0, scale, np.nan))[:, None]).astype(np.float32)
     z[np.isinf(z)] = np.nan
     return z

@@ -1,4 +1,8 @@
-"""The simple forecasters that a backtest sets beside the model, and error bars on the contest."""
+"""The benchmark forecasters of a backtest, and confidence intervals for differences in RMSE.
+
+A forecast's error means little alone, so `backtest` also scores climatology, persistence, an AR(1),
+a linear inverse model (a VAR(1) of the leading principal components) and an AR(p).
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -9,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct
 from scipy.special import stdtrit
 
-from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
+from sdpd_dask.forecasting.kernels.anomalies import Clock, Removal, ScaledAnomalies
 from sdpd_dask.forecasting.kernels.predictors import Modes
 from sdpd_dask.forecasting.kernels.spreads import lag_one
 
@@ -18,18 +22,18 @@ _ORDERS = (1, 2, 4, 8, 14)
 
 
 class Peers(NamedTuple):
-    """What they learn from a sample of locations. They forecast anomalies as a fit takes them."""
+    """What the benchmarks learn from a sample of locations. They forecast a fit's anomalies."""
 
     removal: Removal
-    known: int
-    order: int
+    known: int  #: The number of training times.
+    order: int  #: The p of AR(p).
     components: np.ndarray  #: (modes, T), orthonormal over the known times.
-    propagator: np.ndarray
+    propagator: np.ndarray  #: (modes, modes): one step of the linear inverse model.
 
     @classmethod
     def of(cls, sample: np.ndarray, known: int, clock: Clock, removal: Removal) -> "Peers":
         """The order of AR(p) is that which does best on the last quarter of the known times."""
-        _, _, scale, z = Anomalies.of(sample, known, clock, removal)
+        _, _, scale, z = ScaledAnomalies.of(sample, known, clock, removal)
         modes, early = Modes.of(np.nan_to_num(z[:, :known]), scale), 3 * known // 4
         y = (z * scale[:, None])[:: max(1, z.size >> 18), :known]
 
@@ -42,7 +46,7 @@ class Peers(NamedTuple):
         return cls(removal, known, order, components, modes.propagator(len(components)))
 
     def forecasts(self, y: np.ndarray, origins: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """Of anomalies (n, T), at one horizon after another, in the order of `PEERS`."""
+        """Each benchmark's forecasts (n, origins) of anomalies y (n, T), horizon by horizon."""
         known, seen, whole = self.known, ~np.isnan(y[:, : self.known], order="C"), np.nan_to_num(y)
         share = np.maximum(seen.mean(axis=1, keepdims=True), 1e-9)
         loadings = whole[:, :known] @ self.components[:, :known].T / share
@@ -73,10 +77,12 @@ def _autoregression(
 
 
 def margins(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Half the 95% interval of each forecaster's RMSE less the first's, or NaN from few origins.
+    """Half-widths of 95% intervals for each forecaster's RMSE less the first forecaster's.
 
-    `squares` are (forecasters, origins), summed over locations, which may then be as correlated as
-    they like. So may nearby origins: the variance is that of the slowest few cosines in time.
+    `squares` (forecasters, origins) are squared errors summed over locations, and `counts` the
+    number in each sum. Summing first allows any correlation between locations. For correlation in
+    time, the variance is the equal-weighted cosine estimate, with 0.4 n^(2/3) cosines and Student's
+    t (Lazarus, Lewis, Stock and Watson, 2018). With under 8 origins the result is NaN.
     """
     squares, counts = squares[:, counts > 0], counts[counts > 0]
     if len(counts) < 8:

@@ -1,4 +1,15 @@
-"""What a forecast looks at: a location's past, its neighbours, and the large-scale patterns."""
+"""The regressors of a forecast: a location's own past, its neighbours, and large-scale patterns.
+
+`Field.predictors` builds the local ones from standardised anomalies z, in this order:
+
+    0–5    z, its last two changes, and three means of its past less z
+    6–7    z times the cycle's cosine and sine
+    8–9    L z − z and L⁴ z − L z, where L = (I + W) / 2 averages over neighbours
+    10–11  the last changes of those two
+    12–    each of the heaviest neighbours less z
+
+`Modes` gives the principal components. `filters` regresses future anomalies on both kinds.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +19,25 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
 
-#: A forecast reads so many of the last times.
+#: The number of recent times that a forecast reads.
 WINDOW = 24
-#: The wide neighbourhood is so many steps of a lazy walk along W. Filling gaps takes one link more.
+#: The power of L that gives the wide neighbourhood.
 _WALK = 4
+#: How many links away a predictor's inputs lie. Filling gaps from neighbours adds one.
 REACH = _WALK + 1
+#: The most single neighbours, and the most principal components, among the predictors.
 MOST_LINKS = 8
 MODES = 15
-#: The places of two predictors: the anomaly itself, and its recent mean less itself.
+#: The indices of two predictors: the anomaly, and its exponentially weighted mean less itself.
 LAST, RECENT = 0, 3
-#: The first so many predictors are made of the last so many values.
+#: The first `LAGS` predictors are combinations of the last `LAGS` values.
 LAGS = 3
+#: The number of predictors that use only the location's own series.
 _OWN = 8
 
 
 def _own_filters() -> np.ndarray:
-    """By lag: the anomaly, its last two changes, and three means of the past less the anomaly."""
+    """(6, WINDOW): the weights, by lag, that give the first six predictors."""
     lag, fading = np.eye(WINDOW), 0.75 ** np.arange(WINDOW)
     means = [fading / fading.sum(), lag[: WINDOW // 2].mean(axis=0), lag.mean(axis=0)]
     rows = [lag[0], lag[1] - lag[0], lag[2] - lag[1], *(mean - lag[0] for mean in means)]
@@ -34,12 +48,15 @@ _FILTERS = _own_filters()
 
 
 def count_predictors(links: int) -> int:
-    """With the modes apart, where each location has so many single neighbours among them."""
+    """The number of local predictors, if `links` single neighbours are among them."""
     return _OWN + (4 + links if links else 0)
 
 
 class Field:
-    """Standardised anomalies (n, T) with W among them, as seen from the origins `first` on."""
+    """Standardised anomalies (n, T) and the W among them, from which predictors are built.
+
+    Predictors are for the origins from step `first` on. With `links` zero, W is not used.
+    """
 
     def __init__(self, z: np.ndarray, weights: csr_array | None, links: int, first: int) -> None:
         """`z` has its gaps filled in place."""
@@ -55,13 +72,13 @@ class Field:
             self.near, self.wide = self.near if step else walked, walked
 
     def _fill(self) -> None:
-        """A gap takes the mean of the neighbours that were seen, or else the last value, fading."""
+        """Fill each gap with the mean of the observed neighbours, or else by `carry_forward`."""
         rows = np.flatnonzero(~self.seen.all(axis=1))
         links, gaps = self.weights[rows], ~self.seen[rows]
         self.z[~self.seen] = 0
         with np.errstate(invalid="ignore"):
             beside = (links @ self.z) / (abs(links) @ self.seen.astype(np.float32))
-        self.z[rows] = held(np.where(gaps, beside, self.z[rows]))
+        self.z[rows] = carry_forward(np.where(gaps, beside, self.z[rows]))
 
     def predictors(self, rows: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """(rows, predictors, origins). Times before the first count as zero."""
@@ -75,13 +92,12 @@ class Field:
 
 
 def _averaging(weights: csr_array | None) -> csr_array:
-    """W with rows whose sizes add up to one. An island is its own neighbour."""
+    """W scaled so that each row's absolute values sum to one. An island is its own neighbour."""
     assert weights is not None
     counts, size = np.diff(weights.indptr), weights.shape[0]
     # SciPy's abs would sort each row's links, in an order that depends on the tiling.
-    sums = csr_array(
-        (np.abs(weights.data), weights.indices, weights.indptr), weights.shape
-    ) @ np.ones(size)
+    sizes = csr_array((np.abs(weights.data), weights.indices, weights.indptr), weights.shape)
+    sums = sizes @ np.ones(size)
     values = (weights.data / np.repeat(np.where(sums > 0, sums, 1), counts)).astype(np.float32)
     scaled = csr_array((values, weights.indices, weights.indptr), weights.shape)
     if len(islands := np.flatnonzero(counts == 0)):
@@ -93,8 +109,8 @@ def _averaging(weights: csr_array | None) -> csr_array:
     return scaled
 
 
-def held(z: np.ndarray) -> np.ndarray:
-    """In place, each gap as 0.8 of the value before it."""
+def carry_forward(z: np.ndarray) -> np.ndarray:
+    """Replace each gap, in place, by 0.8 of the value before it, or by zero at the first time."""
     gaps = np.isnan(z)
     for t in np.flatnonzero(gaps.any(axis=0)):
         z[gaps[:, t], t] = 0.8 * z[gaps[:, t], t - 1] if t else 0
@@ -103,6 +119,7 @@ def held(z: np.ndarray) -> np.ndarray:
 
 @compiled
 def _own(x: np.ndarray, z: np.ndarray, rows: np.ndarray, filters: np.ndarray) -> None:
+    """Write the predictors of each row's own past into x: its series convolved with `filters`."""
     origins = x.shape[2]
     first = z.shape[1] - origins
     for i in range(len(rows)):
@@ -133,7 +150,10 @@ def _around(
     columns: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Two rings with their last changes, then the heaviest neighbours, each less the location."""
+    """Write the neighbours' predictors into x.
+
+    `near` is L z and `wide` is L⁴ z. `starts`, `columns` and `weights` are W in CSR form.
+    """
     origins = x.shape[2]
     first, lead = z.shape[1] - origins, near.shape[1] - origins
     for i in range(len(rows)):
@@ -171,7 +191,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, scale: np.ndarray) -> "Modes":
-        """From standardised anomalies without gaps, weighted as in the data's units."""
+        """From standardised anomalies (n, T) without gaps, each weighted by its `scale`."""
         weight = np.nan_to_num(scale) / (np.nanmax(scale, initial=0) or 1)
         y = z * weight[:, None]
         count, wide = min(MODES, len(y), max(1, y.shape[1] // 8)), y.shape[1] > len(y)
@@ -184,7 +204,7 @@ class Modes(NamedTuple):
         return cls(projection * weight, projection @ y)
 
     def propagator(self, rank: int) -> np.ndarray:
-        """The VAR(1) of the first few, held to be stable: a linear inverse model."""
+        """The VAR(1) matrix of the first `rank` components, scaled down if it is explosive."""
         series = self.series[:rank]
         step = np.linalg.lstsq(series[:, :-1].T, series[:, 1:].T)[0].T
         return step / np.abs(np.linalg.eigvals(step)).max(initial=1)

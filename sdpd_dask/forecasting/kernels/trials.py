@@ -1,6 +1,9 @@
-"""Forward trials: learn from the early times of a patch, and forecast the times that follow.
+"""Forward trials: tuning the forecaster by out-of-sample validation on a patch of locations.
 
-They decide the members' weights, the weight of the model's own formula, and the intervals' widths.
+Each trial learns from the early times and forecasts the block of times that follows. The errors
+decide the weights of the simple forecasters (the members of `filters`), the weight of the fitted
+model's own formula, and the widths of the intervals. `training` runs the trials once, and every
+location then uses their `Verdict`.
 """
 
 import itertools
@@ -12,51 +15,52 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
-from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Clock, Removal
-from sdpd_dask.forecasting.kernels.forecasting import (
+from sdpd_dask.forecasting.kernels.anomalies import Clock, Removal, ScaledAnomalies
+from sdpd_dask.forecasting.kernels.filters import (
     MEMBERS,
     Learnt,
     Members,
     Origins,
-    Rows,
-    Shared,
+    PooledFit,
+    TrainingRows,
     forecasts,
     spreads,
 )
-from sdpd_dask.forecasting.kernels.predictors import LAST, Field, Modes, held
+from sdpd_dask.forecasting.kernels.predictors import LAST, Field, Modes, carry_forward
 from sdpd_dask.forecasting.kernels.spreads import calibration, size_at
 from sdpd_dask.kernels.series import sample_of
 
-#: The shares of the times at which the trials start. Each runs to the start of the next.
+#: Where each trial's held-out block starts, as a share of the record. It ends at the next.
 STARTS = (0.55, 0.7, 0.85)
 #: Draws the members' weights towards each other, as a share of the best one's squared error.
 _RIDGE = 0.02
 #: The formula needs a solve, so it must cut the squared error by this share to be used at all.
 _WORTHWHILE = 0.01
-#: Nor is it used where its own squared error is this many times the members'.
-_WILD = 1.5
-#: A guarded formula stays within so many spreads of the members, unless covariates drive it.
-LEASH = 4.0
+#: Nor is the formula used if its own squared error is this many times the mixed members'.
+_WORST_RATIO = 1.5
+#: The formula's forecast is clipped to this many spreads about the members', unless it draws on
+#: known future covariates.
+FORMULA_LIMIT = 4.0
 
-#: From how many times are known and some origins to the formula's forecasts, horizon by horizon.
-Formula = Callable[[int, np.ndarray], Iterator[np.ndarray]]
+#: Given the number of training times and the origins, yields the formula's forecasts by horizon.
+TrialFormula = Callable[[int, np.ndarray], Iterator[np.ndarray]]
 
 
 def most_horizons(steps: int) -> int:
-    """How many horizons get a filter of their own, when there are so many times to learn from."""
+    """How many horizons get a filter of their own, given the number of training times."""
     return min(24, max(1, steps // 10))
 
 
 class Verdict(NamedTuple):
-    """By horizon."""
+    """What the trials decided, with a row for each horizon."""
 
-    mix: np.ndarray  #: (horizons, members)
+    mix: np.ndarray  #: (horizons, members): the members' weights.
     formula: np.ndarray  #: The formula's weight, beside that of the mixed members.
     widths: np.ndarray  #: Half of the interval, in spreads.
-    factors: np.ndarray  #: (horizons, classes): what the calendars multiply that by.
+    factors: np.ndarray  #: (horizons, classes): multipliers of the width, by month or hour.
 
 
-class _Trial(NamedTuple):
+class _ForwardTrial(NamedTuple):
     members: Members
     origins: Origins
     #: (horizons, locations, origins), with NaN where a forecast cannot be scored.
@@ -65,11 +69,13 @@ class _Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Trials:
+    """The data and settings of the trials. `verdict` runs them."""
+
     values: np.ndarray  #: (n, T): the patch.
     weights: csr_array | None
     links: int
     rows: np.ndarray  #: The patch's locations that are learnt from and scored.
-    sample: np.ndarray  #: The values from which the modes come.
+    sample: np.ndarray  #: Series from all over the panel, for the principal components.
     clock: Clock
     classes: int
     removal: Removal
@@ -77,17 +83,23 @@ class Trials:
     level: float
     summed: bool
 
-    def learnt_from(self, known: int, stop: int) -> tuple[Rows, Shared, Modes, np.ndarray]:
-        """By the first `known` times. The rows and the modes' components run on to `stop`."""
-        anomalies = Anomalies.of(self.values[:, :stop], known, self.clock, self.removal)
+    def learnt_from(
+        self, known: int, stop: int
+    ) -> tuple[TrainingRows, PooledFit, Modes, np.ndarray]:
+        """Learn from the first `known` times.
+
+        Returns the rows, the pooled fit, the modes and their components. The rows and the
+        components extend to `stop`, so that forecasts can start from the held-out times.
+        """
+        anomalies = ScaledAnomalies.of(self.values[:, :stop], known, self.clock, self.removal)
         field = Field(anomalies.z, self.weights, self.links, 0)
-        rows = Rows.of(anomalies, field, self.rows, self.clock)
-        sample = Anomalies.of(self.sample[:, :stop], known, self.clock, self.removal)
-        modes = Modes.of(held(sample.z)[:, :known], sample.scale)
-        shared = Shared.of(rows.before(known), modes, self.horizons, self.clock, self.classes)
+        rows = TrainingRows.of(anomalies, field, self.rows, self.clock)
+        sample = ScaledAnomalies.of(self.sample[:, :stop], known, self.clock, self.removal)
+        modes = Modes.of(carry_forward(sample.z)[:, :known], sample.scale)
+        shared = PooledFit.of(rows.before(known), modes, self.horizons, self.clock, self.classes)
         return rows, shared, modes, modes.projection @ sample.z
 
-    def _trial(self, known: int, stop: int) -> _Trial:
+    def _trial(self, known: int, stop: int) -> _ForwardTrial:
         steps = self.values.shape[1]
         at = known - 1 + sample_of(stop - known, max(48, min(300, 300_000 // len(self.values))))
         rows, shared, _, components = self.learnt_from(known, stop)
@@ -96,14 +108,14 @@ class Trials:
         outcomes = self.values[self.rows][:, np.minimum(targets, steps - 1)].transpose(1, 0, 2)
         scored = (targets < steps)[:, None] & rows.seen[:, at] & np.isfinite(outcomes)
         members = Members(rows.before(known), shared, self.clock, self.summed)
-        return _Trial(members, origins, np.where(scored, outcomes, np.nan))
+        return _ForwardTrial(members, origins, np.where(scored, outcomes, np.nan))
 
-    def _errors(self, trial: _Trial, mix: np.ndarray) -> np.ndarray:
+    def _errors(self, trial: _ForwardTrial, mix: np.ndarray) -> np.ndarray:
         learnt = trial.members.without_errors(np.broadcast_to(mix, (self.horizons, len(MEMBERS))))
         return self._first(forecasts(learnt, trial.origins, self.clock)) - trial.outcomes
 
-    def _spreads(self, trial: _Trial, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Without the calendars' factors that the times learnt from give, and those factors."""
+    def _spreads(self, trial: _ForwardTrial, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A trial's spreads, and their in-sample factors for the month or hour of each target."""
         learnt, factors = self._in_sample(trial.members, mix)
         known, at, detrend = trial.members.z.shape[1], trial.origins.steps, self.removal.detrend
         found = self._first(spreads(learnt, trial.origins, self.clock, known, detrend, self.summed))
@@ -111,7 +123,7 @@ class Trials:
         return found, np.array(by_season)[:, None]
 
     def _in_sample(self, members: Members, mix: np.ndarray) -> tuple[Learnt, np.ndarray]:
-        """With factors (horizons, classes), for seasons harder than their anomalies say."""
+        """The filters, and factors (horizons, classes) for seasons that are harder to forecast."""
         (learnt, errors), factors = members.mixed(mix), np.ones((self.horizons, self.classes))
         for h in range(self.horizons if self.classes else 0):
             targets = np.arange(errors.shape[2]) + h + 1
@@ -129,11 +141,11 @@ class Trials:
     def _first(self, by_horizon: Iterator[np.ndarray]) -> np.ndarray:
         return np.array(list(itertools.islice(by_horizon, self.horizons)))
 
-    def verdict(self, final: Members, formula: Formula, guard: bool, driven: bool) -> Verdict:
-        """For the members that have learnt from all the times.
+    def verdict(self, final: Members, formula: TrialFormula, guard: bool, driven: bool) -> Verdict:
+        """Run the trials. `final` has the members as learnt from all the times.
 
-        Without `guard`, the formula has all the weight. If covariates make it `driven`, it is on
-        no leash.
+        Without `guard`, the formula gets all the weight. `driven` says that future covariates are
+        known, and then the formula's forecasts are not clipped.
         """
         steps = self.values.shape[1]
         cuts = [*(int(share * steps) for share in STARTS), steps]
@@ -156,7 +168,8 @@ class Trials:
             if not share[h]:
                 break
             if guard and not driven:
-                apart = np.clip(apart, -LEASH * sizes[h, :, last], LEASH * sizes[h, :, last])
+                limit = FORMULA_LIMIT * sizes[h, :, last]
+                apart = np.clip(apart, -limit, limit)
             errors[h, :, last] += share[h] * apart
         if not guard:
             errors[share == 0], share[:] = np.nan, 1
@@ -188,10 +201,14 @@ def _simplex(products: np.ndarray) -> np.ndarray:
 
 
 def _formula_weight(errors: np.ndarray, apart: np.ndarray) -> float:
-    """The share of the way from the members' forecasts to the formula's that does best."""
+    """The w in [0, 1] that minimises |errors + w · apart|², or zero if the gain is too small.
+
+    `errors` are the mixed members', and `apart` is the formula's forecast less theirs.
+    """
     known = ~np.isnan(errors)
     errors, apart = errors[known], apart[known]
     with np.errstate(all="ignore"):
         share = np.clip(-(errors @ apart) / (apart @ apart), 0, 1)
         before, after, alone = (np.sum((errors + w * apart) ** 2) for w in (0, share, 1))
-    return float(share) if after < (1 - _WORTHWHILE) * before and alone < _WILD * before else 0.0
+    helps = after < (1 - _WORTHWHILE) * before and alone < _WORST_RATIO * before
+    return float(share) if helps else 0.0

@@ -1,19 +1,27 @@
-"""Forecasts as one linear filter for each location and horizon, mixed from a few simple members."""
+"""Learning and applying the forecasts: one linear filter for each location and horizon.
+
+    z[i, t + h] ≈ filter[i, h] · (predictors[i, t], principal components[t])
+
+A record is too short to estimate all those coefficients freely at each location. So the filter is a
+weighted mean of the filters of a few simple forecasters, the `MEMBERS`, with weights that `trials`
+chooses. `Members` learns the filters, `Learnt` holds them, and `forecasts` and `spreads` apply
+them. An origin is the time from which a forecast is made.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from sdpd_dask.forecasting.kernels.anomalies import Anomalies, Baseline, Clock, mean_square
+from sdpd_dask.forecasting.kernels.anomalies import Baseline, Clock, ScaledAnomalies, mean_square
 from sdpd_dask.forecasting.kernels.predictors import LAGS, LAST, RECENT, Field, Modes
 from sdpd_dask.forecasting.kernels.spreads import (
     error_growth,
     lag_one,
+    recent_volatility,
     seasonal_sizes,
     size_at,
-    unrest,
     usual_squares,
 )
 from sdpd_dask.kernels.compiled import compiled
@@ -35,27 +43,65 @@ _POOLED_RIDGE, _LOCAL_RIDGE = 1e-3, 0.1
 _QUIET = 0.3
 
 
-class Shared(NamedTuple):
-    """What all locations' filters have in common."""
+class TrainingRows(NamedTuple):
+    """Some locations' baselines, scales and predictors over the training times."""
 
-    pooled: np.ndarray  #: (horizons, predictors)
-    typical: np.ndarray  #: Each predictor's mean square.
-    components: np.ndarray  #: `Modes.series`
-    #: (2, horizons, k, k): the modes' steps ahead, by a third of them and by all.
-    propagators: np.ndarray
-    seasonal: np.ndarray  #: `usual_squares`
+    level: np.ndarray
+    slope: np.ndarray
+    scale: np.ndarray
+    x: np.ndarray  #: (n, predictors, T)
+    seen: np.ndarray  #: (n, T): whether the value was observed.
 
     @classmethod
-    def of(cls, rows: "Rows", modes: Modes, horizons: int, clock: Clock, classes: int) -> "Shared":
-        """By least squares over a sample of locations."""
+    def of(cls, anomalies: ScaledAnomalies, field: Field, rows: np.ndarray, clock: Clock) -> Self:
+        level, slope, scale = (part[rows] for part in anomalies[:3])
+        return cls(level, slope, scale, field.predictors(rows, clock.waves), field.seen[rows])
+
+    def before(self, stop: int) -> Self:
+        return self._replace(x=self.x[..., :stop].copy(), seen=self.seen[:, :stop].copy())
+
+    @property
+    def importance(self) -> np.ndarray:
+        """Each location's weight in a pooled loss: its scale, capped at the upper quartile.
+
+        Errors then count as in the data's units, but a few large locations cannot decide all.
+        """
+        scale = np.nan_to_num(self.scale)
+        return np.minimum(scale / np.quantile(scale[scale > 0], 0.75), 1) if scale.any() else scale
+
+    def targets(self, horizons: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """By horizon, as (n, origins): the anomaly ahead, and whether the pair is usable."""
+        for h in range(1, horizons + 1):
+            target, usable = np.zeros(self.seen.shape, np.float32), np.zeros_like(self.seen)
+            target[:, :-h] = self.x[:, LAST, h:]
+            usable[:, 2:-h] = self.seen[:, 2:-h] & self.seen[:, 2 + h :]
+            yield target, usable
+
+
+class PooledFit(NamedTuple):
+    """What is learnt once, from a sample of locations, and used by every location's filters."""
+
+    pooled: np.ndarray  #: (horizons, predictors): the pooled regression's coefficients.
+    typical: np.ndarray  #: Each predictor's mean square.
+    components: np.ndarray  #: (k, T): the principal components, `Modes.series`.
+    #: (2, horizons, k, k): the matrices that step the principal components h steps ahead, for a
+    #: VAR(1) of the leading third of them and for one of all.
+    propagators: np.ndarray
+    seasonal: np.ndarray  #: (2, classes): relative variance by month or hour, from `usual_squares`.
+
+    @classmethod
+    def of(
+        cls, rows: TrainingRows, modes: Modes, horizons: int, clock: Clock, classes: int
+    ) -> Self:
+        """The pooled regression is one ridge regression for each horizon, over all the rows."""
         x, weight = rows.x, rows.importance
         pooled = np.empty((horizons, x.shape[1]), np.float32)
         for h, (target, usable) in enumerate(rows.targets(horizons)):
             weighted = x * (usable * weight[:, None] ** 2).astype(np.float32)[:, None]
             gram = (weighted @ x.mT).sum(axis=0, dtype=float)
             ridge = np.diag(_POOLED_RIDGE * gram.diagonal() + 1e-6 * gram[0, 0] + 1e-30)
-            pull = (weighted @ target[..., None]).sum(axis=0, dtype=float)[:, 0]
-            pooled[h] = np.linalg.solve(gram + ridge, pull)
+            cross = (weighted @ target[..., None]).sum(axis=0, dtype=float)[:, 0]
+            pooled[h] = np.linalg.solve(gram + ridge, cross)
         count = len(modes.series)
         propagators = np.zeros((2, horizons, count, count), np.float32)
         for powers, rank in zip(propagators, _ranks(count), strict=True):
@@ -71,49 +117,16 @@ def _ranks(count: int) -> tuple[int, int]:
     return -(-count // 3), count
 
 
-class Rows(NamedTuple):
-    """Some locations, over the times that are learnt from."""
-
-    level: np.ndarray
-    slope: np.ndarray
-    scale: np.ndarray
-    x: np.ndarray  #: (n, predictors, T)
-    seen: np.ndarray
-
-    @classmethod
-    def of(cls, anomalies: Anomalies, field: Field, rows: np.ndarray, clock: Clock) -> "Rows":
-        level, slope, scale = (part[rows] for part in anomalies[:3])
-        return cls(level, slope, scale, field.predictors(rows, clock.waves), field.seen[rows])
-
-    def before(self, stop: int) -> "Rows":
-        return self._replace(x=self.x[..., :stop].copy(), seen=self.seen[:, :stop].copy())
-
-    @property
-    def importance(self) -> np.ndarray:
-        """Errors count as in the data's units, but a few large locations must not decide all."""
-        scale = np.nan_to_num(self.scale)
-        return np.minimum(scale / np.quantile(scale[scale > 0], 0.75), 1) if scale.any() else scale
-
-    def targets(self, horizons: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each horizon and origin, the anomaly ahead and whether to learn from it."""
-        for h in range(1, horizons + 1):
-            target, usable = np.zeros(self.seen.shape, np.float32), np.zeros_like(self.seen)
-            target[:, :-h] = self.x[:, LAST, h:]
-            usable[:, 2:-h] = self.seen[:, 2:-h] & self.seen[:, 2 + h :]
-            yield target, usable
-
-
 class Learnt(NamedTuple):
-    """All that a location's forecasts need."""
+    """Everything that n locations' forecasts need, as tables with a row for each location."""
 
     level: np.ndarray  #: (n, seasons)
     #: (n, 4): the trend's slope, the scale, and the slope and error variance of an AR(1).
     numbers: np.ndarray
     sizes: np.ndarray  #: (n, classes): see `seasonal_sizes`.
     filters: np.ndarray  #: (n, horizons × (predictors + modes))
-    errors: (
-        np.ndarray
-    )  #: (n, horizons): the filters' RMSE on the times learnt from, over the scale.
+    #: (n, horizons): the filters' RMSE on the training times, in units of the scale.
+    errors: np.ndarray
 
     @property
     def baseline(self) -> Baseline:
@@ -128,27 +141,30 @@ class Learnt(NamedTuple):
 
 
 class Members:
-    """Each member's filters at some locations."""
+    """The simple forecasters of `MEMBERS`, learnt at some locations and mixed into one filter.
 
-    def __init__(self, rows: Rows, shared: Shared, clock: Clock, summed: bool) -> None:
+    With `summed`, errors are those of the forecasts' running sum, as differenced data need.
+    """
+
+    def __init__(self, rows: TrainingRows, shared: PooledFit, clock: Clock, summed: bool) -> None:
         self.clock, self.summed = clock, summed
         self.rows, self.shared, self.z = rows, shared, np.ascontiguousarray(rows.x[:, LAST])
         self.memory, self.variance = lag_one(self.z, rows.seen)
         self.sizes = seasonal_sizes(self.z, rows.seen, clock, shared.seasonal)
 
     def mixed(self, mix: np.ndarray) -> tuple[Learnt, np.ndarray]:
-        """With the weights (horizons, members); and its errors as (n, horizons, origins)."""
+        """The filters for weights (horizons, members), and in-sample errors (n, horizons, T)."""
         learnt, x = self.without_errors(mix), self.rows.x
         errors, steps = _filtered(learnt, x, self.shared.components), np.arange(x.shape[2])
         for h, (target, usable) in enumerate(self.rows.targets(len(mix))):
-            ahead = errors[:, h] * _quiet(self.sizes, self.clock, steps + h + 1)
+            ahead = errors[:, h] * _damping(self.sizes, self.clock, steps + h + 1)
             errors[:, h] = np.where(usable, ahead - target, np.nan)
         errors = errors.cumsum(axis=1) if self.summed else errors
         squares = [mean_square(errors[:, h, 2 : -h - 1]) for h in range(len(mix))]
         return learnt._replace(errors=np.sqrt(np.column_stack(squares))), errors
 
     def without_errors(self, mix: np.ndarray) -> Learnt:
-        """A member that has no weight is not worked out."""
+        """The mixed filters, with `Learnt.errors` left empty. Members of no weight are skipped."""
         (size, count, _), shared = self.rows.x.shape, self.shared
         _, last, recent, pooled, local, alone, lags, *with_modes = mix.T.astype(np.float32)
         filters = np.zeros((size, len(mix), count + len(shared.components)), np.float32)
@@ -173,12 +189,14 @@ class Members:
                 filters[..., LAST] += weight * fading
                 filters[..., count : count + rank] += weight[:, None] * ahead
         numbers = np.column_stack([self.rows.slope, self.rows.scale, self.memory, self.variance])
-        return Learnt(
-            self.rows.level, numbers, self.sizes, filters.reshape(size, -1), self.z[:, :0]
-        )
+        no_errors = self.z[:, :0]
+        return Learnt(self.rows.level, numbers, self.sizes, filters.reshape(size, -1), no_errors)
 
     def _departures(self, centre: np.ndarray, count: int) -> np.ndarray:
-        """Each location's ridge regression, on the first predictors, of what some filters leave."""
+        """Each location's ridge correction (n, horizons, count) to the common filters `centre`.
+
+        Their errors are regressed on the first `count` predictors.
+        """
         x, seen = np.ascontiguousarray(self.rows.x[:, :count]), self.rows.seen
         left = centre[:, :count].astype(np.float32) @ x
         for h, (target, usable) in enumerate(self.rows.targets(len(centre))):
@@ -189,11 +207,16 @@ class Members:
 
 @compiled
 def _ridge(x: np.ndarray, y: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """At each location, the coefficients (targets, predictors) of y on x, by Cholesky's method."""
+    """Ridge regressions of y (n, targets, T) on x (n, predictors, T), by Cholesky's method.
+
+        (x x' + diag(_LOCAL_RIDGE · diag(x x') + floor)) b = x y'
+
+    Returns b as (n, targets, predictors). At these sizes numpy.linalg takes about twice as long.
+    """
     size, count, steps = x.shape
     found, root = np.empty((size, y.shape[1], count)), np.empty((count + y.shape[1], count))
     for i in range(size):
-        for j in range(len(root)):  # The targets' rows come out half solved.
+        for j in range(len(root)):  # In the targets' rows, this is forward substitution.
             row = x[i, j] if j < count else y[i, j - count]
             for k in range(min(j + 1, count)):
                 product, other = np.float32(0), x[i, k]
@@ -213,12 +236,12 @@ def _ridge(x: np.ndarray, y: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 class Origins(NamedTuple):
-    """The times from which some locations are forecast."""
+    """The times from which n locations are forecast, and what is known at those times."""
 
-    steps: np.ndarray  #: Their places on the clock.
+    steps: np.ndarray  #: Their indices on the clock.
     x: np.ndarray  #: (n, predictors, origins)
     components: np.ndarray  #: (modes, origins)
-    #: At all the clock's times up to the last origin.
+    #: (n, times): the anomalies, and which were observed, up to the last origin.
     z: np.ndarray
     seen: np.ndarray
 
@@ -229,43 +252,48 @@ def _filtered(learnt: Learnt, x: np.ndarray, components: np.ndarray) -> np.ndarr
     filters = learnt.filters.reshape(size, -1, count + len(components))
     large = filters.reshape(-1, filters.shape[2])[:, count:] @ components.astype(np.float32)
     if origins == 1:  # A product of matrices for each location would be slow.
-        return (np.einsum("ihk,ik->ih", filters[..., :count], x[..., 0]) + large.reshape(size, -1))[
-            ..., None
-        ]
+        local = np.einsum("ihk,ik->ih", filters[..., :count], x[..., 0])
+        return local[..., None] + large.reshape(size, -1, 1)
     return filters[..., :count] @ x + large.reshape(size, -1, origins)
 
 
-def _quiet(sizes: np.ndarray, clock: Clock, targets: np.ndarray) -> np.ndarray | float:
+def _damping(sizes: np.ndarray, clock: Clock, targets: np.ndarray) -> np.ndarray | float:
+    """A factor that shrinks the forecast anomaly in seasons with almost no variance."""
     return np.minimum(size_at(sizes, clock, targets) / _QUIET, 1) if sizes.shape[1] else 1.0
 
 
 def forecasts(learnt: Learnt, origins: Origins, clock: Clock) -> Iterator[np.ndarray]:
-    """(n, origins) one step ahead, two steps, and so on. Past the last filter, an AR(1) goes on."""
+    """Forecast values (n, origins) one step ahead, two steps ahead, and so on without end.
+
+    Past the last horizon that has a filter, the anomaly decays as an AR(1).
+    """
     filtered = _filtered(learnt, origins.x, origins.components)
     scale, memory, z = np.nan_to_num(learnt.scale)[:, None], learnt.numbers[:, 2:3], filtered[:, 0]
     for h in itertools.count():
         z = filtered[:, h] if h < filtered.shape[1] else memory * z
         targets = origins.steps + h + 1
-        yield learnt.baseline.at(clock, targets) + scale * _quiet(learnt.sizes, clock, targets) * z
+        damping = _damping(learnt.sizes, clock, targets)
+        yield learnt.baseline.at(clock, targets) + scale * damping * z
 
 
 def spreads(
     learnt: Learnt, origins: Origins, clock: Clock, known: int, detrend: bool, summed: bool
 ) -> Iterator[np.ndarray]:
-    """The scale of the errors of `forecasts`, or of their sums so far. Trials calibrate it.
+    """The scale of the errors of `forecasts`, or of their running sum, horizon by horizon.
 
-    It is the filter's own RMSE, by the season and by the recent unrest. Past the last filter, and
-    where the origin was not seen, it grows as an AR(1)'s would.
+    It is the filter's in-sample RMSE, times factors for the target's season and for the recent
+    volatility. Past the last filter, and where the origin was not observed, it grows as an AR(1)'s
+    would. The trials find how many of these spreads make an interval.
     """
     _, scale, memory, variance = learnt.numbers.T[..., None]
     change = np.maximum(2 * variance / np.maximum(1 + memory, 0.01), 1e-30)
     past = size_at(learnt.sizes, clock, np.arange(origins.z.shape[1]))
-    scale = scale * unrest(origins.z, origins.seen, change, past, origins.steps)
+    scale = scale * recent_volatility(origins.z, origins.seen, change, past, origins.steps)
     unseen, squares, unit = ~origins.seen[:, origins.steps], np.zeros(1), np.zeros(1)
-    for h, (growth, echo) in enumerate(error_growth(memory, known, detrend, summed)):
+    for h, (growth, from_origin) in enumerate(error_growth(memory, known, detrend, summed)):
         if h < learnt.errors.shape[1]:
             unit = learnt.errors[:, h, None] ** 2 / growth
         size = size_at(learnt.sizes, clock, origins.steps + h + 1)
         if summed:
             size = np.sqrt((squares := squares + size**2) / (h + 1))
-        yield scale * size * np.sqrt(unit * growth + unseen * echo)
+        yield scale * size * np.sqrt(unit * growth + unseen * from_origin)
