@@ -24,7 +24,7 @@ from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.runner import Runner
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.weights.matrix import Links
+from sdpd_dask.weights.stencil import Links
 
 
 def _active_runner(options: Options) -> Runner:

@@ -13,8 +13,7 @@ from sdpd_dask.base.identity import digest
 from sdpd_dask.engine.routes import BoxRoutes, ListedRoutes, Routes
 from sdpd_dask.engine.tiling import Boxes, Tiling, boxes, reading_grid, subdivided, widest
 from sdpd_dask.panel.sources import Edges
-from sdpd_dask.weights.matrix import Links
-from sdpd_dask.weights.stencil import Stencil
+from sdpd_dask.weights.stencil import Links, Stencil
 
 MiB = 1 << 20
 #: Tiles of this size amortise a task's overheads; larger ones gain nothing.

@@ -4,13 +4,16 @@ import contextlib
 import itertools
 import os
 import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
-from sdpd_dask.base.errors import InputError, suggest
+from sdpd_dask.base.errors import InputError, suggest, warn
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
@@ -23,12 +26,56 @@ from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.space.mesh import Mesh
 from sdpd_dask.weights import array_files, meshes, polygons, text_files
 from sdpd_dask.weights.grid import contiguity, stencil_of
-from sdpd_dask.weights.matrix import Links, Weights, matrix_digest
+from sdpd_dask.weights.matrix import matrix_digest, refuse_too_many
 from sdpd_dask.weights.objects import from_object
 from sdpd_dask.weights.points import neighbours
+from sdpd_dask.weights.stencil import Links, Stencil
 from sdpd_dask.weights.supplied import Supplied
 
 _EXAMPLES = ("rook", "queen", "knn:8", "distance:250km", "correlation", "correlation:20")
+
+
+@dataclass(frozen=True)
+class Weights:
+    """W before unusable locations are dropped and rows are scaled."""
+
+    links: Links
+    identity: Identity
+    #: What normalize="auto" means for this W.
+    usual_scaling: str = "none"
+    #: How a supplied W's rows were matched to the data's locations.
+    matched: str | None = None
+    #: The outlines of the polygons that W came from, as coordinates for the result.
+    outlines: Mapping[str, Any] = field(default_factory=dict)
+    #: Finds the neighbours again among some locations, if they depend on which others there are.
+    find_among: Callable[[np.ndarray], csr_array] | None = None
+
+    @property
+    def matrix(self) -> csr_array:
+        if not isinstance(self.links, Stencil):
+            return self.links
+        refuse_too_many(self.links.nnz, "forming the matrix of this grid")
+        return self.links.matrix()
+
+    def among(self, usable: np.ndarray) -> "Weights | None":
+        """W with other neighbours in place of the unusable ones. None if it stays as it is."""
+        if self.find_among is None or usable.all() or usable.sum() < 2:
+            return None
+        if usable[self.matrix[usable].indices].all():
+            return None
+        return replace(self, links=self.find_among(usable), find_among=None)
+
+    def warn_if_unscaled(self, normalize: str) -> None:
+        if normalize != "auto" or self.usual_scaling != "none":
+            return
+        if (self.matrix.data == 1).all() and np.diff(self.matrix.indptr).max() > 1:
+            warn(
+                f"{self.identity.name} holds only 0 and 1, and is used unscaled, so W y is the "
+                "neighbours' sum: set normalize to l1 for their mean, or to none to keep it"
+            )
+
+    def scaling(self, normalize: str) -> str:
+        return self.usual_scaling if normalize == "auto" else normalize
 
 
 def is_built(weights: Any) -> bool:

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.weights.matrix import normalized
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,12 @@ class Stencil:
         number.put(flat, columns if usable is None else np.where(usable, columns, -1))
         starts, columns = np.zeros(rows + 1, np.int32), np.empty(rows * 4 << self.corners, np.int32)
         _link(starts, columns, number, cells[0], cells[1], steps[0], steps[1], self.corners)
-        counts = np.diff(starts)
-        norms = {"l1": counts, "l2": np.sqrt(counts), "none": np.ones(rows)}[scaling]
-        values = np.repeat(1 / np.maximum(norms, 1), counts)
-        return csr_array((values, columns[: starts[-1]], starts), shape=(rows, len(locations)))
+        links = np.ones(starts[-1]), columns[: starts[-1]], starts
+        return normalized(csr_array(links, shape=(rows, len(locations))), scaling)
+
+
+#: W as a matrix, or for a whole grid as the rule that gives its rows.
+Links: TypeAlias = csr_array | Stencil
 
 
 @compiled

@@ -31,8 +31,8 @@ from sdpd_dask.results.loading import load_small
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import BASELINES, kept_on_grid, labels, on_grid
 from sdpd_dask.weights.carried import NAMES
-from sdpd_dask.weights.matrix import Weights, normalized, restricted
-from sdpd_dask.weights.resolve import resolve_weights
+from sdpd_dask.weights.matrix import normalized, restricted
+from sdpd_dask.weights.resolve import Weights, resolve_weights
 
 log = logging.getLogger(__name__)
 
