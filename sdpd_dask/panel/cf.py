@@ -12,6 +12,11 @@ from sdpd_dask.base.errors import InputError, some, suggest, warn
 
 Axis = Literal["lat", "lon"]
 AXES: tuple[Axis, Axis] = ("lat", "lon")
+#: The CF attributes of a latitude and a longitude in degrees.
+ATTRS = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
 
 #: The attributes that bound a variable's values, and those that give a code for missing ones.
 LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -28,7 +33,6 @@ _NAMES = {
     "lon": re.compile(r"(nav_|geo|x|t|c|grid_|g\d_)?(lon|long|lng|longitude)(_\w+|cell|s)?"),
 }
 _UNITS = {"lat": re.compile(r"degrees?_?n(orth)?"), "lon": re.compile(r"degrees?_?e(ast)?")}
-_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude"}
 _GRID_NAMES = re.compile(
     r"n?[xyij][ct]?\d?|[rn]?(lat|lon)\w*|rows?|col(umn)?s?|(south_north|west_east)|(nor|eas)th?ing"
     r"|dim_\d|(eta|xi)_rho"
@@ -48,15 +52,16 @@ def is_named(axis: Axis, name: object) -> bool:
     return bool(_NAMES[axis].fullmatch(str(name).strip().lower()))
 
 
+def _is_marked(axis: Axis, variable: xr.DataArray) -> bool:
+    """Whether a variable's standard name or units say that it is the latitude or longitude."""
+    has_units = _UNITS[axis].fullmatch(_attr(variable, "units")) is not None
+    return has_units or _attr(variable, "standard_name") == ATTRS[axis]["standard_name"]
+
+
 def find_coordinate(axis: Axis, variables: Iterable[xr.DataArray]) -> xr.DataArray | None:
     """The latitude or the longitude among some variables."""
     numeric = [v for v in variables if v.ndim and v.dtype.kind in "iuf"]
-    marked = [
-        v
-        for v in numeric
-        if _attr(v, "standard_name") == _STANDARD_NAMES[axis]
-        or _UNITS[axis].fullmatch(_attr(v, "units"))
-    ]
+    marked = [v for v in numeric if _is_marked(axis, v)]
     named = [v for v in numeric if is_named(axis, v.name)]
     return next(iter(marked + named), None)
 
@@ -73,15 +78,10 @@ def is_periodic_angle(coordinate: xr.DataArray) -> bool:
 def holds_dates(variable: xr.DataArray) -> bool:
     """By its type or its units."""
     if variable.dtype == object:
-        return bool(variable.size) and _is_date(
-            variable.variable[(0,) * variable.ndim].values.item()
-        )
+        first = variable.variable[(0,) * variable.ndim].values.item() if variable.size else None
+        return isinstance(first, cftime.datetime | datetime.date) or hasattr(first, "to_timestamp")
     units = _attr(variable, "units")
     return variable.dtype.kind == "M" or " since " in units or "%y%m" in units
-
-
-def _is_date(label: object) -> bool:
-    return isinstance(label, cftime.datetime | datetime.date) or hasattr(label, "to_timestamp")
 
 
 def _is_marked_time(variable: xr.DataArray) -> bool:
@@ -132,12 +132,8 @@ def is_label(variable: xr.DataArray) -> bool:
     """Whether a variable says where or when, and so is no panel."""
     if variable.attrs.get("cf_role") or _is_marked_time(variable) or holds_dates(variable):
         return True
-    return any(
-        _attr(variable, "standard_name") == _STANDARD_NAMES[axis]
-        or _UNITS[axis].fullmatch(_attr(variable, "units"))
-        or str(variable.name).lower() in (axis, _STANDARD_NAMES[axis])
-        for axis in AXES
-    )
+    is_named_so = str(variable.name).lower() in ("lat", "lon", "latitude", "longitude")
+    return is_named_so or any(_is_marked(axis, variable) for axis in AXES)
 
 
 def has(array: xr.DataArray, name: str) -> bool:

@@ -5,6 +5,7 @@ earlier time. A variable over time alone, such as a climate index, is shared by 
 """
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -23,7 +24,7 @@ from sdpd_dask.panel.panel import Panel, Term
 from sdpd_dask.panel.readers.arrays.netcdf import open_netcdf
 from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
 from sdpd_dask.panel.readers.formats import Format, recognise
-from sdpd_dask.panel.sources import Edges, Source, windows
+from sdpd_dask.panel.sources import Edges, Source, lengths, windows
 
 
 def parse_term(label: str, known: Sequence[str] = ()) -> tuple[str, bool, int]:
@@ -127,11 +128,8 @@ class _Repeated(Source):
         self.series, self.dtype, self.edges = series, series.dtype, like.source.edges
 
     def loaders(self, grid: Sequence[Edges]) -> list[Any]:
-        return [
-            partial(_repeat, self.series[times], int(np.prod([s.stop - s.start for s in box])))
-            for times, *box in windows(grid)
-        ]
+        return [partial(_repeat, self.series[times], lengths(box)) for times, *box in windows(grid)]
 
 
-def _repeat(series: np.ndarray, locations: int) -> np.ndarray:
-    return np.broadcast_to(series[:, None], (len(series), locations))
+def _repeat(series: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(series[:, None], (len(series), math.prod(shape)))

@@ -9,13 +9,12 @@ import xarray as xr
 
 from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.base.options import Options
-from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.base.storage import reading
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.opening import names_files
 from sdpd_dask.panel.readers.arranging import with_labels_decoded
-from sdpd_dask.panel.readers.arrays import grib, netcdf, rasters, zarr_stores
-from sdpd_dask.panel.readers.files import expand
-from sdpd_dask.panel.readers.formats import Format, recognise
+from sdpd_dask.panel.readers.files import expand, open_arrays
+from sdpd_dask.panel.readers.formats import recognise
 from sdpd_dask.panel.readers.tables.cells import label
 from sdpd_dask.panel.readers.tables.sheet import Sheet, of_files, of_frame
 from sdpd_dask.panel.time.labels import decoded
@@ -34,16 +33,9 @@ def members_of(data: Any, name: str, options: Options) -> dict[str, Any]:
         with reading(place):
             if not (kind := recognise(place)).holds_arrays:
                 return dict(_in_table(of_files(places, options), name, options))
-            with _opened(place, kind, options, len(places) == 1) as opened:
+            with open_arrays(place, kind, options, len(places) == 1) as opened:
                 found.update(_in_arrays(with_labels_decoded(opened.raw), name))
     return found
-
-
-def _opened(place: Place, kind: Format, options: Options, is_alone: bool) -> Any:
-    if kind is Format.GEOTIFF:
-        return rasters.opened(place, options, is_alone=is_alone)
-    reader = {Format.NETCDF: netcdf, Format.GRIB: grib}.get(kind)
-    return reader.opened(place, options) if reader else zarr_stores.opened(place, kind, options)
 
 
 def _in_arrays(data: xr.Dataset | xr.DataArray, name: str) -> Iterator[tuple[str, Any]]:
@@ -64,8 +56,8 @@ def _in_arrays(data: xr.Dataset | xr.DataArray, name: str) -> Iterator[tuple[str
 def _in_table(sheet: Sheet, name: str, options: Options) -> Iterator[tuple[str, Any]]:
     sheet = sheet.selecting(options.select)
     column, cells = sheet.column(name), dict[str, None]()
-    for block in sheet.blocks():
-        cells |= dict.fromkeys(map(label, block[column].dropna().unique()))
+    for piece in sheet.pieces():
+        cells |= dict.fromkeys(map(label, piece[column].dropna().unique()))
     cells.pop("", None)
     numbered = all(text.isascii() and text.isdigit() and str(int(text)) == text for text in cells)
     return ((text, int(text) if numbered else text) for text in cells)

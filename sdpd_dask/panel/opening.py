@@ -123,12 +123,10 @@ def _open_paths(
             return open_table(of_frame(shapes.table, name), identity, options, located), located
         beside = []
         for place, kind in zip(places, kinds, strict=True):
-            is_raster = kind is Format.GEOTIFF
-            beside += (
-                rasters.files_beside(place)
-                if is_raster
-                else zarr_stores.files_beside(place, kind, options)
-            )
+            if kind is Format.GEOTIFF:
+                beside += rasters.files_beside(place)
+            else:
+                beside += zarr_stores.files_beside(place, kind, options)
         identity = Identity.of_files(name, places, beside)
         if kinds[0].holds_arrays:
             return open_files(identity, kinds, options, located), located

@@ -73,8 +73,8 @@ class Source(ABC):
 
     def read(self, window: Window) -> np.ndarray:
         """One window, in this process."""
-        (block,) = self.loaders([np.array([span.start, span.stop]) for span in window])
-        return np.asarray(dense(block(), self.dtype), self.dtype)
+        (load,) = self.loaders([np.array([span.start, span.stop]) for span in window])
+        return np.asarray(dense(load(), self.dtype), self.dtype)
 
     @property
     def places(self) -> list[Place]:
@@ -162,13 +162,8 @@ class _Sliced:
 def as_dask(variable: StoredVariable, like: xr.Variable, dtype: np.dtype) -> Any:
     """A stored variable in the chunks of the one that describes it, so that it can be reshaped."""
     sliced, chunks = _Sliced(variable, like.dims, like.shape, dtype), stored_chunks(like)
-    return dask.array.from_array(
-        sliced,
-        tuple(chunks[str(dim)] for dim in like.dims),
-        name=False,
-        fancy=False,
-        meta=np.empty((0,) * like.ndim, dtype),
-    )
+    sizes, meta = tuple(chunks[str(dim)] for dim in like.dims), np.empty((0,) * like.ndim, dtype)
+    return dask.array.from_array(sliced, sizes, name=False, fancy=False, meta=meta)
 
 
 def read_in_boxes(

@@ -23,14 +23,11 @@ class Spill:
         self._file.truncate(size)
 
     @staticmethod
-    def folder_for(scratch: str | None) -> str | None:
-        """The user's scratch folder if it is on a disk, or None for the system's."""
-        return None if scratch is None or "://" in scratch else scratch
-
-    @staticmethod
     def temporary_file(folder: str | None) -> IO[bytes]:
-        if folder is not None:
-            os.makedirs(folder, exist_ok=True)
+        """A new file in `folder`, or in the system's temporary folder if that is None or a URL."""
+        if folder is None or "://" in folder:
+            return tempfile.TemporaryFile()
+        os.makedirs(folder, exist_ok=True)
         return tempfile.TemporaryFile(dir=folder)
 
     @classmethod

@@ -21,9 +21,8 @@ def _array(file: IO[bytes], size: int) -> np.ndarray:
     """One .npy array, once its header has proved true to the size of the file."""
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"it is too short for an array of shape {shape}")
     if size > machine_memory() / 3:
@@ -58,9 +57,7 @@ def read_npz(place: Place) -> Supplied:
     elif kind == "dia":
         matrix = scipy.sparse.dia_array((data, arrays["offsets"]), shape)
     else:
-        build = getattr(
-            scipy.sparse, {"csr": "csr_array", "csc": "csc_array"}.get(kind, "bsr_array")
-        )
+        build = getattr(scipy.sparse, f"{kind}_array" if kind in ("csr", "csc") else "bsr_array")
         matrix = build((data, arrays["indices"], arrays["indptr"]), shape)
         matrix.check_format(full_check=True)  # SciPy's loops trust the indices.
     if ids is not None and ids.shape != shape[:1]:

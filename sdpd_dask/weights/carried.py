@@ -1,6 +1,5 @@
 """W as variables of a Dataset: how results and simulated panels carry it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -63,16 +62,12 @@ def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, 
     }
 
 
-def _numbered_by(dataset: xr.Dataset) -> Mapping[str, Any]:
+def location_dims(dataset: xr.Dataset) -> list[str]:
+    """The dimensions of space, if the locations are still as they were numbered."""
     names = [name for name in ("weights_value", "weights_scale", "transition") if name in dataset]
     if not isinstance(dataset, xr.Dataset) or not names:
         raise InputError("this carries no W: give a whole result of fit, or of simulate")
-    return dataset[names[0]].attrs
-
-
-def location_dims(dataset: xr.Dataset) -> list[str]:
-    """The dimensions of space, if the locations are still as they were numbered."""
-    attrs = _numbered_by(dataset)
+    attrs = dataset[names[0]].attrs
     dims = str(attrs["location_dims"]).split(",")
     size = int(np.prod([dataset.sizes.get(dim, 0) for dim in dims]))
     if size != attrs["location_count"] or _grid_digest(dataset, dims) != attrs["location_sha256"]:

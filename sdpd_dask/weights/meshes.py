@@ -62,9 +62,9 @@ def unstructured(space: Space, kind: str) -> csr_array | None:
 def _incidence(table: np.ndarray) -> csr_array:
     """A one for each number in each row, however often the row repeats it."""
     rows, columns = np.nonzero(table >= 0)
-    numbers = np.unique(table[rows, columns], return_inverse=True)[1]
-    if table.max(initial=0) <= table.size:
-        numbers = table[rows, columns]
+    numbers = table[rows, columns]
+    if table.max(initial=0) > table.size:  # Renumber, or the matrix would be needlessly wide.
+        numbers = np.unique(numbers, return_inverse=True)[1]
     shape = (len(table), numbers.max(initial=0) + 1)
     return csr_array((np.ones(len(rows), bool), (rows, numbers)), shape).astype(np.int16)
 
@@ -89,10 +89,8 @@ def _healpix(space: Space) -> tuple[np.ndarray, int, str] | None:
         if any("healpix" in f"{key}{value}".lower() for key, value in variable.attrs.items()):
             about |= variable.attrs
     level = about.get("refinement_level", about.get("level"))
-    nside = about.get(
-        "healpix_nside", about.get("nside", None if level is None else 2 ** int(level))
-    )
-    if nside is None:
+    nside = about.get("nside", None if level is None else 2 ** int(level))
+    if (nside := about.get("healpix_nside", nside)) is None:
         return None
     order = str(about.get("healpix_order", about.get("indexing_scheme"))).lower()
     if order not in ("nest", "nested", "ring"):

@@ -10,6 +10,7 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.storage import reading
 from sdpd_dask.panel.readers.tables.ids import as_ids, positions
+from sdpd_dask.panel.sources import dense
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.carried import as_sparse, location_dims, weights_operator
 from sdpd_dask.weights.supplied import Supplied
@@ -45,9 +46,7 @@ def _matrix(values: Any) -> Any:
     with reading("W", "give a square matrix of numbers"):
         if hasattr(values, "asformat"):  # pydata sparse
             return values.asformat("coo").to_scipy_sparse()
-        return (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.array(values)
-        )
+        return dense(values, np.dtype(float))
 
 
 def _frame(frame: pd.DataFrame) -> Supplied:
@@ -66,9 +65,8 @@ def _carried(dataset: xr.Dataset, space: Space | None) -> Supplied:
     """The W of a result or a simulated panel. On a grid, cells are matched by their labels."""
     supplied, dims = Supplied.of(as_sparse(weights_operator(dataset))), location_dims(dataset)
     if len(dims) == 1:
-        return Supplied(
-            supplied.entries, as_ids(dataset[dims[0]].values) if dims[0] in dataset else None
-        )
+        ids = as_ids(dataset[dims[0]].values) if dims[0] in dataset else None
+        return Supplied(supplied.entries, ids)
     if space is None or len(space.dims) == 1:
         return supplied
     shape = tuple(dataset.sizes[dim] for dim in dims)

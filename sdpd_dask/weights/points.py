@@ -26,7 +26,7 @@ KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 #: More locations than this at one distance from another, as at one spot, are refused.
 MOST_TIES = 20_000
 _METRES = {"km": 1e3, "m": 1.0, "mi": 1609.344}
-_BLOCK = 1 << 21
+_DISTANCES_AT_ONCE = 1 << 21
 
 
 def neighbours(
@@ -100,7 +100,7 @@ def _nearest(tree: cKDTree, size: str) -> tuple[np.ndarray, np.ndarray]:
                 "leave unknown coordinates empty, and do not write 0 for them"
             )
         reach, again = min(reach, tree.n), []
-        for rows in np.array_split(unsettled, -(-len(unsettled) * reach // _BLOCK)):
+        for rows in np.array_split(unsettled, -(-len(unsettled) * reach // _DISTANCES_AT_ONCE)):
             distances, columns = tree.query(tree.data[rows], reach, workers=-1)
             rank = np.cumsum(np.diff(distances, prepend=0, axis=1) > grain, axis=1)
             is_open = (rank[:, k] == rank[:, -1]) & (reach < tree.n)

@@ -89,14 +89,13 @@ def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
         kind, *settings = weights.split(":", 2)
         if kind == "correlation":
             raise InputError("correlation weights come out of a fit: give its store as the weights")
+        identity = Identity(weights, weights)
         if not settings:
             matched = space.shapes and space.shapes[1]
-            return Weights(_contiguity(space, kind), Identity(weights, weights), "l1", matched)
+            return Weights(_contiguity(space, kind), identity, "l1", matched)
         size, kernel = settings[0], settings[1] if settings[1:] else None
         find = partial(neighbours, space, kind, size, kernel)
-        return Weights(
-            find(), Identity(weights, weights), "l1", find_among=find if kind == "knn" else None
-        )
+        return Weights(find(), identity, "l1", find_among=find if kind == "knn" else None)
     found, name, places = read_weights(weights, space, options)
     if isinstance(found, Shapes):
         if len(space.dims) > 1:

@@ -34,10 +34,8 @@ def standalone_weights(
         coords = coordinate_variables(table.values)
         if ids := [column for column in table.labels if column.is_unique]:
             coords["location"] = ids[0].to_numpy(object)
-        space, inputs = (
-            Space(("location",), (len(table),), xr.Dataset(coords=coords)),
-            [table.identity],
-        )
+        space = Space(("location",), (len(table),), xr.Dataset(coords=coords))
+        inputs = [table.identity]
     elif is_built(weights):
         raise InputError(f"{weights} weights need locations: give DATA, or --coordinates")
     else:
@@ -53,8 +51,8 @@ def standalone_weights(
             matrix = checked(supplied.entries, names)
             return normalized(matrix, normalize.replace("auto", "none")), names, list(places)
     found = resolve_weights(weights, space, options)
-    places = tuple(place for identity in (*inputs, found.identity) for place in identity.places)
-    return normalized(found.matrix, found.scaling(normalize)), space.ids(), list(places)
+    files = [place for identity in (*inputs, found.identity) for place in identity.places]
+    return normalized(found.matrix, found.scaling(normalize)), space.ids(), files
 
 
 def _space_of(shapes: Shapes) -> Space:

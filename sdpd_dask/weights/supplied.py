@@ -104,12 +104,13 @@ class Supplied:
             raise InputError(f"the data list {some(ids[ids.duplicated()])} twice: rename one")
         if self.ids is not None:
             target = np.full(self.size, -1) if ids is None else positions(self.ids, ids)
-            if (target >= 0).all() and (self.size == size or not self.complete):
-                return _reported(target, self, ids, name), True
-            if (numbers := self._row_numbers(size)) is not None:
+            all_match = (target >= 0).all() and (self.size == size or not self.complete)
+            if not all_match and (numbers := self._row_numbers(size)) is not None:
                 return numbers, False
             if ids is not None:
-                return _reported(target, self, ids, name), True
+                extra, lacking = self.ids[target < 0], ids.delete(target[target >= 0])
+                _report_unmatched(extra, lacking, self.complete, name)
+                return target, True
             if not self.complete:
                 raise InputError(
                     f"W's links have ids ({some(self.ids)}), and the data have none: label the "
@@ -133,14 +134,9 @@ class Supplied:
         return None if first is None or numbers.max() - first >= size else numbers - first
 
 
-def _reported(
-    target: np.ndarray, supplied: Supplied, ids: pd.Index | None, name: str
-) -> np.ndarray:
-    """Ids that only one side has are always named."""
-    assert ids is not None
-    assert supplied.ids is not None
-    extra, lacking = supplied.ids[target < 0], ids.delete(target[target >= 0])
-    if len(lacking) and (supplied.complete or len(extra)):
+def _report_unmatched(extra: pd.Index, lacking: pd.Index, complete: bool, name: str) -> None:
+    """Warn of, or refuse, the ids that only W has (`extra`) or only the data have (`lacking`)."""
+    if len(lacking) and (complete or len(extra)):
         theirs = f", and has {some(extra)}, which the data lack" if len(extra) else ""
         raise InputError(
             f"{name} lacks {len(lacking):,} of the data's locations ({some(lacking)}){theirs}: "
@@ -153,7 +149,6 @@ def _reported(
             f"{len(extra):,} location(s) of {name} are not in the data, and are dropped: "
             f"{some(extra)}"
         )
-    return target
 
 
 def refuse_size(locations: int) -> None:

@@ -13,8 +13,8 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
 from sdpd_dask.panel.readers.tables.cells import decimal_mark, is_number, label, numbers
 from sdpd_dask.panel.readers.tables.ids import as_ids, positions
-from sdpd_dask.panel.readers.tables.rows import Rows, extent
-from sdpd_dask.panel.readers.tables.sheet import as_blocks
+from sdpd_dask.panel.readers.tables.rows import TableRows, extent
+from sdpd_dask.panel.readers.tables.sheet import as_pieces
 from sdpd_dask.weights.supplied import Supplied, refuse_size
 
 log = logging.getLogger(__name__)
@@ -58,8 +58,8 @@ def read_gal(lines: Iterator[str]) -> Supplied:
 def read_gwt(lines: Iterator[str], name: str) -> Supplied:
     records = _words(lines)
     size = _header(next(records, []))
-    blocks = list(as_blocks(enumerate(records, 2), 3, name, padded=False))
-    table = pd.concat(blocks) if blocks else pd.DataFrame(columns=range(3))
+    pieces = list(as_pieces(enumerate(records, 2), 3, name, padded=False))
+    table = pd.concat(pieces) if pieces else pd.DataFrame(columns=range(3))
     values = numbers(table[[2]], "," if table[2].str.contains(",").any() else ".", name)[:, 0]
     supplied = Supplied.of_edges(table[0], table[1], values)
     if supplied.size > size:
@@ -71,17 +71,17 @@ def read_gwt(lines: Iterator[str], name: str) -> Supplied:
 
 def read_table(place: Place, options: Options) -> Supplied:
     """A dense matrix, with or without labels, or a list of edges."""
-    source = Rows(place, options.replace(sheet=None))
+    source = TableRows(place, options.replace(sheet=None))
     sample = [cells[source.margin :] for _, cells in source.sample]
     width = max(map(extent, sample))
-    blocks = as_blocks(source, width, place, padded=source.separator != " ")
+    pieces = as_pieces(source, width, place, padded=source.separator != " ")
     first = [label(cell) for cell in (sample[0] + [""] * width)[:width]]
     body = [cell for cells in sample[1:] for cell in cells[2 if width < 5 else 1 :]]
     decimal = decimal_mark(body, options.decimal, source.separator == ",", place)
     named = _named_ends(first)
     if named or (width <= 3 and not _is_square(sample, first)):
-        return _edges(pd.concat(blocks), first, named, decimal, place)
-    return _dense(blocks, first, decimal, place)
+        return _edges(pd.concat(pieces), first, named, decimal, place)
+    return _dense(pieces, first, decimal, place)
 
 
 def _named_ends(header: list[str]) -> list[int]:
@@ -124,13 +124,13 @@ def _edges(
 
 
 def _dense(
-    blocks: Iterator[pd.DataFrame], first: list[str], decimal: str, place: Place
+    pieces: Iterator[pd.DataFrame], first: list[str], decimal: str, place: Place
 ) -> Supplied:
     """The first row and column are set aside, until the shape shows whether they are labels."""
-    top, sides, parts = next(blocks), [], []
-    for block in itertools.chain([top.iloc[1:]], blocks):
-        sides.append(block[[0]])
-        parts.append(scipy.sparse.csr_array(numbers(block.iloc[:, 1:], decimal, place)))
+    top, sides, parts = next(pieces), [], []
+    for piece in itertools.chain([top.iloc[1:]], pieces):
+        sides.append(piece[[0]])
+        parts.append(scipy.sparse.csr_array(numbers(piece.iloc[:, 1:], decimal, place)))
     side, inner = pd.concat(sides), scipy.sparse.vstack(parts)
     rows, columns = len(side) + 1, len(first)
     ids = as_ids(side[0])

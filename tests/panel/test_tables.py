@@ -40,7 +40,7 @@ def assert_right(panel, times=TIMES):
 @pytest.mark.parametrize("layout", TABLES)
 @pytest.mark.parametrize("form", ["csv", "tsv", "txt", "parquet", "xlsx", "csv.gz", "frame"])
 def test_every_layout_in_every_format(read, tmp_path, monkeypatch, layout, form):
-    monkeypatch.setattr(sheet, "_BLOCK_CELLS", 32)
+    monkeypatch.setattr(sheet, "_PIECE_CELLS", 32)
     table, path = TABLES[layout], tmp_path / f"table.{form}"
     if form in ("parquet", "xlsx"):
         getattr(table, "to_parquet" if form == "parquet" else "to_excel")(path, index=False)

@@ -59,7 +59,9 @@ def find_array(dataset: xr.Dataset, var: str | None, time_dim: str | None) -> xr
 
 
 def needs_rearranging(array: xr.DataArray, options: Options) -> bool:
-    return bool(_merges(array, options) or _runs(array, options) or _lone_time(array, options))
+    return bool(
+        _merges(array, options) or _valid_times(array, options) or _lone_time(array, options)
+    )
 
 
 def rearranged(array: xr.DataArray, options: Options) -> xr.DataArray:
@@ -70,7 +72,7 @@ def rearranged(array: xr.DataArray, options: Options) -> xr.DataArray:
         for half in halves[1:]:
             merged = merged.fillna(half.variable)
         array = halves[0].copy(data=merged.data)
-    if name := _runs(array, options):
+    if name := _valid_times(array, options):
         valid = array[name].variable
         plain = array.drop_vars([n for n, v in array.coords.items() if {*v.dims} & {*valid.dims}])
         array = plain.stack({name: valid.dims}, create_index=False).transpose(name, ...)
@@ -87,7 +89,7 @@ def _merges(array: xr.DataArray, options: Options) -> bool:
     return array.sizes.get(_EXPVER, 1) > 1 and _EXPVER not in options.select
 
 
-def _runs(array: xr.DataArray, options: Options) -> Hashable | None:
+def _valid_times(array: xr.DataArray, options: Options) -> Hashable | None:
     """The variable with the valid times of a forecast archive, over its runs and their steps."""
     for v in cf.time_variables(array):
         is_chosen = {*v.dims} & {*options.select, options.time_dim}

@@ -195,10 +195,8 @@ def sample_of(variable: xr.Variable) -> np.ndarray:
     chunks = variable.encoding.get("preferred_chunks", {})
     for dim, size in reversed(list(variable.sizes.items())):
         length = min(size, max(1, room), 16 * chunks.get(dim, size))
-        window[dim], room = (
-            slice((size - length) // 2, (size + length) // 2),
-            room // max(1, length),
-        )
+        window[dim] = slice((size - length) // 2, (size + length) // 2)
+        room //= max(1, length)
     values = variable.isel(window).compute(scheduler="synchronous").data
     return dense(values, working_dtype(variable.dtype)).ravel()
 

@@ -18,6 +18,7 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers import arranging
 from sdpd_dask.panel.readers.arrays import grib, netcdf, rasters, zarr_stores
+from sdpd_dask.panel.readers.arrays.opened import Opened
 from sdpd_dask.panel.readers.decoding import Decoder, Decoding
 from sdpd_dask.panel.readers.expected import SAMPLED_BYTES, Record
 from sdpd_dask.panel.readers.formats import Format, has_query, is_zarr
@@ -26,13 +27,8 @@ from sdpd_dask.panel.readers.likeness import refuse_unlike, what_is_held
 from sdpd_dask.panel.readers.limits import refuse_hollow, refuse_times
 from sdpd_dask.panel.readers.selection import has_label, selected
 from sdpd_dask.panel.readers.stations import Stations
-from sdpd_dask.panel.readers.stored import Part, StoredSource
-from sdpd_dask.panel.sources import (
-    LazyVariable,
-    StoredVariable,
-    as_dask,
-    stored_chunks,
-)
+from sdpd_dask.panel.readers.stored import Segment, StoredSource
+from sdpd_dask.panel.sources import LazyVariable, StoredVariable, as_dask, stored_chunks
 from sdpd_dask.panel.time.labels import Stamps
 from sdpd_dask.panel.time.spellings import dates_in_names
 
@@ -67,7 +63,7 @@ class _Decoded:
 
 
 @dataclass(frozen=True)
-class _File:
+class _OpenFile:
     """An open file's labels, and what reads the panel's values from it."""
 
     place: Place
@@ -76,34 +72,34 @@ class _File:
     variable: StoredVariable
     record: Record
     dtype: np.dtype
-    is_quick: bool  #: As in `Part`.
+    is_quick: bool  #: As in `Segment`.
 
     def lazy(self) -> xr.DataArray:
         return self.array.copy(data=as_dask(self.variable, self.array.variable, self.dtype))
 
-    def holding(self, array: xr.DataArray) -> "_File":
+    def holding(self, array: xr.DataArray) -> "_OpenFile":
         """The same file, seen through a rearrangement of its `lazy` array."""
         array.encoding["preferred_chunks"] = {dim: n[0] for dim, n in array.chunksizes.items()}
-        variable, record = (
-            LazyVariable(self.place, array.variable),
-            replace(self.record, names=None),
-        )
+        variable = LazyVariable(self.place, array.variable)
+        record = replace(self.record, names=None)
         return replace(self, array=array, variable=variable, record=record, is_quick=False)
+
+
+def open_arrays(
+    place: Place, kind: Format, options: Options, is_alone: bool
+) -> contextlib.AbstractContextManager[Opened]:
+    """Open a file or store with its format's reader. `is_alone`: the input has no other file."""
+    if kind is Format.GEOTIFF:
+        return rasters.opened(place, options, is_alone)
+    reader = {Format.NETCDF: netcdf, Format.GRIB: grib}.get(kind)
+    return reader.opened(place, options) if reader else zarr_stores.opened(place, kind, options)
 
 
 @contextlib.contextmanager
 def _open(
     place: Place, kind: Format, options: Options, decoder: Decoder, files: int
-) -> Iterator[_File]:
-    if kind is Format.NETCDF:
-        opening = netcdf.opened(place, options)
-    elif kind is Format.GRIB:
-        opening = grib.opened(place, options)
-    elif kind is Format.GEOTIFF:
-        opening = rasters.opened(place, options, is_alone=files == 1)
-    else:
-        opening = zarr_stores.opened(place, kind, options)
-    with reading(place), opening as opened:
+) -> Iterator[_OpenFile]:
+    with reading(place), open_arrays(place, kind, options, is_alone=files == 1) as opened:
         refuse_hollow(opened.raw, place)
         dataset = arranging.with_labels_decoded(opened.raw)
         array = arranging.find_array(dataset, opened.var or options.var, options.time_dim)
@@ -116,7 +112,7 @@ def _open(
             record = Record(stored.folder, record.sampled // stored.count, stored.chunk_names)
             is_quick = stored.files is not None
         variable = _Decoded(stored, decoding)
-        yield _File(place, dataset, array, variable, record, decoding.dtype, is_quick)
+        yield _OpenFile(place, dataset, array, variable, record, decoding.dtype, is_quick)
 
 
 class _Joining:
@@ -124,13 +120,13 @@ class _Joining:
 
     def __init__(self, places: Sequence[Place], options: Options) -> None:
         self.places, self.options = places, options
-        self.parts: list[Part] = []
+        self.segments: list[Segment] = []
         self.stamps: list[Stamps] = []
-        self.first: _File | None = None
+        self.first: _OpenFile | None = None
         self.selected: set[str] = set()
         self._named_times: pd.Index | None = None
 
-    def add(self, file: _File, number: int) -> bool:
+    def add(self, file: _OpenFile, number: int) -> bool:
         """False if `select` leaves the file out, as one of another level."""
         options, is_alone = self.options, len(self.places) == 1
         select = {k: v for k, v in options.select.items() if is_alone or cf.has(file.array, k)}
@@ -143,7 +139,7 @@ class _Joining:
             file = file.holding(file.lazy().expand_dims("time"))
         fixed = selected(file.array, select)
         dim = cf.find_time_dim(file.array.isel(fixed), options.time_dim)
-        refuse_times(file.array.sizes[dim] + sum(len(p.rows) for p in self.parts), file.place)
+        refuse_times(file.array.sizes[dim] + sum(len(p.rows) for p in self.segments), file.place)
         file = replace(file, array=arranging.with_fixed_positions(file.array, dim, file.place))
         stamps = arranging.stamps_of(file.dataset, file.array.isel(fixed), dim, options)
         if not stamps.name and not is_alone:
@@ -154,11 +150,11 @@ class _Joining:
         lone = [str(d) for d, n in file.array.sizes.items() if n == 1]
         fixed = {d: 0 for d in lone if d not in (self.dim, *self.space_dims)} | fixed
         if file is self.first:
-            self.model = file.array.isel(fixed)
-            self.held = what_is_held(file.dataset, self.model)
+            self.reference = file.array.isel(fixed)
+            self.held = what_is_held(file.dataset, self.reference)
         else:
             names = f"{file.place} and {self.first.place}"
-            refuse_unlike(array := file.array.isel(fixed), self.model, self.dim, names)
+            refuse_unlike(array := file.array.isel(fixed), self.reference, self.dim, names)
             for key, value in what_is_held(file.dataset, array).items():
                 if self.held.get(key, value) != value:
                     warn(
@@ -166,8 +162,8 @@ class _Joining:
                         "are joined all the same: check that they hold one series"
                     )
         rows, chunks = np.arange(file.array.sizes[dim]), stored_chunks(file.array.variable)
-        self.parts.append(
-            Part(file.variable, file.record, file.dtype, chunks, rows, fixed, file.is_quick)
+        self.segments.append(
+            Segment(file.variable, file.record, file.dtype, chunks, rows, fixed, file.is_quick)
         )
         self.stamps.append(stamps)
         return True
@@ -184,14 +180,16 @@ class _Joining:
                 f"{self.places[number]} has no time labels, so the files' order is unknown: add "
                 "labels, name each map by its date, or set consecutive to take them as listed"
             )
-        return Stamps(pd.Index(np.arange(count) + sum(len(part.rows) for part in self.parts)))
+        return Stamps(
+            pd.Index(np.arange(count) + sum(len(segment.rows) for segment in self.segments))
+        )
 
     def panel(self, identity: Identity, coordinates: Locator | None) -> Panel:
         if self.first is None or set(self.options.select) - self.selected:
             wanted = ", ".join(f"{key}={value}" for key, value in self.options.select.items())
             raise InputError(f"no file of {identity.name} has {wanted}: check select")
-        places = [part.variable.place for part in self.parts]
-        ends = np.cumsum([len(part.rows) for part in self.parts])
+        places = [segment.variable.place for segment in self.segments]
+        ends = np.cumsum([len(segment.rows) for segment in self.segments])
         cut = Cut.of(
             self.first.dataset,
             self.first.array,
@@ -200,7 +198,9 @@ class _Joining:
             Stamps.joined(self.stamps, places),
             lambda row: places[int(np.searchsorted(ends, row, side="right"))],
         )
-        return cut.panel(StoredSource(self.parts, cut.dims, cut.positions), identity, self.options)
+        return cut.panel(
+            StoredSource(self.segments, cut.dims, cut.positions), identity, self.options
+        )
 
 
 def open_files(
@@ -220,6 +220,6 @@ def open_files(
                             "not joined: ingest each, and give the stores"
                         )
                     return stations.panel(file.variable.read, identity, options, coordinates)
-                if joining.add(file, number) and len(joining.parts) == 1:
+                if joining.add(file, number) and len(joining.segments) == 1:
                     first_file.push(this_file.pop_all())
         return joining.panel(identity, coordinates)

@@ -16,9 +16,9 @@ from sdpd_dask.panel.readers.arranging import stamps_of, with_fixed_positions
 from sdpd_dask.panel.readers.limits import refuse_locations, refuse_times
 from sdpd_dask.panel.readers.selection import in_region, selected
 from sdpd_dask.panel.sources import Positions, Source, as_indexer
-from sdpd_dask.panel.space.halos import without_halos
 from sdpd_dask.panel.space.locations import Space, plain_attrs
 from sdpd_dask.panel.space.mesh import Mesh
+from sdpd_dask.panel.space.overlaps import without_overlaps
 from sdpd_dask.panel.time.axis import Origin, TimeAxis
 from sdpd_dask.panel.time.labels import Stamps
 
@@ -26,9 +26,6 @@ UNNAMED = "<unnamed>"
 
 
 class Locator(Protocol):
-    @property
-    def identity(self) -> Identity: ...
-
     def of(self, ids: np.ndarray | None, size: int, dim: str) -> dict[str, Any]:
         """Coordinates for a list of locations, from outside the dataset."""
 
@@ -64,8 +61,7 @@ class Cut:
         refuse_times(whole.sizes[time_dim], origin(0))
         whole = with_fixed_positions(whole, time_dim, origin(0))
         dims = cf.find_space_dims(whole.isel(fixed), time_dim)
-        refuse_locations(shape := [whole.sizes[dim] for dim in dims])
-        size = math.prod(shape)
+        refuse_locations(size := math.prod(whole.sizes[dim] for dim in dims))
         fixed = {str(d): 0 for d in whole.dims if d not in (time_dim, *dims)} | fixed
         dataset = dataset.isel(fixed, missing_dims="ignore")
         if coordinates is not None:
@@ -79,11 +75,11 @@ class Cut:
         time, rows = TimeAxis.build(time_dim, labels, options, origin)
         dates = [v.name for v in cf.time_variables(array) if v.name in dataset.data_vars]
         array = array.drop_vars(dates)  # They say nothing about the locations.
-        positions = without_halos(array, dims, in_region(array, dims, options.region), origin(0))
+        positions = without_overlaps(array, dims, in_region(array, dims, options.region), origin(0))
         where = {dim: as_indexer(kept) for dim, kept in positions.items()}
         space = Space.of(dataset.isel(where, missing_dims="ignore"), array.isel(where), dims)
         if len(dims) == 1 and (mesh := Mesh.of(dataset, size, array)) is not None:
-            space = replace(space, mesh=mesh.keeping(np.asarray(positions[dims[0]])))
+            space = replace(space, mesh=replace(mesh, kept=np.asarray(positions[dims[0]])))
         return cls(whole, time, space, {time_dim: rows, **positions}, fixed)
 
     @property

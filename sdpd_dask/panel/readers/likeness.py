@@ -8,19 +8,19 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.locations import same_labels
 
 #: The global attributes in which CMIP names a model and a member.
-_RUN_ATTRS = ("source_id", "model_id", "variant_label", "realization")
+_MODEL_ATTRS = ("source_id", "model_id", "variant_label", "realization")
 
 
-def refuse_unlike(array: xr.DataArray, model: xr.DataArray, time_dim: str, names: str) -> None:
+def refuse_unlike(array: xr.DataArray, first: xr.DataArray, time_dim: str, names: str) -> None:
     """Files may differ only in their times."""
-    units = [str(one.attrs.get("units", "")) for one in (array, model)]
+    units = [str(one.attrs.get("units", "")) for one in (array, first)]
     remedy = "use files that differ only in time"
-    if array.name != model.name or units[0] != units[1]:
-        what = f"variable or units ({array.name} {units[0]}, {model.name} {units[1]})"
-    elif {**array.sizes, time_dim: 0} != {**model.sizes, time_dim: 0}:
-        what = f"dimensions ({dict(array.sizes)}, {dict(model.sizes)})"
+    if array.name != first.name or units[0] != units[1]:
+        what = f"variable or units ({array.name} {units[0]}, {first.name} {units[1]})"
+    elif {**array.sizes, time_dim: 0} != {**first.sizes, time_dim: 0}:
+        what = f"dimensions ({dict(array.sizes)}, {dict(first.sizes)})"
     else:
-        for name, ours in model.coords.items():
+        for name, ours in first.coords.items():
             if time_dim in ours.dims or not (ours.ndim or _says_what_is_measured(ours)):
                 continue
             if name not in array.coords:
@@ -49,7 +49,7 @@ def _says_what_is_measured(scalar: xr.DataArray) -> bool:
 def what_is_held(dataset: xr.Dataset, array: xr.DataArray) -> dict[str, str]:
     """The level, member or model, as far as a file's attributes and lone labels name them."""
     named = {key: value for key, value in array.attrs.items() if cf.is_further_name(key)}
-    named |= {key: dataset.attrs[key] for key in _RUN_ATTRS if key in dataset.attrs}
+    named |= {key: dataset.attrs[key] for key in _MODEL_ATTRS if key in dataset.attrs}
     lone = [v for v in array.coords.values() if not v.ndim and _says_what_is_measured(v)]
     if levels := sorted(str(v.name) for v in lone if cf.is_further_name(v.name)):
         named["kind of level"] = " and ".join(levels)

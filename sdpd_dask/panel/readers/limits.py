@@ -1,7 +1,5 @@
 """Refusing what a file declares past our limits, before any of its labels is read."""
 
-import math
-
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
@@ -44,8 +42,8 @@ def refuse_times(count: int, where: object) -> None:
         )
 
 
-def refuse_locations(shape: list[int]) -> None:
-    if (size := math.prod(shape)) > MOST_LOCATIONS:
+def refuse_locations(size: int) -> None:
+    if size > MOST_LOCATIONS:
         raise InputError(
             f"there are {size:,} locations, and the limit is {MOST_LOCATIONS:,}: "
             "coarsen the data or split them"

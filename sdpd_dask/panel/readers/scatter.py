@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sdpd_dask.base.errors import InputError, some
+from sdpd_dask.base.options import Options
 from sdpd_dask.panel.sources import Positions, Window, as_indexer
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.time.labels import label_text
 
 #: The values may fill as little as one part in so many of their times × locations.
 SPARSEST = 1000
-ENTRY = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
+OBSERVATION = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
 
 
 @dataclass(frozen=True)
@@ -42,74 +43,73 @@ class KeptPart:
         return self.values[key].T if self.transposed else self.values[key]
 
 
-class Entries(NamedTuple):
-    """A file of `ENTRY` records, and the labels that their numbers stand for."""
+class Observations(NamedTuple):
+    """A file of `OBSERVATION` records, and the labels that their numbers stand for."""
 
     file: IO[bytes]
     times: pd.Index
     ids: Sequence[Any] | np.ndarray
     name: str
 
-    def blocks(self) -> Iterator[np.ndarray]:
+    def pieces(self) -> Iterator[np.ndarray]:
         self.file.seek(0)
-        while content := self.file.read(ENTRY.itemsize << 20):
-            yield np.frombuffer(content, ENTRY)
+        while content := self.file.read(OBSERVATION.itemsize << 20):
+            yield np.frombuffer(content, OBSERVATION)
 
 
-def scatter(
-    entries: Entries, duplicates: str, folder: str | None, remedy: str = ""
-) -> tuple[Spill, pd.Index]:
+def scatter(observed: Observations, options: Options, remedy: str = "") -> tuple[Spill, pd.Index]:
     """The (time, location) array, and its times. `remedy` may say why a value would repeat."""
-    count, ids = entries.file.seek(0, 2) // ENTRY.itemsize, entries.ids
+    count, ids = observed.file.seek(0, 2) // OBSERVATION.itemsize, observed.ids
     if not count:
-        raise InputError(f"{entries.name} holds no value that has a time: check the file")
-    first = next(entries.blocks())["location"][0]
-    own = np.concatenate([block["time"][block["location"] == first] for block in entries.blocks()])
-    step_of, times = _steps(entries.times, own)
+        raise InputError(f"{observed.name} holds no value that has a time: check the file")
+    first = next(observed.pieces())["location"][0]
+    own = np.concatenate([piece["time"][piece["location"] == first] for piece in observed.pieces()])
+    step_of, times = _steps(observed.times, own)
     shape = (len(times), len(ids))
     if shape[0] * shape[1] > SPARSEST * max(count, 1000):
         raise InputError(
-            f"the {count:,} rows of {entries.name} have {shape[0]:,} times and {shape[1]:,} "
+            f"the {count:,} rows of {observed.name} have {shape[0]:,} times and {shape[1]:,} "
             "locations, too few for a panel of that size: check time_dim and location_dim"
         )
-    spill, rows = Spill(shape, np.dtype(float), folder), max(1, (1 << 22) // shape[1])
+    spill, rows = Spill(shape, np.dtype(float), options.scratch), max(1, (1 << 22) // shape[1])
     for start in range(0, shape[0], rows):
         spill[start : start + rows] = np.nan
-    with Spill(shape, np.dtype(bool), folder) as seen:
-        for block in entries.blocks():
-            where = step_of[block["time"]], block["location"]
+    with Spill(shape, np.dtype(bool), options.scratch) as seen:
+        for piece in observed.pieces():
+            where = step_of[piece["time"]], piece["location"]
             cells = pd.Index(np.ravel_multi_index(where, shape))
-            again = cells.duplicated("last") if duplicates == "last" else cells.duplicated()
-            if duplicates != "last":
-                again |= seen[where]
-            if duplicates == "refuse" and again.any():
+            keeps_last = options.duplicates == "last"
+            again = cells.duplicated("last") if keeps_last else cells.duplicated() | seen[where]
+            if options.duplicates == "refuse" and again.any():
                 pairs = zip(where[0][again][:3], where[1][again][:3], strict=True)
                 repeats = [f"{ids[i]} at {label_text(times[t])}" for t, i in pairs]
                 raise InputError(
-                    f"{entries.name} has a time more than once for a location ({some(repeats)}): "
+                    f"{observed.name} has a time more than once for a location ({some(repeats)}): "
                     + (remedy or "set duplicates to first or last, or check location_dim")
                 )
             where = where[0][~again], where[1][~again]
-            seen[where], spill[where] = True, block["value"][~again]
+            seen[where], spill[where] = True, piece["value"][~again]
     return spill, times
 
 
-def listed_order(entries: Entries) -> np.ndarray:
+def listed_order(observed: Observations) -> np.ndarray:
     """The locations in the order in which the rows list them, if numbered as they first appear.
 
     In a table that goes time by time, one that starts late belongs after the row above its first.
     """
-    size, changes, last = len(entries.ids), 0, np.array([(-1, -1, 0)], ENTRY)
+    size, changes, last = len(observed.ids), 0, np.array([(-1, -1, 0)], OBSERVATION)
     above = np.full(size, -2)
-    for block in entries.blocks():
-        before, last = np.r_[last, block[:-1]], block[-1:]
-        starts_time = before["time"] != block["time"]
+    for piece in observed.pieces():
+        before, last = np.r_[last, piece[:-1]], piece[-1:]
+        starts_time = before["time"] != piece["time"]
         changes += int(starts_time.sum())
-        new = np.flatnonzero(above[block["location"]] == -2)[::-1]
-        above[block["location"][new]] = np.where(starts_time, -1, before["location"])[new]
-    if changes > len(entries.times) or (above == np.arange(size) - 1).all():
+        new = np.flatnonzero(above[piece["location"]] == -2)[::-1]
+        above[piece["location"][new]] = np.where(starts_time, -1, before["location"])[new]
+    if changes > len(observed.times) or (above == np.arange(size) - 1).all():
         return np.arange(size)
-    if changes > entries.file.tell() / ENTRY.itemsize / 1.5:  # Each row has a time of its own.
+    if (
+        changes > observed.file.tell() / OBSERVATION.itemsize / 1.5
+    ):  # Each row has a time of its own.
         return np.arange(size)
     following = [-1] * (size + 1)  # The last entry stands for the top of the list.
     for location, upper in enumerate(above.tolist()):

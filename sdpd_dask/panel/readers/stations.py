@@ -15,12 +15,12 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers.arranging import find_array
 from sdpd_dask.panel.readers.labelled import Cut, Locator
-from sdpd_dask.panel.readers.scatter import ENTRY, Entries, KeptPart, scatter
+from sdpd_dask.panel.readers.scatter import OBSERVATION, KeptPart, Observations, scatter
 from sdpd_dask.panel.sources import ArraySource
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.time.labels import Stamps
 
-_BLOCK = 1 << 20
+_PIECE_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,8 @@ class Stations:
                 if v.attrs.get("sample_dimension") == array.dims[0]:
                     return cls(dataset, array, times[0], str(v.dims[0]), dataset[name])
                 if v.dims == array.dims and "instance_dimension" in v.attrs:
-                    return cls(
-                        dataset, array, times[0], v.attrs["instance_dimension"], dataset[name]
-                    )
+                    dim = v.attrs["instance_dimension"]
+                    return cls(dataset, array, times[0], dim, dataset[name])
         shared = any(v.ndim == 1 and cf.holds_dates(v) for v in cf.time_variables(array))
         times = [v for v in times if cf.holds_dates(v)]
         if array.ndim != 2 or not times or shared:
@@ -61,22 +60,26 @@ class Stations:
     ) -> Panel:
         """Align the values by their times, in a temporary file."""
         dims, name = ("time", self.dim), str(self.array.name)
-        size, folder = self.dataset.sizes[self.dim], Spill.folder_for(options.scratch)
+        size = self.dataset.sizes[self.dim]
         ours = {n: v for n, v in self.dataset.variables.items() if set(v.dims) <= {self.dim}}
         labels = xr.Dataset(ours).set_coords([n for n in ours if n in self.dataset.coords])
         roles = [v for v in ours.values() if v.attrs.get("cf_role") == "timeseries_id"]
         ids = roles[0].values if roles else labels[self.dim].values if ours else range(size)
-        with Spill.temporary_file(folder) as file:
+        with Spill.temporary_file(options.scratch) as file:
             stamps: list[np.ndarray] = []
-            for stations, times, values in self._blocks(read):
+            for stations, times, values in self._pieces(read):
                 kept = ~pd.isna(times) & (stations >= 0) & (stations < size)
                 codes, distinct = pd.factorize(times[kept])
                 codes += sum(map(len, stamps))
                 stamps.append(distinct)
-                file.write(np.rec.fromarrays([codes, stations[kept], values[kept]], ENTRY).data)
+                file.write(
+                    np.rec.fromarrays([codes, stations[kept], values[kept]], OBSERVATION).data
+                )
             every = xr.DataArray(np.concatenate(stamps), name=self.time.name, attrs=self.time.attrs)
-            entries = Entries(file, Stamps.of(every).meant(options.date_format), ids, identity.name)
-            spill, index = scatter(entries, options.duplicates, folder)
+            observed = Observations(
+                file, Stamps.of(every).meant(options.date_format), ids, identity.name
+            )
+            spill, index = scatter(observed, options)
         empty = np.broadcast_to(np.nan, spill.shape)
         dataset = labels.drop_vars("time", errors="ignore").assign({name: (dims, empty)})
         array = find_array(dataset, name, "time").assign_attrs(self.array.attrs)
@@ -87,11 +90,11 @@ class Stations:
         kept_part = KeptPart(spill, cut.positions["time"], cut.positions[self.dim])
         return cut.panel(ArraySource(kept_part), identity, options)
 
-    def _blocks(self, read: Callable[[dict[str, slice]], xr.Variable]) -> Iterator[Any]:
+    def _pieces(self, read: Callable[[dict[str, slice]], xr.Variable]) -> Iterator[Any]:
         """Flat arrays of some values' stations, their times, and the values."""
         along = self.dim if self.index is None else str(self.array.dims[0])
         length = self.array.sizes[along]
-        rows = max(1, _BLOCK * length // max(1, self.array.size))
+        rows = max(1, _PIECE_VALUES * length // max(1, self.array.size))
         ends = None if self.index is None or along in self.index.dims else self._ends(length)
         for start in range(0, length, rows):
             window = {along: slice(start, min(start + rows, length))}

@@ -78,7 +78,7 @@ def _read_part(
 
 
 @dataclass(frozen=True)
-class Part:
+class Segment:
     """A stored variable, and the run of the panel's times that it holds."""
 
     variable: StoredVariable
@@ -96,34 +96,31 @@ class StoredSource(Source):
     """Files or stores that follow each other in time. Each task reads its own window."""
 
     def __init__(
-        self,
-        parts: Sequence[Part],
-        dims: tuple[str, ...],
-        positions: Mapping[str, Positions],
+        self, segments: Sequence[Segment], dims: tuple[str, ...], positions: Mapping[str, Positions]
     ) -> None:
-        """`positions` selects along each of `dims`, times counted across parts."""
+        """`positions` selects along each of `dims`, times counted across segments."""
         self.dims, self.positions = dims, positions
-        self.dtype = working_dtype(np.result_type(*(part.dtype for part in parts)))
-        self.parts: list[Part] = []
+        self.dtype = working_dtype(np.result_type(*(segment.dtype for segment in segments)))
+        self.segments: list[Segment] = []
         self.starts, time_edges, passed = [0], [np.array([0])], 0
         times = np.asarray(positions[dims[0]])
-        for part in parts:
-            first, last = np.searchsorted(times, [passed, passed + len(part.rows)])
+        for segment in segments:
+            first, last = np.searchsorted(times, [passed, passed + len(segment.rows)])
             rows = times[first:last] - passed
-            passed += len(part.rows)
+            passed += len(segment.rows)
             if len(rows):
-                self.parts.append(replace(part, rows=rows))
-                time_edges.append(first + edges_of(rows, part.chunks[dims[0]])[1:])
+                self.segments.append(replace(segment, rows=rows))
+                time_edges.append(first + edges_of(rows, segment.chunks[dims[0]])[1:])
                 self.starts.append(int(last))
         edges = np.concatenate(time_edges)
-        self.costly = not all(part.is_quick for part in self.parts)
+        self.costly = not all(segment.is_quick for segment in self.segments)
         self.edges = (edges, *self._space_edges(int(np.diff(edges).max())))
 
     def _space_edges(self, steps: int) -> list[Edges]:
         """Where no file has a chunk cut; or the first's chunks, if such boxes are too large."""
         first, shared = [], []
         for dim in self.dims[1:]:
-            lengths = dict.fromkeys(part.chunks[dim] for part in self.parts)
+            lengths = dict.fromkeys(segment.chunks[dim] for segment in self.segments)
             edges = [edges_of(self.positions[dim], length) for length in lengths]
             first.append(edges[0])
             shared.append(functools.reduce(np.intersect1d, edges))
@@ -132,7 +129,7 @@ class StoredSource(Source):
 
     @property
     def places(self) -> list[Place]:
-        return [part.variable.place for part in self.parts]
+        return [segment.variable.place for segment in self.segments]
 
     @property
     def portable(self) -> bool:  # type: ignore[override]
@@ -149,10 +146,12 @@ class StoredSource(Source):
         first = int(np.searchsorted(self.starts, times.start, side="right")) - 1
         pieces, starts = [], []
         for k in range(first, int(np.searchsorted(self.starts, times.stop))):
-            part, start = self.parts[k], self.starts[k]
-            rows = as_indexer(part.rows[max(0, times.start - start) : times.stop - start])
-            indexers = {**part.fixed, **where, self.dims[0]: rows}
-            pieces.append(_Piece(part.variable, self.dims, indexers, part.record.of(indexers)))
+            segment, start = self.segments[k], self.starts[k]
+            rows = as_indexer(segment.rows[max(0, times.start - start) : times.stop - start])
+            indexers = {**segment.fixed, **where, self.dims[0]: rows}
+            pieces.append(
+                _Piece(segment.variable, self.dims, indexers, segment.record.of(indexers))
+            )
             starts.append(max(0, start - times.start))
         if self.costly:
             return partial(_read_pieces, pieces, lengths(window), self.dtype)

@@ -1,6 +1,6 @@
 """Which cells of an unstructured mesh touch, as UGRID, MPAS and ICON files record it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -44,9 +44,6 @@ class Mesh:
                 return cls(table, "corners" if name in _CORNERS else "neighbours", cells)
         return None
 
-    def keeping(self, positions: np.ndarray) -> "Mesh":
-        return replace(self, kept=positions)
-
 
 def _numbers(variable: xr.Variable, first: int, transposed: bool) -> np.ndarray:
     values = variable.values.T if transposed else variable.values
@@ -60,9 +57,8 @@ def _ugrid(dataset: xr.Dataset, about: dict, size: int | None, location: str | N
             return None
         variable = dataset.variables[name]
         rows = about.get(f"{key[:4]}_dimension", variable.dims[0])
-        return _numbers(
-            variable, int(variable.attrs.get("start_index", 0)), variable.dims[0] != rows
-        )
+        first = int(variable.attrs.get("start_index", 0))
+        return _numbers(variable, first, transposed=variable.dims[0] != rows)
 
     faces = table("face_node")
     if location in (None, "face"):

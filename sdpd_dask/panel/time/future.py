@@ -39,11 +39,11 @@ def future_labels(time: TimeAxis, count: int) -> pd.Index:
 
 def _whole_months(time: TimeAxis) -> int:
     """The step in calendar months, or zero if it is none: every 30 days is not monthly."""
-    months, labels = round(time.step / _MONTH), time.ordered
-    if not np.ptp(np.diff(ticks_of(labels)) / np.diff(np.sort(time.slots))) and np.ptp(labels.day):
+    months, labels, steps = round(time.step / _MONTH), time.ordered, np.diff(np.sort(time.slots))
+    if not np.ptp(np.diff(ticks_of(labels)) / steps) and np.ptp(labels.day):
         return 0
     passed = np.diff(12 * np.asarray(labels.year) + np.asarray(labels.month))
-    return months if (passed == months * np.diff(np.sort(time.slots))).all() else 0
+    return months if (passed == months * steps).all() else 0
 
 
 def _months_later(label: Any, months: int, at_end: bool) -> Any:

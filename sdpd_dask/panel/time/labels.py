@@ -36,9 +36,7 @@ def ticks_of(index: pd.Index) -> np.ndarray:
         return np.asarray(cftime.date2num(index.to_numpy(), "seconds since 1970-01-01"), float)
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index.as_unit("us").asi8 / 1e6
-    return (
-        index.to_numpy(float) if index.dtype.kind in "iuf" else np.arange(len(index), dtype=float)
-    )
+    return np.asarray(index if index.dtype.kind in "iuf" else range(len(index)), float)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8",
 
 
 @dataclass(frozen=True)
-class Stored:
+class ClassicVariable:
     """A variable, and its place in the file."""
 
     dims: tuple[str, ...]
@@ -65,7 +65,7 @@ class Header:
                 for k, (_, n) in enumerate(axes)
             )
             names = tuple(dim for dim, _ in axes)
-            self.variables[name] = Stored(names, shape, dtype, attrs, offset, strides)
+            self.variables[name] = ClassicVariable(names, shape, dtype, attrs, offset, strides)
 
     @property
     def length(self) -> int:
@@ -103,7 +103,7 @@ class Header:
 class PlainArray(BackendArray):
     """An array that lies uncompressed in a remote file, for xarray to index lazily."""
 
-    def __init__(self, file: RemoteFile, stored: Stored) -> None:
+    def __init__(self, file: RemoteFile, stored: ClassicVariable) -> None:
         self.file, self.stored = file, stored
         self.shape, self.dtype = stored.shape, stored.dtype.newbyteorder("=")
 

@@ -50,8 +50,8 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
         raw = dataset()
         valid = raw.variables.get("valid_time")
         is_chosen = {"time", "step"} & set(options.select)
-        has_runs = valid is not None and valid.ndim == 2 and not is_chosen
-        if has_runs and pd.Index(raw["valid_time"].values.ravel()).is_unique:
+        has_steps = valid is not None and valid.ndim == 2 and not is_chosen
+        if has_steps and pd.Index(raw["valid_time"].values.ravel()).is_unique:
             # Runs at the ends lack some steps, which this leaves out instead of padding them.
             raw = dataset(time_dims=("valid_time",))
     for variable in raw.data_vars.values():  # A message holds one whole map.

@@ -27,13 +27,13 @@ _RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_inde
 
 
 @dataclass(frozen=True)
-class _File:
+class _NetcdfFile:
     place: Place
     remote: RemoteFile | None
     header: classic.Header | None  #: If the file is a classic one.
 
     @classmethod
-    def of(cls, place: Place) -> "_File":
+    def of(cls, place: Place) -> "_NetcdfFile":
         remote = None if place.is_local else RemoteFile.of(place)
         size = place.stamp().size if remote is None else remote.size
         with open(place.path, "rb") if remote is None else remote.open() as file:
@@ -65,21 +65,21 @@ class _File:
     def reader(self, group: str, raw: xr.Dataset, name: str) -> StoredVariable:
         if self.remote is not None and self.header is not None:
             return LazyVariable(self.place, raw.variables[name])
-        chunks = raw.variables[name].encoding.get("preferred_chunks", {})
-        return _NetcdfVariable(self.place, self.remote, group, name, raw[name].sizes, chunks)
+        chunks = dict(raw.variables[name].encoding.get("preferred_chunks", {}))
+        return _NetcdfVariable(self.place, self.remote, group, name, dict(raw[name].sizes), chunks)
 
 
 @contextlib.contextmanager
 def open_netcdf(place: Place) -> Iterator[xr.Dataset]:
     """The top group, with its times left as numbers."""
-    with _LOCK, _File.of(place).root() as raw:
+    with _LOCK, _NetcdfFile.of(place).root() as raw:
         refuse_hollow(raw, place)
         yield xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 
 
 @contextlib.contextmanager
 def opened(place: Place, options: Options) -> Iterator[Opened]:
-    file = _File.of(place)
+    file = _NetcdfFile.of(place)
     with _LOCK, contextlib.ExitStack() as stack:
         raw, path, var = stack.enter_context(file.root()), "/", None
         has_panel = options.var in raw.variables if options.var else cf.panel_names(raw)
@@ -91,20 +91,16 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
         yield Opened(raw, lambda name: (file.reader(path, raw, name), {}), var)
 
 
+@dataclass(frozen=True)
 class _NetcdfVariable:
     """Opened for each read, so that no handle outlives a task or hides a change to the file."""
 
-    def __init__(
-        self,
-        place: Place,
-        remote: RemoteFile | None,
-        group: str,
-        name: str,
-        sizes: Mapping[Any, int],
-        chunks: Mapping[str, int],
-    ) -> None:
-        self.place, self.remote, self.group, self.name = place, remote, group, name
-        self.sizes, self.chunks = dict(sizes), dict(chunks)
+    place: Place
+    remote: RemoteFile | None  #: None for a file on a disk.
+    group: str
+    name: str
+    sizes: dict[Any, int]
+    chunks: dict[str, int]
 
     def read(self, indexers: Mapping[str, Any]) -> xr.Variable:
         read = self._local if self.remote is None else self._remote

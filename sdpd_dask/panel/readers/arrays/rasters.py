@@ -13,13 +13,9 @@ import xarray as xr
 from sdpd_dask.base.errors import InputError, require, warn
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
+from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.arrays.opened import Opened
 from sdpd_dask.panel.time.spellings import dates_in_names
-
-_DEGREES = {
-    "x": {"standard_name": "longitude", "units": "degrees_east"},
-    "y": {"standard_name": "latitude", "units": "degrees_north"},
-}
 
 
 @contextlib.contextmanager
@@ -58,8 +54,8 @@ def opened(place: Place, options: Options, is_alone: bool) -> Iterator[Opened]:
             raise InputError(f"the bands of {place} are packed differently: unscale it with GDAL")
         crs = array.rio.crs
         for axis in (axis for axis in "xy" if crs and axis in array.coords):
-            units = {"units": crs.linear_units}
-            array[axis].attrs |= _DEGREES[axis] if crs.is_geographic else units
+            degrees, units = cf.ATTRS["lon" if axis == "x" else "lat"], {"units": crs.linear_units}
+            array[axis].attrs |= degrees if crs.is_geographic else units
         names, dim = np.atleast_1d(array.attrs.pop("long_name", [])).tolist(), "band"
         if len(array) > 1 and "band" not in options.select:
             dates = dates_in_names([str(name) for name in names], options.date_format, place)

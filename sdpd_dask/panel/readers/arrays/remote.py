@@ -18,8 +18,8 @@ from sdpd_dask.base.storage import Place
 #: Bytes from a start up to a stop.
 Range = tuple[int, int]
 
-#: Headers are read in many small pieces, and again by every task, so their blocks are cached.
-_BLOCK = 1 << 13
+#: Headers are read in many small pieces, and again by every task, so their pages are cached.
+_PAGE = 1 << 13
 _CACHED_BYTES = 32 << 20
 #: Ranges are fetched together if the bytes between them add no more than this share.
 _WASTE = 1 / 16
@@ -27,34 +27,34 @@ _LONGEST_REQUEST = 8 << 20
 _SHORT_ROW = 64 << 10
 
 
-class _Blocks:
-    """The blocks that this process used last."""
+class _PageCache:
+    """The pages that this process used last."""
 
     def __init__(self) -> None:
-        self._blocks: OrderedDict[tuple[str, int], bytes] = OrderedDict()
+        self._pages: OrderedDict[tuple[str, int], bytes] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: tuple[str, int]) -> bytes | None:
         with self._lock:
-            if key in self._blocks:
-                self._blocks.move_to_end(key)
-            return self._blocks.get(key)
+            if key in self._pages:
+                self._pages.move_to_end(key)
+            return self._pages.get(key)
 
-    def put(self, key: tuple[str, int], block: bytes) -> None:
+    def put(self, key: tuple[str, int], page: bytes) -> None:
         with self._lock:
-            self._blocks[key] = block
-            if len(self._blocks) > _CACHED_BYTES // _BLOCK:
-                self._blocks.popitem(last=False)
+            self._pages[key] = page
+            if len(self._pages) > _CACHED_BYTES // _PAGE:
+                self._pages.popitem(last=False)
 
 
-_blocks = _Blocks()
+_pages = _PageCache()
 
 
 @dataclass(frozen=True)
 class RemoteFile:
     place: Place
     size: int
-    #: Names this opening of the file in the cache, so that no later one gets stale blocks.
+    #: Names this opening of the file in the cache, so that no later one gets stale pages.
     opening: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
@@ -64,12 +64,12 @@ class RemoteFile:
         return cls(place, size)
 
     def fetch(self, ranges: Sequence[Range]) -> list[tuple[int, bytes]]:
-        """Runs of bytes that cover the ranges, each with its start. They are fetched at once."""
-        runs = _joined(ranges)
-        starts, stops = [run[0] for run in runs], [run[1] for run in runs]
-        paths = [self.place.path] * len(runs)
-        found = self.place.fs.cat_ranges(paths, starts, stops, on_error="raise") if runs else []
-        for (start, stop), content in zip(runs, found, strict=True):
+        """Spans of bytes that cover the ranges, each with its start. They are fetched at once."""
+        spans = _joined(ranges)
+        starts, stops = [span[0] for span in spans], [span[1] for span in spans]
+        paths = [self.place.path] * len(spans)
+        found = self.place.fs.cat_ranges(paths, starts, stops, on_error="raise") if spans else []
+        for (start, stop), content in zip(spans, found, strict=True):
             if isinstance(content, BaseException):
                 raise content
             if len(content) == self.size > stop - start:
@@ -81,25 +81,25 @@ class RemoteFile:
     def _sent_whole(self, content: bytes) -> list[tuple[int, bytes]]:
         if self.size > _CACHED_BYTES:
             raise InputError(f"the server of {self.place} sends no parts of it: copy it to a disk")
-        for number, start in enumerate(range(0, self.size, _BLOCK)):
-            _blocks.put((self.opening, number), content[start : start + _BLOCK])
+        for number, start in enumerate(range(0, self.size, _PAGE)):
+            _pages.put((self.opening, number), content[start : start + _PAGE])
         return [(0, content)]
 
     def read(self, start: int, stop: int) -> bytes:
         """A short range through the cache, and a long one directly."""
-        if stop - start > 4 * _BLOCK:
+        if stop - start > 4 * _PAGE:
             ((first, content),) = self.fetch([(start, stop)])
             return content[start - first : stop - first]
-        numbers = range(start // _BLOCK, -(-stop // _BLOCK))
-        content = b"".join(map(self._block, numbers))
-        return content[start % _BLOCK :][: stop - start]
+        numbers = range(start // _PAGE, -(-stop // _PAGE))
+        content = b"".join(map(self._page, numbers))
+        return content[start % _PAGE :][: stop - start]
 
-    def _block(self, number: int) -> bytes:
-        if (block := _blocks.get((self.opening, number))) is None:
-            start = number * _BLOCK
-            ((first, content),) = self.fetch([(start, min(start + _BLOCK, self.size))])
-            _blocks.put((self.opening, number), block := content[start - first :][:_BLOCK])
-        return block
+    def _page(self, number: int) -> bytes:
+        if (page := _pages.get((self.opening, number))) is None:
+            start = number * _PAGE
+            ((first, content),) = self.fetch([(start, min(start + _PAGE, self.size))])
+            _pages.put((self.opening, number), page := content[start - first :][:_PAGE])
+        return page
 
     def open(self, ranges: Sequence[Range] = ()) -> "_Reader":
         """A file object, which has fetched some ranges beforehand."""
@@ -112,7 +112,7 @@ class RemoteFile:
         shape = [span.stop - span.start for span in box]
         values = np.empty(shape, dtype)
         offset += sum(span.start * stride for span, stride in zip(box, strides, strict=True))
-        # The last dimensions are one run of bytes, as far as the box fills them. Short rows are
+        # The last dimensions are one span of bytes, as far as the box fills them. Short rows are
         # fetched whole, since a request for each would cost more than the rest of them does.
         lead, length = len(shape), dtype.itemsize
         for axis in reversed(range(len(shape))):
@@ -124,20 +124,20 @@ class RemoteFile:
         starts = [offset + int(np.dot(corner, strides[:lead])) for corner in corners]
         file = self.open([(start, start + length) for start in starts])
         for corner, start in zip(corners, starts, strict=True):
-            run = file.piece(start, start + length)
-            values[corner] = np.ndarray(shape[lead:], dtype, run, strides=strides[lead:])
+            span = file.piece(start, start + length)
+            values[corner] = np.ndarray(shape[lead:], dtype, span, strides=strides[lead:])
         return values
 
 
 def _joined(ranges: Sequence[Range]) -> list[Range]:
-    runs: list[Range] = []
+    spans: list[Range] = []
     for start, stop in sorted(ranges):
-        is_near = bool(runs) and start - runs[-1][1] <= _WASTE * (stop - start)
-        if is_near and stop - runs[-1][0] <= _LONGEST_REQUEST:
-            runs[-1] = runs[-1][0], max(stop, runs[-1][1])
+        is_near = bool(spans) and start - spans[-1][1] <= _WASTE * (stop - start)
+        if is_near and stop - spans[-1][0] <= _LONGEST_REQUEST:
+            spans[-1] = spans[-1][0], max(stop, spans[-1][1])
         else:
-            runs.append((start, stop))
-    return runs
+            spans.append((start, stop))
+    return spans
 
 
 class _Reader(io.RawIOBase):
@@ -155,7 +155,7 @@ class _Reader(io.RawIOBase):
         return self._position
 
     def piece(self, start: int, stop: int) -> Any:
-        if after := bisect.bisect_right(self._fetched, start, key=lambda run: run[0]):
+        if after := bisect.bisect_right(self._fetched, start, key=lambda span: span[0]):
             first, content = self._fetched[after - 1]
             if stop <= first + len(content):
                 return memoryview(content)[start - first : stop - first]

@@ -23,7 +23,7 @@ _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 _MOST_ASKED = 2000
 
 
-def keep_meant_fills(raw: xr.Dataset) -> None:
+def drop_default_fills(raw: xr.Dataset) -> None:
     """In version 2 the fill value marks missing values, but zarr-python's default for it is 0.
 
     So 0 is a number, unless the values are packed or the writer gave the labels another fill.
@@ -36,7 +36,7 @@ def keep_meant_fills(raw: xr.Dataset) -> None:
             del variable.attrs["_FillValue"]
 
 
-def with_fill_settled(
+def settle_fill(
     array: zarr.Array, variable: xr.Variable, place: Place, folder: Place | None
 ) -> tuple[zarr.Array, dict[str, Any]]:
     """A chunk that was never written reads as the fill value, but so does one that holds only it.
@@ -47,7 +47,7 @@ def with_fill_settled(
     if fill != 0 or variable.attrs.get("_FillValue") == 0:
         return array, {"fill_value": fill}
     unit = array.shards or array.chunks
-    total = count_of_chunks(array)
+    total = math.prod(chunk_counts(array))
     if place.is_on_web and total > _MOST_ASKED:
         warn(
             f"the server of {place} does not list its chunks, and one that was never written "
@@ -83,17 +83,18 @@ def warn_of_unwritten_chunks(place: Place, name: str) -> None:
     """For an array with a fill of 0 that xarray opened, and whose values may have changed since."""
     with contextlib.suppress(FileNotFoundError, ValueError):
         array = zarr.open_array(place.zarr_store(read_only=True), path=name, mode="r")
-        folder = place / name
-        if (absent := count_of_chunks(array) - sum(1 for _ in _chunk_keys(array, folder))) > 0:
+        written = sum(1 for _ in _chunk_keys(array, place / name))
+        if (absent := math.prod(chunk_counts(array)) - written) > 0:
             warn(
                 f"{absent:,} chunk(s) of {place} were never written, and xarray reads them as a "
                 "stored 0: if their values are missing, give the store's path as the data"
             )
 
 
-def count_of_chunks(array: zarr.Array) -> int:
+def chunk_counts(array: zarr.Array) -> list[int]:
+    """The number of chunks along each dimension, or of shards if the array has them."""
     unit = array.shards or array.chunks
-    return math.prod(-(-size // length) for size, length in zip(array.shape, unit, strict=True))
+    return [-(-size // length) for size, length in zip(array.shape, unit, strict=True)]
 
 
 def _chunk_keys(array: zarr.Array, folder: Place | None) -> Iterator[str]:
@@ -113,9 +114,7 @@ def _chunk_keys(array: zarr.Array, folder: Place | None) -> Iterator[str]:
 
 
 def _asked_for(array: zarr.Array, folder: Place) -> list[str]:
-    counts = (
-        -(-size // n) for size, n in zip(array.shape, array.shards or array.chunks, strict=True)
-    )
-    keys = list(map(array.metadata.encode_chunk_key, itertools.product(*map(range, counts))))
+    numbers = itertools.product(*map(range, chunk_counts(array)))
+    keys = list(map(array.metadata.encode_chunk_key, numbers))
     with ThreadPoolExecutor(16) as pool:
         return list(itertools.compress(keys, pool.map(lambda key: (folder / key).is_file(), keys)))

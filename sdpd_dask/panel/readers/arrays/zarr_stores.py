@@ -4,6 +4,7 @@ import base64
 import contextlib
 import itertools
 import json
+import math
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -24,11 +25,7 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.arrays.opened import Opened, choose_group, with_inherited
 from sdpd_dask.panel.readers.arrays.zarr_chunks import ChunkFiles
-from sdpd_dask.panel.readers.arrays.zarr_fills import (
-    count_of_chunks,
-    keep_meant_fills,
-    with_fill_settled,
-)
+from sdpd_dask.panel.readers.arrays.zarr_fills import chunk_counts, drop_default_fills, settle_fill
 from sdpd_dask.panel.readers.formats import ZARR_KEYS, Format, is_zarr
 from sdpd_dask.panel.sources import read_in_boxes
 
@@ -64,7 +61,7 @@ class ZarrVariable:
 
     @property
     def count(self) -> int:
-        return max(1, count_of_chunks(self.array))
+        return max(1, math.prod(chunk_counts(self.array)))
 
     def chunk_names(self, indexers: Mapping[str, Any]) -> list[str]:
         """The files that hold some positions."""
@@ -115,14 +112,14 @@ def opened(place: Place, kind: Format, options: Options) -> Iterator[Opened]:
     else:
         group, raw, var = _array_in_its_group(place, kind, node, options)
     if node.metadata.zarr_format == 2 and kind is not Format.KERCHUNK:
-        keep_meant_fills(raw)
+        drop_default_fills(raw)
 
     def reader(name: str) -> tuple[ZarrVariable, dict[str, Any]]:
         array: Any = node if isinstance(node, zarr.Array) else group[name]
         folder = None
         if kind is Format.ZARR and not place.is_private:
             folder = place if array is node else place / array.path
-        array, attrs = with_fill_settled(array, raw.variables[name], place, folder)
+        array, attrs = settle_fill(array, raw.variables[name], place, folder)
         dims, files = raw.variables[name].dims, ChunkFiles.of(array, folder)
         return ZarrVariable(place, array, dims, folder, files), attrs
 
@@ -138,12 +135,8 @@ def _store(place: Place, kind: Format, options: Options) -> tuple[Store, str]:
         if references.get("gen"):  # Expanding these would run the file's own template code.
             raise InputError(f"{place} generates its references from templates: list them in full")
         remote = {"remote_options": {**options.storage_options, "asynchronous": True}}
-        fs = fsspec.filesystem(
-            "reference",
-            fo=place.path if place.is_local else references,
-            asynchronous=True,
-            **remote,
-        )
+        source = place.path if place.is_local else references
+        fs = fsspec.filesystem("reference", fo=source, asynchronous=True, **remote)
         return FsspecStore(fs, read_only=True, path=""), ""
     if not place.is_local:
         raise InputError(

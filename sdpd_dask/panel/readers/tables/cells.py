@@ -88,11 +88,11 @@ def decimal_mark(cells: Iterable[Any], given: str | None, commas: bool, where: o
     return given or "."
 
 
-def numbers(block: pd.DataFrame, decimal: str, where: object) -> np.ndarray:
-    """A block of cells as float64. Its index holds the row numbers, for messages."""
-    if all(dtype.kind in "biuf" for dtype in set(block.dtypes)):
-        return block.to_numpy(float, na_value=np.nan)
-    cells = block.to_numpy(object)
+def numbers(piece: pd.DataFrame, decimal: str, where: object) -> np.ndarray:
+    """A piece of cells as float64. Its index holds the row numbers, for messages."""
+    if all(dtype.kind in "biuf" for dtype in set(piece.dtypes)):
+        return piece.to_numpy(float, na_value=np.nan)
+    cells = piece.to_numpy(object)
     if decimal == ".":
         try:
             return np.where(cells == "", np.nan, cells).astype(float)
@@ -103,7 +103,7 @@ def numbers(block: pd.DataFrame, decimal: str, where: object) -> np.ndarray:
     if None in values:
         row = int(np.argmax(codes == values.index(None))) // cells.shape[1]
         raise InputError(
-            f"{where}, row {block.index[row]}: {str(distinct[values.index(None)])[:40]!r} is not "
+            f"{where}, row {piece.index[row]}: {str(distinct[values.index(None)])[:40]!r} is not "
             f"a number with the decimal mark {decimal!r}: mend it, or leave the cell empty"
         )
     return np.array(values)[codes].reshape(cells.shape)

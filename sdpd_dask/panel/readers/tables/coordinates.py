@@ -13,17 +13,13 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading
+from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.tables import sheet as sheets
 from sdpd_dask.panel.readers.tables.cells import numbers
 from sdpd_dask.panel.readers.tables.ids import are_names, as_ids, positions
 from sdpd_dask.panel.readers.tables.layout import coordinate_columns
 
 log = logging.getLogger(__name__)
-
-_ATTRS = {
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-}
 
 
 def coordinate_variables(values: Mapping[str, Any], dim: str = "location") -> dict[str, Any]:
@@ -32,7 +28,7 @@ def coordinate_variables(values: Mapping[str, Any], dim: str = "location") -> di
             f"a latitude is {np.nanmax(np.abs(values['lat'])):g}, beyond the pole: see whether lat "
             "and lon are swapped, and name plane coordinates x and y"
         )
-    return {name: xr.Variable(dim, column, _ATTRS.get(name)) for name, column in values.items()}
+    return {name: xr.Variable(dim, v, cf.ATTRS.get(name)) for name, v in values.items()}
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ class Coordinates:
         plain = options.replace(sheet=None, header="yes")
         with reading(places[0] if places else "the coordinates"):
             sheet = sheets.of_files(places, plain) if places else sheets.of_frame(source)
-            table = pd.concat(sheet.blocks())
+            table = pd.concat(sheet.pieces())
         if not (columns := coordinate_columns(sheet, options)):
             raise InputError(
                 f"cannot find coordinates in {sheet.name}: name its columns with lat and lon, "

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sdpd_dask.base.errors import InputError, some, warn
-from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.readers.tables.cells import label
@@ -40,7 +39,7 @@ _INDEX = re.compile(r"|index|unnamed:_\d+|#")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     kind: str  #: "long", "wide" (a column a location) or "time-columns".
     time: list[int]  #: One column, several that spell a date together, or none.
     location: list[int]  #: One column, the coordinates, or none.
@@ -54,20 +53,18 @@ def _key(name: str) -> str:
 
 
 def date_part(name: str) -> str | None:
-    return next(
-        (part for part, names in _DATE_PARTS.items() if re.fullmatch(names, _key(name))), None
-    )
+    parts = (part for part, names in _DATE_PARTS.items() if re.fullmatch(names, _key(name)))
+    return next(parts, None)
 
 
-def select_remedy(sheet: Sheet, layout: Layout) -> str:
+def select_remedy(sheet: Sheet, layout: ColumnRoles) -> str:
     """If a further column tells apart the rows of one location and time: how to pick by it."""
     key = [*layout.time, *layout.location]
     rows = sheet.first[sheet.first.duplicated(key, keep=False)] if key else sheet.first[:0]
     for k in [k for k in sheet.first.columns if k not in (*key, *layout.values)][:30]:
         labels = rows[k].map(label).unique()
-        if 1 < len(labels) <= len(rows) / 2 and len(rows.drop_duplicates([*key, k])) > len(
-            rows.drop_duplicates(key)
-        ):
+        is_category = 1 < len(labels) <= len(rows) / 2
+        if is_category and rows.duplicated([*key, k]).sum() < rows.duplicated(key).sum():
             return (
                 f"its column {sheet.names[k]!r} tells them apart ({some(labels)}), so pick one "
                 f"with select, as in --select '{sheet.names[k]}={labels[0]}'"
@@ -81,13 +78,13 @@ def is_total(name: str) -> bool:
     return found
 
 
-def coordinate_columns(sheet: Sheet, options: Options, named: bool = True) -> dict[str, int]:
-    """Columns by the names "lat" and "lon", or "x" and "y". `named` uses the options' names."""
+def coordinate_columns(sheet: Sheet, options: Options | None = None) -> dict[str, int]:
+    """The columns of "lat" and "lon", or of "x" and "y": as `options` name them, or by guess."""
     keys = [_key(name) for name in sheet.names]
-    found = {}
-    for axis, given in ("lat", options.lat), ("lon", options.lon):
-        matches = [k for k, key in enumerate(keys) if cf.is_named(axis, key)]  # type: ignore[arg-type]
-        if given and named:
+    found: dict[str, int] = {}
+    for axis in cf.AXES:
+        matches = [k for k, key in enumerate(keys) if cf.is_named(axis, key)]
+        if given := getattr(options, axis, None):
             found[axis] = sheet.column(given)
         elif matches:
             found[axis] = matches[0]
@@ -97,9 +94,9 @@ def coordinate_columns(sheet: Sheet, options: Options, named: bool = True) -> di
     return found if len(found) == 2 else {}
 
 
-def find_layout(sheet: Sheet, options: Options) -> Layout:
+def find_layout(sheet: Sheet, options: Options) -> ColumnRoles:
     names, kind = sheet.names, options.layout
-    coordinates = coordinate_columns(sheet, options, named=options.coordinates is None)
+    coordinates = coordinate_columns(sheet, options if options.coordinates is None else None)
     value = [] if options.var is None or kind in ("wide", "time-columns") else [options.var]
     location = [] if options.location_dim is None else [sheet.column(options.location_dim)]
     header = sheet.header or []
@@ -115,12 +112,8 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
     free = [k for k in range(len(names)) if k not in taken and k not in coordinates.values()]
     if sheet.header is not None:
         free = [k for k in free if not _INDEX.fullmatch(_key(names[k]))]
-    if kind != "wide":
-        location = (
-            location
-            or _location_column(sheet, free, time, bool(chosen))
-            or list(coordinates.values())
-        )
+    if kind != "wide" and not location:
+        location = _location_column(sheet, free, time, bool(chosen)) or list(coordinates.values())
     if kind == "long" or (kind == "auto" and (location or chosen)):
         for role, columns in ("time_dim", time), ("location_dim", location):
             if not columns:
@@ -135,11 +128,11 @@ def find_layout(sheet: Sheet, options: Options) -> Layout:
                 f"cannot tell which column of {sheet.name} holds the values: choose var from "
                 f"{some([names[k] for k in values] or names, 12)}, or set layout if it is not long"
             )
-        return Layout("long", time, location, values, coordinates)
+        return ColumnRoles("long", time, location, values, coordinates)
     if text := [names[k] or f"number {k + 1}" for k in free if not sheet.is_numeric(k)]:
         warn(f"the columns {some(text)} of {sheet.name} hold text, and are left out")
     values = [k for k in free if sheet.is_numeric(k) and not is_total(names[k])]
-    return Layout("wide", time, [], values, {})
+    return ColumnRoles("wide", time, [], values, {})
 
 
 def _time_columns(sheet: Sheet, options: Options, location: list[int]) -> list[int]:
@@ -218,7 +211,7 @@ def _location_column(sheet: Sheet, free: list[int], time: list[int], has_value: 
         found = [k for k in found if k in named] or found
         if all(sheet.first.groupby(a)[b].nunique().max() == 1 for a in found for b in found):
             found = found[:1] if repeats else found  # Names and codes of the same places.
-    unknown = several or (repeats and not coordinate_columns(sheet, Options(READING, {})))
+    unknown = several or (repeats and not coordinate_columns(sheet))
     if len(found) > 1 or (unknown and not found):
         apart = [k for k in free[:30] if not sheet.first.duplicated([*time, k]).any()]
         choices = some([sheet.names[k] for k in found or apart or free], 12)
@@ -231,17 +224,15 @@ def _location_column(sheet: Sheet, free: list[int], time: list[int], has_value: 
 
 def _times_across(
     sheet: Sheet, kind: str, dated: list[int], location: list[int], coordinates: dict[str, int]
-) -> Layout:
+) -> ColumnRoles:
     others = [k for k in range(len(sheet.names)) if k not in (*location, *coordinates.values())]
     if len(dated) < 4:
         dated = [k for k in others if sheet.is_numeric(k) and (k or location)]
     labels = [k for k in others if k not in set(dated)]
     labels.sort(key=lambda k: sheet.is_numeric(k) and not sheet.names[k])  # Row numbers last.
     labels.sort(key=lambda k: any(isinstance(c, float) and c % 1 > 0 for c in sheet.filled(k)))
-    named = [
-        k for k in labels if _LOCATION.fullmatch(key := _key(sheet.names[k])) and key != "unit"
-    ]
-    named = [k for k in named if sheet.first[k].nunique() > 1]
+    named = [k for k in labels if _LOCATION.fullmatch(_key(sheet.names[k]))]
+    named = [k for k in named if _key(sheet.names[k]) != "unit" and sheet.first[k].nunique() > 1]
     distinct = [k for k in labels if not sheet.first[k].duplicated().any()]
     location = location or (distinct or named or labels)[:1]
     if kind == "auto" and not location and not coordinates and looks_like_year(sheet.names[0]):
@@ -251,4 +242,4 @@ def _times_across(
         )
     if location and not distinct and coordinates and location[0] in labels:
         location = []
-    return Layout("time-columns", [], location, dated, coordinates)
+    return ColumnRoles("time-columns", [], location, dated, coordinates)

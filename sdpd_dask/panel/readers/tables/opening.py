@@ -19,20 +19,16 @@ from sdpd_dask.panel.readers.tables.layout import find_layout, select_remedy
 from sdpd_dask.panel.readers.tables.pivot import pivot
 from sdpd_dask.panel.readers.tables.sheet import Sheet
 from sdpd_dask.panel.sources import ArraySource
-from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.time.labels import Stamps
 
 
 def open_table(
-    sheet: Sheet,
-    identity: Identity | None,
-    options: Options,
-    coordinates: Locator | None,
+    sheet: Sheet, identity: Identity | None, options: Options, coordinates: Locator | None
 ) -> Panel:
     """Read the whole table into a temporary file. If its identity is not known, hash it."""
     sheet = sheet.selecting(options.select)
     layout = find_layout(sheet, options)
-    table = pivot(sheet, layout, options, Spill.folder_for(options.scratch))
+    table = pivot(sheet, layout, options)
     coords: dict[str, Any] = coordinate_variables(table.coordinates)
     if table.ids is not None:
         names = pd.Index([label(name) for name in table.ids])

@@ -11,10 +11,10 @@ import pandas as pd
 
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.options import Options
-from sdpd_dask.panel.readers.scatter import ENTRY, Entries, listed_order, scatter
+from sdpd_dask.panel.readers.scatter import OBSERVATION, Observations, listed_order, scatter
 from sdpd_dask.panel.readers.tables.cells import label, numbers
 from sdpd_dask.panel.readers.tables.dates import joined_date, parse_times
-from sdpd_dask.panel.readers.tables.layout import Layout, date_part, is_total, select_remedy
+from sdpd_dask.panel.readers.tables.layout import ColumnRoles, date_part, is_total, select_remedy
 from sdpd_dask.panel.readers.tables.sheet import Sheet
 from sdpd_dask.panel.spill import Spill
 
@@ -40,18 +40,18 @@ class _Codes:
         self.labels: list[Any] = []
         self._known: dict[str, int] = {}
 
-    def of(self, block: pd.DataFrame) -> np.ndarray:
+    def of(self, piece: pd.DataFrame) -> np.ndarray:
         if len(self.columns) == 1:
-            codes, cells = pd.factorize(block[self.columns[0]], use_na_sentinel=False)
+            codes, cells = pd.factorize(piece[self.columns[0]], use_na_sentinel=False)
             distinct = list(cells)
         else:
-            codes, rows = pd.MultiIndex.from_frame(block[self.columns]).factorize()
+            codes, rows = pd.MultiIndex.from_frame(piece[self.columns]).factorize()
             distinct = [self._joined([label(cell) for cell in row]) for row in rows]
         numbered = np.empty(len(distinct), np.int32)
         for k, cell in enumerate(distinct):
             if not (key := label(cell)):
                 raise InputError(
-                    f"{self.sheet.name}, row {block.index[np.argmax(codes == k)]}: "
+                    f"{self.sheet.name}, row {piece.index[np.argmax(codes == k)]}: "
                     f"the {self.what} is empty. Fill it in, or delete the row"
                 )
             numbered[k] = self._known.setdefault(key, len(self._known))
@@ -67,7 +67,7 @@ class _Codes:
         return joined_date(self._parts, parts)
 
 
-class _Places:
+class _Positions:
     """Each location's coordinates, which all of its rows must agree on."""
 
     def __init__(self, sheet: Sheet, columns: dict[str, int], options: Options) -> None:
@@ -75,17 +75,17 @@ class _Places:
         self.decimal = sheet.decimal(list(columns.values()), options) if columns else "."
         self.values = np.empty((0, len(columns)))
 
-    def add(self, block: pd.DataFrame, codes: np.ndarray, ids: list[Any]) -> None:
+    def add(self, piece: pd.DataFrame, codes: np.ndarray, ids: list[Any]) -> None:
         if not self.columns:
             return
-        found = numbers(block[list(self.columns.values())], self.decimal, self.sheet.name)
+        found = numbers(piece[list(self.columns.values())], self.decimal, self.sheet.name)
         new = np.full((max(0, codes.max() + 1 - len(self.values)), 2), np.nan)
         self.values = np.r_[self.values, new] if len(new) else self.values
         unknown = np.isnan(self.values[codes]).any(axis=1) & ~np.isnan(found).any(axis=1)
         self.values[codes[unknown][::-1]] = found[unknown][::-1]
         if (moved := (np.abs(self.values[codes] - found) > _SAME_PLACE).any(axis=1)).any():
             raise InputError(
-                f"{self.sheet.name}, row {block.index[moved.argmax()]}: the location "
+                f"{self.sheet.name}, row {piece.index[moved.argmax()]}: the location "
                 f"{label(ids[codes[moved.argmax()]])!r} has other coordinates than before. "
                 "Give it one pair, or put them in a file of coordinates"
             )
@@ -94,34 +94,34 @@ class _Places:
         return dict(zip(self.columns, self.values.T, strict=True))
 
 
-def pivot(sheet: Sheet, layout: Layout, options: Options, folder: str | None) -> Pivoted:
+def pivot(sheet: Sheet, layout: ColumnRoles, options: Options) -> Pivoted:
     if len(layout.values) < (1 if layout.kind == "long" else 2):
         raise InputError(f"{sheet.name} has too few columns of numbers for a panel: check layout")
     decimal = sheet.decimal(layout.values, options)
     columns = layout.coordinates if options.coordinates is None else {}
-    places, times = _Places(sheet, columns, options), _Codes(sheet, layout.time, "time")
+    places, times = _Positions(sheet, columns, options), _Codes(sheet, layout.time, "time")
     ids = _Codes(sheet, layout.location, "location")
     rows: list[np.ndarray] = []
-    file = Spill.temporary_file(folder)
+    file = Spill.temporary_file(options.scratch)
     try:
-        for block in _without_totals(sheet, (layout.time + layout.location)[:1]):
-            values = numbers(block[layout.values], decimal, sheet.name)
+        for piece in _without_totals(sheet, (layout.time + layout.location)[:1]):
+            values = numbers(piece[layout.values], decimal, sheet.name)
             start = sum(map(len, rows))
-            codes = ids.of(block) if layout.location else np.arange(start, start + len(block))
-            places.add(block, codes, ids.labels)
+            codes = ids.of(piece) if layout.location else np.arange(start, start + len(piece))
+            places.add(piece, codes, ids.labels)
             if layout.kind == "long":
-                values = np.rec.fromarrays([times.of(block), codes, values[:, 0]], ENTRY)
+                values = np.rec.fromarrays([times.of(piece), codes, values[:, 0]], OBSERVATION)
             else:
-                rows.append(times.of(block) if layout.time else codes)
+                rows.append(times.of(piece) if layout.time else codes)
             file.write(np.ascontiguousarray(values).data)
         labels = _times(sheet, layout, times.labels, options) if layout.time else None
         _warn_of_near_twins(ids.labels, sheet.name)
         if layout.kind == "long":
             with file:
-                entries = Entries(file, labels, ids.labels, sheet.name)
+                observed = Observations(file, labels, ids.labels, sheet.name)
                 remedy = select_remedy(sheet, layout)
-                spill, labels = scatter(entries, options.duplicates, folder, remedy)
-                order = listed_order(entries)
+                spill, labels = scatter(observed, options, remedy)
+                order = listed_order(observed)
             return Pivoted(spill, False, labels, ids.labels, places.by_name(), order)
     except BaseException:
         file.close()
@@ -149,7 +149,7 @@ def _labels(cells: Sequence[Any], options: Options, where: str, name: str = "") 
         return pd.Index([label(cell) for cell in cells], dtype=object)
 
 
-def _times(sheet: Sheet, layout: Layout, cells: list[Any], options: Options) -> pd.Index:
+def _times(sheet: Sheet, layout: ColumnRoles, cells: list[Any], options: Options) -> pd.Index:
     times = _labels(cells, options, sheet.name, sheet.names[layout.time[0]])
     is_date = re.search("date|datum", sheet.names[layout.time[0]], re.I)
     if is_date and times.dtype.kind in "if" and 10_000 < times.min() <= times.max() < 80_000:
@@ -167,8 +167,8 @@ def _warn_of_near_twins(ids: list[Any], name: str) -> None:
 
 
 def _without_totals(sheet: Sheet, columns: list[int]) -> Iterator[pd.DataFrame]:
-    for block in sheet.blocks():
-        last = label(block.iloc[-1, min(columns)]) if columns else ""
-        block = block.iloc[:-1] if is_total(last or label(block.iloc[-1, 0])) else block
-        if len(block):
-            yield block
+    for piece in sheet.pieces():
+        last = label(piece.iloc[-1, min(columns)]) if columns else ""
+        piece = piece.iloc[:-1] if is_total(last or label(piece.iloc[-1, 0])) else piece
+        if len(piece):
+            yield piece

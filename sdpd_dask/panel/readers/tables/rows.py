@@ -99,7 +99,7 @@ def _sampled(items: Iterator[Any], size: Any) -> list[Any]:
     return sample
 
 
-class Rows:
+class TableRows:
     """Iterating gives the table's rows once: no titles, comments or blank rows."""
 
     def __init__(self, place: Place, options: Options) -> None:

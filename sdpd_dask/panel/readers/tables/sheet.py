@@ -1,4 +1,4 @@
-"""Any table as a header and a stream of blocks, whatever it is stored in."""
+"""Any table as a header and a stream of pieces, whatever it is stored in."""
 
 import itertools
 import re
@@ -18,14 +18,14 @@ from sdpd_dask.panel.readers.tables import cells
 from sdpd_dask.panel.readers.tables.cells import is_number, label
 from sdpd_dask.panel.readers.tables.dates import looks_like_time, looks_like_year
 from sdpd_dask.panel.readers.tables.eurostat import unpacked
-from sdpd_dask.panel.readers.tables.rows import Row, Rows, extent
+from sdpd_dask.panel.readers.tables.rows import Row, TableRows, extent
 
-_BLOCK_CELLS = 1 << 19
+_PIECE_CELLS = 1 << 19
 
 
 @dataclass
 class Sheet:
-    """In each block, columns are numbered from 0, and the index holds row numbers."""
+    """In each piece, columns are numbered from 0, and the index holds row numbers."""
 
     name: str
     header: list[Any] | None
@@ -34,16 +34,16 @@ class Sheet:
     commas: bool = True
 
     @classmethod
-    def of(cls, name: str, header: Any, blocks: Iterator[pd.DataFrame], **facts: Any) -> "Sheet":
-        if (first := next(blocks, None)) is None or first.empty:
+    def of(cls, name: str, header: Any, pieces: Iterator[pd.DataFrame], **facts: Any) -> "Sheet":
+        if (first := next(pieces, None)) is None or first.empty:
             raise InputError(f"{name} has no rows of data: check the file")
-        return cls(name, header, first, blocks, **facts)
+        return cls(name, header, first, pieces, **facts)
 
     @property
     def names(self) -> list[str]:
         return [label(name) for name in self.header or [""] * self.first.shape[1]]
 
-    def blocks(self) -> Iterator[pd.DataFrame]:
+    def pieces(self) -> Iterator[pd.DataFrame]:
         """The whole table, once."""
         return itertools.chain([self.first], self.rest)
 
@@ -54,23 +54,23 @@ class Sheet:
         wanted = {self.column(name): text for name, text in select.items()}
         others = [k for k in range(len(self.names)) if k not in wanted]
 
-        def matching(block: pd.DataFrame) -> pd.DataFrame:
+        def matching(piece: pd.DataFrame) -> pd.DataFrame:
             for k, text in wanted.items():
-                codes, distinct = pd.factorize(block[k], use_na_sentinel=False)
-                block = block[np.array([label(cell) == text for cell in distinct], bool)[codes]]
-            return block[others].set_axis(range(len(others)), axis=1)
+                codes, distinct = pd.factorize(piece[k], use_na_sentinel=False)
+                piece = piece[np.array([label(cell) == text for cell in distinct], bool)[codes]]
+            return piece[others].set_axis(range(len(others)), axis=1)
 
-        blocks = (block for block in map(matching, self.blocks()) if len(block))
+        pieces = (piece for piece in map(matching, self.pieces()) if len(piece))
         start: list[pd.DataFrame] = []
-        while sum(map(len, start)) < len(self.first) and (more := next(blocks, None)) is not None:
-            start.append(more)  # The layout is judged by the first block, so it must not be thin.
+        while sum(map(len, start)) < len(self.first) and (more := next(pieces, None)) is not None:
+            start.append(more)  # The layout is judged by the first piece, so it must not be thin.
         if not start:
             seen = (
                 f"{self.names[k]} has {some(self.first[k].map(label).unique())}" for k in wanted
             )
             raise InputError(f"no row of {self.name} matches select: {'; '.join(seen)}")
         header = self.header and [self.header[k] for k in others]
-        return Sheet(self.name, header, pd.concat(start), blocks, self.commas)
+        return Sheet(self.name, header, pd.concat(start), pieces, self.commas)
 
     def column(self, name: str) -> int:
         """The column that an option names."""
@@ -100,16 +100,16 @@ def of_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Sheet:
         raise InputError("the DataFrame's columns have several levels: select one variable first")
     levels = [] if _is_row_count(frame.index) else range(frame.index.nlevels)
     header = [*(frame.index.names[k] or "" for k in levels), *frame.columns]
-    rows = max(1, 8 * _BLOCK_CELLS // max(1, len(header)))
+    rows = max(1, 8 * _PIECE_CELLS // max(1, len(header)))
 
-    def blocks() -> Iterator[pd.DataFrame]:
+    def pieces() -> Iterator[pd.DataFrame]:
         for start in range(0, len(frame), rows):
             part = frame.iloc[start : start + rows]
             index = [pd.Series(part.index.get_level_values(k)) for k in levels]
-            block = pd.concat([*index, part.reset_index(drop=True)], axis=1, ignore_index=True)
-            yield block.set_axis(np.arange(len(block)) + start)
+            piece = pd.concat([*index, part.reset_index(drop=True)], axis=1, ignore_index=True)
+            yield piece.set_axis(np.arange(len(piece)) + start)
 
-    return Sheet.of(name, header, blocks())
+    return Sheet.of(name, header, pieces())
 
 
 def _is_row_count(index: pd.Index) -> bool:
@@ -128,7 +128,7 @@ def of_files(places: Sequence[Place], options: Options) -> Sheet:
             if other.names != names:
                 raise InputError(f"{place} and {places[0]} differ in their columns: match them")
             sheet.name = other.name  # So that a message about a row names the row's file.
-            yield from other.blocks()
+            yield from other.pieces()
         if len(places) > 1:
             sheet.name = f"{places[0]} and the {len(places) - 1:,} other file(s)"
 
@@ -138,9 +138,9 @@ def of_files(places: Sequence[Place], options: Options) -> Sheet:
 
 def _of_file(place: Place, options: Options) -> Sheet:
     if (kind := recognise(place)) is not Format.TABLE:
-        blocks = _parquet_blocks(place) if kind is Format.PARQUET else _stata_blocks(place)
-        return Sheet.of(str(place), next(blocks), blocks)
-    source = Rows(place, options)
+        pieces = _parquet_pieces(place) if kind is Format.PARQUET else _stata_pieces(place)
+        return Sheet.of(str(place), next(pieces), pieces)
+    source = TableRows(place, options)
     rows = unpacked(iter(source), place)
     start = list(itertools.islice(rows, len(source.sample)))
     width = max(extent(row) for _, row in start[:1] + start[1:] * (options.header != "yes"))
@@ -150,38 +150,37 @@ def _of_file(place: Place, options: Options) -> Sheet:
         header = header[: (width := extent(header))]
         start = start[_rows_of_units([row for _, row in start[:3]]) :]
     body = _data_rows(itertools.chain(start, rows), header)
-    blocks = as_blocks(body, width, place, padded=source.separator != " ")
-    return Sheet.of(str(place), header, blocks, commas=source.separator == ",")
+    pieces = as_pieces(body, width, place, padded=source.separator != " ")
+    return Sheet.of(str(place), header, pieces, commas=source.separator == ",")
 
 
-def _parquet_blocks(place: Place) -> Iterator[Any]:
-    """The header, and then the blocks."""
+def _parquet_pieces(place: Place) -> Iterator[Any]:
+    """The header, and then the pieces."""
     parquet = require("pyarrow.parquet", "tables", "reading Parquet")
     with place.fs.open(place.path, "rb") as file:
         table, start = parquet.ParquetFile(file), 1
         names = ["" if n.startswith("__index_level_") else n for n in table.schema_arrow.names]
         yield names
-        for batch in table.iter_batches(max(1, 4 * _BLOCK_CELLS // len(names))):
-            block = batch.rename_columns(list(map(str, range(len(names))))).to_pandas(
-                ignore_metadata=True
-            )
-            yield block.set_axis(range(len(names)), axis=1).set_axis(block.index + start)
-            start += len(block)
+        for batch in table.iter_batches(max(1, 4 * _PIECE_CELLS // len(names))):
+            numbered = batch.rename_columns(list(map(str, range(len(names)))))
+            piece = numbered.to_pandas(ignore_metadata=True)
+            yield piece.set_axis(range(len(names)), axis=1).set_axis(piece.index + start)
+            start += len(piece)
 
 
-def _stata_blocks(place: Place) -> Iterator[Any]:
-    """The header, and then the blocks. Values that have labels are given as those."""
+def _stata_pieces(place: Place) -> Iterator[Any]:
+    """The header, and then the pieces. Values that have labels are given as those."""
     with place.fs.open(place.path, "rb") as file, pd.read_stata(file, iterator=True) as table:
         yield (names := list(table.variable_labels()))
         while True:
-            # pandas warns that a block may lack some labels, which does not matter here.
+            # pandas warns that a piece may lack some labels, which does not matter here.
             with warnings.catch_warnings(action="ignore"):
                 try:
-                    block = table.read(max(1, 4 * _BLOCK_CELLS // len(names)))
+                    piece = table.read(max(1, 4 * _PIECE_CELLS // len(names)))
                 except StopIteration:
                     return
-            block = block.astype(dict.fromkeys(block.select_dtypes("category"), object))
-            yield block.set_axis(range(len(names)), axis=1).set_axis(block.index + 1)
+            piece = piece.astype(dict.fromkeys(piece.select_dtypes("category"), object))
+            yield piece.set_axis(range(len(names)), axis=1).set_axis(piece.index + 1)
 
 
 def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
@@ -212,19 +211,16 @@ def _rows_of_units(rows: list[list[Any]]) -> int:
     """How many rows under the header give units or descriptions, where later rows have numbers."""
 
     def is_value(cell: Any) -> bool:
-        found = (
-            cells.number(cell, ".") if cells.number(cell, ",") is None else cells.number(cell, ",")
-        )
-        return looks_like_time(cell) or (found is not None and not np.isnan(found))
+        readings = cells.number(cell, "."), cells.number(cell, ",")
+        return looks_like_time(cell) or any(map(pd.notna, readings))
 
     for count, row in enumerate(rows):
         values = [label(cell) for cell in row if is_value(cell)]
         words = [k for k, cell in enumerate(row) if not (is_number(cell) or is_value(cell))]
         over_numbers = any(k < len(rows[-1]) and is_value(rows[-1][k]) for k in words)
         is_dashes = not label(row[0]) and {label(cell) for cell in row} == {"", "-"}
-        if set(values) - {"1"} or not (
-            over_numbers or is_dashes
-        ):  # 1 is the unit of a pure number.
+        # A 1 does not count as a value, since it is the unit of a pure number.
+        if set(values) - {"1"} or not (over_numbers or is_dashes):
             return count
     return 0
 
@@ -241,14 +237,14 @@ def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
             yield row
 
 
-def as_blocks(
+def as_pieces(
     rows: Iterable[Row], width: int, where: object, padded: bool = True
 ) -> Iterator[pd.DataFrame]:
     """`padded` allows short rows, since spreadsheets leave out empty cells at the end."""
     rows = iter(rows)
-    while block := list(itertools.islice(rows, max(1, _BLOCK_CELLS // width))):
-        table = np.empty((len(block), width), object)
-        for k, (number, row) in enumerate(block):
+    while piece := list(itertools.islice(rows, max(1, _PIECE_CELLS // width))):
+        table = np.empty((len(piece), width), object)
+        for k, (number, row) in enumerate(piece):
             if len(row) != width:
                 if extent(row) > width or (len(row) < width and not padded):
                     raise InputError(
@@ -257,4 +253,4 @@ def as_blocks(
                     )
                 row = (row + [""] * width)[:width]
             table[k] = row
-        yield pd.DataFrame(table, [number for number, _ in block], dtype=object, copy=False)
+        yield pd.DataFrame(table, [number for number, _ in piece], dtype=object, copy=False)

@@ -12,7 +12,7 @@ _WIDEST = 8
 _SAME = 1e-3  # In degrees.
 
 
-def without_halos(
+def without_overlaps(
     array: xr.DataArray, dims: tuple[str, ...], kept: dict[str, Positions], where: object
 ) -> dict[str, Positions]:
     """The `kept` positions, less those of a curvilinear grid that repeat others."""
