@@ -1,4 +1,10 @@
-"""Telling time, space and other dimensions apart: by CF attributes first, then by name."""
+"""Recognising the variable, the time and the coordinates of a dataset.
+
+Users need not say which dimension is time or which variable is the latitude. These functions decide
+by the attributes of the Climate and Forecast (CF) conventions where a file has them, and otherwise
+by the names that data providers commonly use. The readers, the builders of W and the maps all use
+them. A "further" dimension is one that is neither time nor space, such as a level.
+"""
 
 import datetime
 import re
@@ -76,7 +82,7 @@ def is_periodic_angle(coordinate: xr.DataArray) -> bool:
 
 
 def holds_dates(variable: xr.DataArray) -> bool:
-    """By its type or its units."""
+    """Whether a variable holds dates, going by its type or by units such as "days since"."""
     if variable.dtype == object:
         first = variable.variable[(0,) * variable.ndim].values.item() if variable.size else None
         return isinstance(first, cftime.datetime | datetime.date) or hasattr(first, "to_timestamp")
@@ -125,11 +131,12 @@ def is_further_name(name: object) -> bool:
 
 
 def is_list_dim(dim: str) -> bool:
+    """Whether a dimension's name is that of a list of locations, such as "station" or "cell"."""
     return bool(_LIST_NAMES.fullmatch(dim.lower()))
 
 
 def is_label(variable: xr.DataArray) -> bool:
-    """Whether a variable says where or when, and so is no panel."""
+    """Whether a variable holds ids, times or positions, and so cannot be the panel's values."""
     if variable.attrs.get("cf_role") or _is_marked_time(variable) or holds_dates(variable):
         return True
     is_named_so = str(variable.name).lower() in ("lat", "lon", "latitude", "longitude")
@@ -137,15 +144,17 @@ def is_label(variable: xr.DataArray) -> bool:
 
 
 def has(array: xr.DataArray, name: str) -> bool:
+    """Whether an array has a dimension or a coordinate of this name."""
     return name in array.dims or name in array.coords
 
 
 def is_ours(dataset: xr.Dataset) -> bool:
+    """Whether this package wrote the dataset."""
     return '"format_version"' in str(dataset.attrs.get("provenance", ""))[:200]
 
 
 def _time_rank(array: xr.DataArray, dim: str) -> int:
-    """How surely a dimension is time: 3 by its labels, 2 by its name, 1 by other dates, 0 not."""
+    """The evidence that a dimension is time: 3 its labels, 2 its name, 1 dates along it, 0 none."""
     if dim in array.coords and (holds_dates(array[dim]) or _is_marked_time(array[dim])):
         return 3
     if _TIME_NAMES.fullmatch(dim.lower()):
@@ -209,7 +218,7 @@ def find_variable(dataset: xr.Dataset, var: str | None, time_dim: str | None) ->
 
 
 def find_time_dim(array: xr.DataArray, time_dim: str | None) -> str:
-    """`time_dim` may also name the variable that holds the dimension's dates."""
+    """The dimension of time. The user's `time_dim` may name it, or a variable along it."""
     dims = [str(dim) for dim in array.dims]
     if time_dim in array.coords and array[time_dim].ndim == 1:
         return str(array[time_dim].dims[0])

@@ -1,7 +1,9 @@
-"""The terms of the option `exog`, and opening the variables behind them.
+"""Parsing the option `exog`, and opening the covariates that it names beside the panel.
 
-A term is a variable's name, with ``W*`` before it for its spatial lag and ``(t-1)`` after it for an
-earlier time. A variable over time alone, such as a climate index, is shared by all locations.
+Each entry of `exog` is a term of the regression: a variable's name, with ``W*`` before it for its
+spatial lag and ``(t-1)`` after it for an earlier time. Each variable is opened from the same input
+as the panel. One over time alone, such as a climate index, is shared by all locations. Fits,
+forecasts and backtests call `with_covariates`.
 """
 
 import contextlib
@@ -38,7 +40,7 @@ def parse_term(label: str, known: Sequence[str] = ()) -> tuple[str, bool, int]:
 
 
 def with_covariates(panel: Panel, data: Any, exog: Sequence[str], options: Options) -> Panel:
-    """`panel` is what `options` make of `data`, before any transform."""
+    """The panel with its covariates and terms. It must come from `data`, and be untransformed."""
     if len(set(exog)) < len(exog):
         raise InputError("exog names a term twice: give each once")
     if exog and isinstance(data, xr.DataArray | np.ndarray):
@@ -58,7 +60,7 @@ def with_covariates(panel: Panel, data: Any, exog: Sequence[str], options: Optio
 
 
 def _open(panel: Panel, data: Any, name: str, options: Options) -> Panel:
-    with without_warnings():  # The panel's own have been given.
+    with without_warnings():  # Opening the panel has raised the same warnings already.
         if (series := _over_time_alone(panel, data, name)) is not None:
             other = _shared(panel, series, options)
         else:
@@ -87,6 +89,8 @@ def open_dataset(place: Place) -> Iterator[xr.Dataset | None]:
 
 
 def _over_time_alone(panel: Panel, data: Any, name: str) -> xr.DataArray | None:
+    """The variable `name` if time is its only dimension, and otherwise None."""
+
     def found_in(dataset: Any) -> bool:
         is_dataset = isinstance(dataset, xr.Dataset)
         return is_dataset and name in dataset.variables and dataset[name].dims == (panel.time.dim,)
@@ -104,9 +108,11 @@ def _over_time_alone(panel: Panel, data: Any, name: str) -> xr.DataArray | None:
 
 
 def _shared(panel: Panel, series: xr.DataArray, options: Options) -> Panel:
-    """It is opened as a panel of two locations, so that its values are decoded as the data's are.
+    """A panel that repeats one series at every location.
 
-    Its own labels may lack the bounds or the dates that chose the data's times, so it takes those.
+    The series is opened as a tiny panel of two locations, so that it is unpacked and masked as the
+    data are. It takes the data's time axis, because its own labels may lack the bounds or the dates
+    by which the data's times were chosen.
     """
     if panel.time.used is None or len(panel.time.used) != len(series):
         raise InputError(f"the covariate {series.name!r} has other times than the data: match them")

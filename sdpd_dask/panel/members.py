@@ -1,4 +1,9 @@
-"""The labels along a further dimension of an input, or in a column of a table."""
+"""Listing the members of an input: the labels along a dimension that is neither time nor space.
+
+The option `by` asks for one fit for each ensemble member, level or scenario. This module finds the
+labels, in a dimension of an array or a column of a table. The caller then opens each member as its
+own panel with the option `select`.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -21,7 +26,7 @@ from sdpd_dask.panel.time.labels import decoded
 
 
 def members_of(data: Any, name: str, options: Options) -> dict[str, Any]:
-    """Each label in the input's order, by the text that `select` takes for it."""
+    """The labels along `name` in the input's order, each keyed by the text that selects it."""
     if isinstance(data, xr.Dataset | xr.DataArray):
         return dict(_in_arrays(data, name))
     if isinstance(data, pd.DataFrame | pd.Series):

@@ -1,4 +1,8 @@
-"""Finding the last time at which anything was observed, as in a store that was allocated ahead."""
+"""Finding the last time at which a panel has any value.
+
+A store that is appended to is often allocated ahead, and its last times are still empty. `opening`
+leaves those out for forecasts and for the option `last`, which count from the last observation.
+"""
 
 import math
 
@@ -11,7 +15,11 @@ _WINDOW_VALUES = 1 << 22
 
 
 def last_observed(panel: Panel) -> int | None:
-    """The last step that has a value. Mostly that is the very last, which one chunk shows."""
+    """The last time step with a value, or None.
+
+    Usually that is the final step, which one chunk in the middle of the last map shows. Otherwise
+    the panel is searched backwards in time.
+    """
     slots, (times, *space) = panel.time.slots, panel.source.edges
     last = int(slots.argmax())
     middle = [slice(*edges[len(edges) // 2 - 1 :][:2].tolist()) for edges in space]
@@ -29,7 +37,7 @@ def last_observed(panel: Panel) -> int | None:
 
 
 def _has_values(panel: Panel, window: Window) -> np.ndarray:
-    """For each time of the window."""
+    """For each time of a window, whether any location in it has a value."""
     values = panel.source.read(window)
     known = np.isfinite(values)
     with np.errstate(over="ignore"):

@@ -1,4 +1,8 @@
-"""Deciding what kind of input the user gave."""
+"""Opening the user's `data` argument as a panel.
+
+The argument may be a path, a URL, a glob, a DataFrame, an xarray object or an array. This module
+tells which it is and calls the reader for it. Every job that reads data starts at `open_panel`.
+"""
 
 import logging
 import os
@@ -49,7 +53,10 @@ def open_panel(data: Any, options: Options, to_last_observation: bool = False) -
 
 
 def _end_of_observations(panel: Panel, data: Any, options: Options) -> str | None:
-    """The last time that has a value, unless that is the panel's own last or there is none."""
+    """The label of the last time with a value. None if that is the final time, or there is none.
+
+    If all the times that the option `last` keeps are empty, ever longer spans are searched.
+    """
     if (step := last_observed(panel)) == panel.time.steps - 1:
         return None
     while step is None:
@@ -63,7 +70,7 @@ def _end_of_observations(panel: Panel, data: Any, options: Options) -> str | Non
 
 
 def open_span(data: Any, options: Options) -> Panel:
-    """The times that the options select, whether or not they hold values."""
+    """The panel of the times that the options select, even if the last of them are empty."""
     located = open_coordinates(options)
     beside = () if located is None else (located.identity,)
     if names_files(data):
@@ -99,6 +106,7 @@ def open_coordinates(options: Options) -> Coordinates | Shapes | None:
 
 
 def names_files(data: Any) -> bool:
+    """Whether `data` is a path, a URL, a Zarr store or a list of them, and not values in memory."""
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike | Store | Place)
 
@@ -106,6 +114,7 @@ def names_files(data: Any) -> bool:
 def _open_paths(
     target: Any, options: Options, located: Coordinates | Shapes | None
 ) -> tuple[Panel, Coordinates | Shapes | None]:
+    """The panel in some files, and the coordinates or shapes that locate it."""
     places = expand(target, options.storage_options)
     is_pattern = len(places) > 1 and isinstance(target, str | os.PathLike)
     name = redact(str(target if is_pattern else places[0]))

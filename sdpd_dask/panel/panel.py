@@ -1,4 +1,9 @@
-"""A panel: where its values are, when they were observed, and where."""
+"""The `Panel`, which describes an opened input to the rest of the package.
+
+A panel is one variable observed at many locations over the same times. The object holds the time
+axis, the locations, and a source from which the values can be read. The readers make it, the engine
+reads its values, and results take their labels from it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,13 +20,15 @@ from sdpd_dask.panel.time.axis import FEWEST_STEPS, TimeAxis
 class Term(NamedTuple):
     """A regressor: a covariate or its spatial lag, now or some steps earlier."""
 
-    covariate: int  #: Its place among the panel's covariates.
+    covariate: int  #: The index into the panel's `covariates`.
     spatial: bool
     lag: int
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One variable by time and location, with its labels. The values stay in `source`."""
+
     source: Source
     time: TimeAxis
     space: Space
@@ -34,9 +41,9 @@ class Panel:
     #: The last time, if empty ones after it were left out.
     observed_until: str | None = None
 
-    #: What passes do to the values as they read them: see `kernels.transforms`.
+    #: The logarithm or difference that is taken as the values are read: see `kernels.transforms`.
     transform: str | None = None
-    #: The source's times, if `time` lacks the first of them because of that.
+    #: The source's own time axis, if differencing has dropped the first step from `time`.
     stored_time: TimeAxis | None = None
     #: Further variables over the same times and locations, and the regressors made of them.
     covariates: tuple["Panel", ...] = ()
@@ -44,23 +51,26 @@ class Panel:
 
     @property
     def inputs(self) -> list[Identity]:
+        """Everything that the panel is read from, by which a job tells if its output is current."""
         return [self.identity, *self.beside, *(i for x in self.covariates for i in x.inputs)]
 
     @property
     def units(self) -> str | None:
-        """Those of the values that passes see."""
+        """The units of the values after the transform. A logarithm has none."""
         return None if "log" in (self.transform or "") else self.attrs.get("units")
 
     def alone(self) -> "Panel":
+        """The panel without its covariates."""
         return replace(self, covariates=(), terms=())
 
     def as_stored(self) -> "Panel":
-        """Alone, and without its transform."""
+        """The panel without its covariates and without its transform."""
         return replace(
             self.alone(), transform=None, time=self.stored_time or self.time, stored_time=None
         )
 
     def transformed(self, transform: str | None) -> "Panel":
+        """The panel under a transform. Differencing drops the first time, of the covariates too."""
         if not differences(transform):
             return replace(self, transform=transform)
         later = self.time.slots > 0

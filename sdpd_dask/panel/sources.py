@@ -1,4 +1,10 @@
-"""Where a panel's values come from. A source has shape (stored times, *space) and reads windows."""
+"""The interface through which the engine reads a panel's values, whatever holds them.
+
+A `Source` has the shape (stored times, *space). It is read in windows, which are boxes with a slice
+for each dimension, and its `edges` say where its stored chunks end, so that the planner can choose
+windows that decompress no chunk twice. The sources for arrays in memory and on dask are here, with
+helpers for windows and chunks. The source for files is in `readers.stored`.
+"""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -16,12 +22,12 @@ from sdpd_dask.base.storage import Place, reading
 Window = tuple[slice, ...]
 #: The positions along one dimension at which a new chunk starts, and the length at the end.
 Edges = np.ndarray
-#: What is kept along one dimension. A range takes no memory for each position.
+#: The stored positions that are used along one dimension, as a range if that is possible.
 Positions = np.ndarray | range
 
 
 def windows(grid: Sequence[Edges]) -> Iterator[Window]:
-    """The cells of a grid, in row-major order."""
+    """The windows into which the edges of each dimension cut an array, in row-major order."""
     return itertools.product(
         *([slice(int(a), int(b)) for a, b in itertools.pairwise(edges)] for edges in grid)
     )
@@ -47,11 +53,11 @@ def dense(values: Any, dtype: np.dtype) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Divisible:
-    """What reads a window, and can as cheaply read it in parts that fit the processor's cache."""
+    """A loader whose window can also be read in parts that fit the processor's cache."""
 
     #: For each dimension, where the window can be cut without reading anything twice.
     edges: tuple[Edges, ...]
-    #: From a part, counted from the window's own corner, to its values.
+    #: Reads a part, given as slices that count from the window's own corner.
     part: Callable[[Window], np.ndarray]
 
     def __call__(self) -> np.ndarray:
@@ -59,17 +65,20 @@ class Divisible:
 
 
 class Source(ABC):
+    """The values of a panel, which can be read a window at a time."""
+
     #: For each dimension, where the input can be cut without reading anything twice.
     edges: tuple[Edges, ...]
     dtype: np.dtype
-    #: Whether workers can fetch windows themselves. If not, the driver hands them over by scratch.
+    #: Whether workers can read windows themselves. If not, the process that runs the job copies the
+    #: values to scratch files for them.
     portable: bool = True
-    #: Whether reading again takes longer than to write a plain copy and read that.
+    #: Whether a second read would take longer than writing an uncompressed copy and reading that.
     costly: bool = True
 
     @abstractmethod
     def loaders(self, grid: Sequence[Edges]) -> list[Any]:
-        """For each of the grid's `windows`: a function that reads it, or a dask Delayed."""
+        """A loader for each of the `windows`: a function that reads it, or a dask Delayed."""
 
     def read(self, window: Window) -> np.ndarray:
         """One window, in this process."""
@@ -78,7 +87,7 @@ class Source(ABC):
 
     @property
     def places(self) -> list[Place]:
-        """What the workers must be able to see."""
+        """The files and stores that the workers must be able to reach."""
         return []
 
 
@@ -123,7 +132,7 @@ class DaskSource(Source):
 
 
 class StoredVariable(Protocol):
-    """One variable in one file or store. It pickles small."""
+    """One variable in one file or store. It holds no values, so it is cheap to send to a worker."""
 
     @property
     def place(self) -> Place: ...
@@ -145,6 +154,8 @@ class LazyVariable:
 
 @dataclass(frozen=True)
 class _Sliced:
+    """A stored variable with the array interface that `dask.array.from_array` needs."""
+
     variable: StoredVariable
     dims: tuple[Any, ...]
     shape: tuple[int, ...]
@@ -160,7 +171,7 @@ class _Sliced:
 
 
 def as_dask(variable: StoredVariable, like: xr.Variable, dtype: np.dtype) -> Any:
-    """A stored variable in the chunks of the one that describes it, so that it can be reshaped."""
+    """A stored variable as a dask array with the shape and chunks of `like`, to be rearranged."""
     sliced, chunks = _Sliced(variable, like.dims, like.shape, dtype), stored_chunks(like)
     sizes, meta = tuple(chunks[str(dim)] for dim in like.dims), np.empty((0,) * like.ndim, dtype)
     return dask.array.from_array(sliced, sizes, name=False, fancy=False, meta=meta)
@@ -172,9 +183,10 @@ def read_in_boxes(
     sizes: Mapping[str, int],
     chunks: Mapping[str, int],
 ) -> xr.Variable:
-    """Any selection, from a library that would decompress a chunk again for each listed position.
+    """Read any selection of an array through a function `read` that takes only slices.
 
-    `read` gives a box. Listed positions rise, and are taken from boxes that share no chunk.
+    Given a list of positions, the NetCDF library decompresses a chunk again for each of them. Here
+    the positions, which must rise, are picked from boxes that share no chunk.
     """
     key = [indexers.get(dim, slice(None)) for dim in sizes]
     is_listed = any(np.ndim(part) for part in key)
@@ -215,7 +227,11 @@ def as_indexer(positions: Positions) -> slice | np.ndarray:
 
 
 def stored_chunks(variable: xr.Variable) -> dict[str, int]:
-    """The chunk lengths on disk. An unchunked file is best read in runs of its last dimensions."""
+    """The chunk length of each dimension on disk.
+
+    A variable without chunks is given some of about a million values, which lie together in its
+    file.
+    """
     chunks, room = {}, 1 << 20
     for dim, size in reversed(list(variable.sizes.items())):
         chunks[str(dim)] = min(size, max(1, room))

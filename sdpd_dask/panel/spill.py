@@ -1,4 +1,9 @@
-"""An array in a temporary file, for values that arrive in one order and are needed in another."""
+"""An array in a temporary file, for reordering more values than fit in memory.
+
+Values often arrive in one order and are needed in another: a long table lists them row by row, and
+a fit wants whole series. The readers of tables and stations, `ingest` and `simulate` write them
+into a `Spill` as they come, and then slice it in any direction.
+"""
 
 import hashlib
 import math
@@ -12,7 +17,11 @@ import numpy as np
 
 
 class Spill:
-    """Sliced like a NumPy array. The file is mapped only during an access, and has no name."""
+    """An array on disk that is sliced like a NumPy array.
+
+    The file is mapped into memory only during an access. It has no name, so the system deletes it
+    even if the process is killed.
+    """
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: str | None = None) -> None:
         self._hold(self.temporary_file(folder), shape, dtype)

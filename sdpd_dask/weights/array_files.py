@@ -1,4 +1,8 @@
-"""W from files that hold arrays: SciPy's and pydata's .npz, NumPy's .npy, and Matrix Market."""
+"""Reading W from files of arrays: SciPy's and pydata's .npz, NumPy's .npy, and Matrix Market.
+
+`resolve` calls these readers. Each checks the sizes that a header declares before it allocates
+memory, so a corrupt file gives an error and does not exhaust the machine.
+"""
 
 import io
 import itertools
@@ -18,7 +22,7 @@ from sdpd_dask.weights.supplied import Supplied, refuse_size
 
 
 def _array(file: IO[bytes], size: int) -> np.ndarray:
-    """One .npy array, once its header has proved true to the size of the file."""
+    """One .npy array from a file of `size` bytes, if the file can hold the shape it declares."""
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
     read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
@@ -97,6 +101,7 @@ def read_matrix_market(lines: Iterator[str]) -> Supplied:
 
 
 def npz_bytes(matrix: scipy.sparse.csr_array, ids: np.ndarray | None) -> bytes:
+    """The content of a file that `read_npz` reads."""
     buffer = io.BytesIO()
     scipy.sparse.save_npz(buffer, matrix)
     if ids is not None:

@@ -1,4 +1,10 @@
-"""W as variables of a Dataset: how results and simulated panels carry it."""
+"""Storing the weights matrix W in an xarray Dataset, and getting it back.
+
+A fit's result and a simulated panel carry their W, so that forecasts and diagnostics need no
+separate weights file. A sparse W is stored as three variables: row, column and value. A latent W,
+which is estimated from the series' correlations, is dense, and is stored in the factored form
+D(scale)(N N' − I), where the rows of N are the centred series scaled to unit length.
+"""
 
 from typing import Any
 
@@ -14,17 +20,18 @@ from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.matrix import from_links, link_rows, refuse_too_many
 
 NAMES = ("weights_row", "weights_column", "weights_value")
-#: Those, and what stands in their place for a latent W.
+#: The variables of a sparse W and those of a latent W.
 CARRIED = (*NAMES, "weights_scale", "weights_factor")
 
 
 def _grid_digest(dataset: xr.Dataset, dims: list[str]) -> str:
-    """Tells whether the locations are still those that W was numbered by."""
+    """A hash of the locations' labels, which shows whether they were later cut or reordered."""
     labels = [dataset[dim].to_numpy() for dim in dims if dim in dataset.coords]
     return digest(*(v.astype(float) if v.dtype.kind in "iuf" else v.astype(object) for v in labels))
 
 
 def numbering(space: Space) -> dict[str, Any]:
+    """The attributes that record how W's rows are numbered, for `location_dims` to check."""
     return {
         "comment": "Locations are numbered in row-major order of location_dims.",
         "location_dims": ",".join(space.dims),
@@ -47,7 +54,7 @@ def link_variables(rows: Any, columns: Any, values: Any, space: Space) -> dict[s
 
 
 def with_weights_aside(dataset: xr.Dataset) -> xr.Dataset:
-    """W as coordinates. As data, `where` and arithmetic would broadcast it against every map."""
+    """Make W's variables coordinates, or `where` and arithmetic would broadcast them over maps."""
     return dataset.set_coords([name for name in CARRIED if name in dataset.data_vars])
 
 
@@ -63,7 +70,7 @@ def latent_variables(factor: Any, scale: np.ndarray, space: Space) -> dict[str, 
 
 
 def location_dims(dataset: xr.Dataset) -> list[str]:
-    """The dimensions of space, if the locations are still as they were numbered."""
+    """The dataset's dimensions of space. An error if the locations no longer match W's rows."""
     names = [name for name in ("weights_value", "weights_scale", "transition") if name in dataset]
     if not isinstance(dataset, xr.Dataset) or not names:
         raise InputError("this carries no W: give a whole result of fit, or of simulate")
@@ -78,7 +85,7 @@ def location_dims(dataset: xr.Dataset) -> list[str]:
 
 
 def weights_operator(dataset: xr.Dataset) -> Operator:
-    """W in the form in which it is carried."""
+    """The W that a dataset carries: a sparse matrix, or a latent W in its factored form."""
     size = int(np.prod([dataset.sizes[dim] for dim in location_dims(dataset)]))
     if "transition" in dataset:
         raise InputError("a VAR has no W: see transition_matrix")
@@ -94,6 +101,7 @@ def weights_operator(dataset: xr.Dataset) -> Operator:
 
 
 def as_sparse(weights: Operator) -> csr_array:
+    """W as a sparse matrix. A latent W is multiplied out, which takes p² entries."""
     if not isinstance(weights, Latent):
         return weights
     refuse_too_many(weights.shape[0] ** 2, "forming the latent matrix")

@@ -1,4 +1,9 @@
-"""Rook and queen contiguity on a grid, wrapping where the grid goes round the globe."""
+"""Which cells of a grid are neighbours, under rook or queen contiguity.
+
+Adjacency is judged from the coordinates, not from the stored order, so a global grid wraps round in
+longitude and a jump in a coordinate separates its two sides. `resolve` uses this module for the
+weights "rook" and "queen" on gridded data.
+"""
 
 import logging
 
@@ -16,7 +21,8 @@ from sdpd_dask.weights.stencil import Stencil
 
 log = logging.getLogger(__name__)
 
-#: Two rows are not neighbours if they are this many times further apart than those around them.
+#: Two successive rows or columns of the grid are not neighbours if the gap between them is more
+#: than this multiple of the gaps nearby.
 _JUMP = 1.5
 
 
@@ -26,7 +32,7 @@ def stencil_of(space: Space, kind: str) -> Stencil:
 
 
 def contiguity(space: Space, kind: str) -> csr_array:
-    """The same as a matrix of ones, also for a list of a grid's cells."""
+    """Rook or queen contiguity as a matrix of ones, on a whole grid or a list of its cells."""
     if len(space.dims) == 2:
         return stencil_of(space, kind).matrix()
     axes, cells = _lattice(space, kind)
@@ -48,7 +54,7 @@ def _steps(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
 
 
 def _coordinate_steps(coordinate: xr.DataArray) -> np.ndarray:
-    """Adjacency by value, so that the stored order and the longitude convention do not matter."""
+    """The `_steps` of an axis by its coordinate's values, in any order or longitude convention."""
     periodic = cf.is_periodic_angle(coordinate)
     values = degrees(coordinate).to_numpy().astype(float)
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
@@ -71,7 +77,7 @@ def _coordinate_steps(coordinate: xr.DataArray) -> np.ndarray:
 
 
 def _usual(gaps: np.ndarray) -> np.ndarray:
-    """The median of the finite gaps around each, along the last axis."""
+    """The median of the finite gaps among the seven around each, along the last axis."""
     padded = np.pad(gaps, [(0, 0)] * (gaps.ndim - 1) + [(3, 3)], constant_values=np.inf)
     around = np.sort(sliding_window_view(padded, 7, axis=-1), axis=-1)
     middle = np.maximum(np.isfinite(around).sum(axis=-1, keepdims=True) - 1, 0) // 2
@@ -79,6 +85,7 @@ def _usual(gaps: np.ndarray) -> np.ndarray:
 
 
 def _axis_steps(space: Space, axis: int) -> np.ndarray:
+    """The `_steps` of one axis: by its own coordinate, or else by two-dimensional positions."""
     dim, length = space.dims[axis], space.shape[axis]
     own = [v for v in space.located if v.dims == (dim,) and v.dtype.kind in "iuf"]
     labels = [cf.find_coordinate("lon", own), cf.find_coordinate("lat", own)]
@@ -120,7 +127,7 @@ def _touches_next(points: Points, shape: tuple[int, ...], axis: int) -> np.ndarr
 
 
 def _lattice(space: Space, kind: str) -> tuple[list[np.ndarray], np.ndarray]:
-    """The grid behind a list of cells: its axes, and each cell's number in it."""
+    """The grid that a list of cells lies on: its axes' `_steps`, and each cell's number in it."""
     located = space.located
     pair: list[xr.DataArray | None] = [space.coords[name] for name in space.stacked]
     pair = pair or [
@@ -151,7 +158,7 @@ def _lattice(space: Space, kind: str) -> tuple[list[np.ndarray], np.ndarray]:
 
 
 def cell_positions(space: Space, axis: int) -> tuple[np.ndarray, int]:
-    """Rows or columns counted towards the larger coordinate, and their number if they wrap."""
+    """Each row's or column's rank along the coordinate, and their number if they wrap, else 0."""
     before, _, after = _axis_steps(space, axis)
     starts, positions, count = np.flatnonzero(before < 0), np.full(len(after), -1), 0
     for place in starts if len(starts) else [0]:

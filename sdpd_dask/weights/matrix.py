@@ -1,4 +1,8 @@
-"""W as the estimators need it: sparse, with a zero diagonal, in the panel's order."""
+"""Operations on the weights matrix W, held as a sparse matrix with a zero diagonal.
+
+The other modules of this package build and check W with these functions. The models and the engine
+use them to drop unusable locations from W and to scale its rows. A link is a nonzero entry.
+"""
 
 from typing import Any
 
@@ -14,7 +18,7 @@ MOST_LINKS = 2_000_000_000
 
 
 def refuse_too_many(links: int, source: str) -> None:
-    """Building and holding W takes about 100 bytes a link."""
+    """Raise an error if W would not fit in memory, at about 100 bytes for each link."""
     if links > (limit := min(MOST_LINKS, machine_memory() // 100)):
         raise InputError(
             f"{source} would give W about {links:,} links, and this machine's limit is {limit:,}: "
@@ -56,6 +60,7 @@ def checked(matrix: Any, labels: np.ndarray | None = None) -> csr_array:
 
 
 def _narrow(matrix: csr_array) -> csr_array:
+    """The same matrix with 32-bit indices, which take half the memory."""
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
@@ -71,7 +76,12 @@ def restricted(matrix: csr_array, usable: np.ndarray) -> csr_array:
 
 
 def normalized(matrix: csr_array, scaling: str) -> csr_array:
-    """W with each row scaled to unit "l1" or "l2" norm, or as it is for "none"."""
+    """W with each row scaled to unit "l1" or "l2" norm, or as it is for "none".
+
+    "l1" gives w_ij / Σ_j |w_ij|, which for positive weights is the usual row standardisation, and
+    "l2" gives w_ij / √(Σ_j w_ij²). The matrix need not be square. A row without links stays empty,
+    but no row may hold only stored zeros.
+    """
     if scaling == "none":
         return matrix
     sizes = np.abs(matrix.data) if scaling == "l1" else matrix.data**2
@@ -83,11 +93,13 @@ def normalized(matrix: csr_array, scaling: str) -> csr_array:
 
 
 def out_of_scale(rows: csr_array, lambda0: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Where a series, or all its neighbours, hold only rounding residue beside the other.
+    """Flag the locations whose series differs from its neighbours' by many orders of magnitude.
 
-    A model's sea ice may never pass 1e-11 % in a cell. That cell is not constant by its own size,
-    but a coefficient that links it to an ordinary cell is a ratio of sizes, and means nothing.
-    `spreads` are the standard deviations of W's columns, of which its `rows` are the first.
+    A climate model's sea ice may never pass 1e-11 % in some cell. That series is not constant, but
+    a coefficient that links it to an ordinary cell is only a ratio of sizes, and means nothing.
+
+    `rows` holds n rows of W, and `lambda0` the n estimates. `spreads` holds the standard deviation
+    of the series of each column, and its first n entries belong to the rows' own locations.
     """
     sizes = csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
     sums, own = sizes @ np.ones(len(spreads)), spreads[: len(lambda0)]
@@ -95,4 +107,5 @@ def out_of_scale(rows: csr_array, lambda0: np.ndarray, spreads: np.ndarray) -> n
 
 
 def matrix_digest(matrix: csr_array) -> str:
+    """A hash of W's entries, by which a later job can tell whether W has changed."""
     return digest(matrix.indptr, matrix.indices, matrix.data)

@@ -1,4 +1,9 @@
-"""Contiguity on unstructured meshes: by their connectivity, their cells' corners, or HEALPix."""
+"""Which cells of an unstructured mesh are neighbours, under rook or queen contiguity.
+
+Models such as MPAS and ICON store their cells as a list, so neighbours cannot be told from the
+order. They are found here from the file's connectivity tables, from the coordinates of the cells'
+corners, or from HEALPix cell numbers. `resolve` calls this module.
+"""
 
 from typing import Any
 
@@ -19,7 +24,8 @@ from sdpd_dask.weights.sphere import unit_vectors
 def contiguity(mesh: Mesh, kind: str) -> csr_array:
     """Ones between cells that share an edge ("rook"), or an edge or a corner ("queen").
 
-    Nodes are neighbours along an edge, or for "queen" within a face.
+    Where the values lie at the mesh's nodes, rook links the two ends of each edge, and queen links
+    all nodes of a face.
     """
     table = mesh.table
     if mesh.kind == "corners":
@@ -42,7 +48,7 @@ def contiguity(mesh: Mesh, kind: str) -> csr_array:
 
 
 def unstructured(space: Space, kind: str) -> csr_array | None:
-    """Contiguity from what the coordinates of a list of cells tell, if they tell it."""
+    """Contiguity from HEALPix numbers or the cells' corners, or None if neither is given."""
     if (healpix := _healpix(space)) is not None:
         return contiguity(_healpix_mesh(*healpix, kind), "rook")
     lat, lon = (cf.find_coordinate(axis, space.located) for axis in cf.AXES)
@@ -54,13 +60,14 @@ def unstructured(space: Space, kind: str) -> csr_array | None:
     x, y = (np.degrees(v.astype(float)) if in_radians(lat) else v.astype(float) for v in (x, y))
     known = np.isfinite(x + y)
     corners = np.full(x.shape, -1)
-    places = np.round(unit_vectors(x[known], y[known]) * 1e7 + 0.123)  # Off the round numbers.
+    # The offset keeps round coordinates away from the boundaries of the rounding.
+    places = np.round(unit_vectors(x[known], y[known]) * 1e7 + 0.123)
     corners[known] = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     return contiguity(Mesh(corners, "corners", space.size), kind)
 
 
 def _incidence(table: np.ndarray) -> csr_array:
-    """A one for each number in each row, however often the row repeats it."""
+    """The incidence matrix of a table: entry (i, n) is 1 if row i holds the number n."""
     rows, columns = np.nonzero(table >= 0)
     numbers = table[rows, columns]
     if table.max(initial=0) > table.size:  # Renumber, or the matrix would be needlessly wide.
@@ -70,6 +77,7 @@ def _incidence(table: np.ndarray) -> csr_array:
 
 
 def _sharing(incidence: csr_array, least: int) -> csr_array:
+    """Links between the rows of an incidence matrix that share at least `least` columns."""
     refuse_too_many(int((np.bincount(incidence.indices).astype(float) ** 2).sum()), "the mesh")
     shared = (incidence @ incidence.T).tocoo()
     enough = shared.data >= least
@@ -77,7 +85,7 @@ def _sharing(incidence: csr_array, least: int) -> csr_array:
 
 
 def _mutual(a: np.ndarray, b: np.ndarray, size: int) -> csr_array:
-    """Links both ways between numbers that are those of two different cells."""
+    """Links from a[k] to b[k] and back, leaving out self-links and numbers that are no cell's."""
     valid = (a >= 0) & (b >= 0) & (a < size) & (b < size) & (a != b)
     return from_links(np.r_[a[valid], b[valid]], np.r_[b[valid], a[valid]], 1.0, size)
 

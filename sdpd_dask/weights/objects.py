@@ -1,4 +1,8 @@
-"""W from an object in memory. No library is imported just to recognise its types."""
+"""Reading W from an object in memory: an array, a DataFrame, a result, or libpysal's weights.
+
+`resolve` calls `from_object` for a `weights` argument that is neither a rule nor a file. Objects of
+optional libraries are recognised by their attributes, so those libraries are never imported.
+"""
 
 from typing import Any
 
@@ -50,6 +54,7 @@ def _matrix(values: Any) -> Any:
 
 
 def _frame(frame: pd.DataFrame) -> Supplied:
+    """A DataFrame as a square matrix, or as a list of edges if it has two or three columns."""
     rows, columns = frame.shape
     if columns == rows + 1:  # Read without index_col.
         frame, columns = frame.set_index(frame.columns[0]), rows

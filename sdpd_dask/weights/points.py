@@ -1,4 +1,9 @@
-"""Neighbours among points, by a tree: the k nearest, or all within a distance."""
+"""Weights among points: the k nearest neighbours, or all neighbours within a distance.
+
+`resolve` calls `neighbours` for rules such as "knn:8" and "distance:250km:gaussian". A k-d tree
+finds the pairs, on the sphere for latitudes and longitudes and otherwise on a plane. Each link has
+the weight 1, unless the rule names a kernel that falls with distance.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,7 +19,8 @@ from sdpd_dask.panel.space.locations import Points, Space
 from sdpd_dask.weights import sphere
 from sdpd_dask.weights.matrix import from_links, refuse_too_many
 
-#: Weights by distance d, and by d as a share z of the band or of the k-th neighbour's distance.
+#: A link's weight from its length d, and from z, which is d divided by the bandwidth: the rule's
+#: distance, or the distance to the k-th neighbour.
 KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "inverse": lambda d, z: 1 / d,
     "inverse-square": lambda d, z: 1 / d**2,
@@ -23,7 +29,7 @@ KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "quartic": lambda d, z: 15 / 16 * (1 - z**2) ** 2,
     "gaussian": lambda d, z: np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi),
 }
-#: More locations than this at one distance from another, as at one spot, are refused.
+#: The most locations that may tie for a neighbour, as those with equal coordinates do.
 MOST_TIES = 20_000
 _METRES = {"km": 1e3, "m": 1.0, "mi": 1609.344}
 _DISTANCES_AT_ONCE = 1 << 21
@@ -74,7 +80,8 @@ def neighbours(
                 f"{kernel} weights are infinite where two locations have the same coordinates "
                 f"(numbers {some(located[rows[distances == 0]], 4)}): use the gaussian kernel"
             )
-        if kind == "knn":  # A hair wider than the k-th distance, so that its link stays.
+        # Slightly more than the k-th distance, so that the k-th weight is not zero.
+        if kind == "knn":
             band = np.repeat(distances.reshape(tree.n, -1).max(axis=1), int(size)) * 1.0000001
         shares = np.divide(distances, band, out=np.zeros(len(rows)), where=distances > 0)
         values = KERNELS[kernel](distances, np.minimum(shares, 1))
@@ -84,7 +91,11 @@ def neighbours(
 
 
 def _nearest(tree: cKDTree, size: str) -> tuple[np.ndarray, np.ndarray]:
-    """Of locations that are equally far, those that come first in the data are taken."""
+    """The (row, column) pairs of the k nearest neighbours. Ties go to the earlier location.
+
+    A point whose k-th neighbour ties with the farthest one found is searched again, with twice as
+    many candidates, until every tied candidate is known.
+    """
     if not re.fullmatch("[0-9]{1,12}", size) or not 0 < (k := int(size)) < tree.n:
         raise InputError(
             f"knn:{size} needs a number of neighbours from 1 to {tree.n - 1:,}, one fewer than "
@@ -112,7 +123,7 @@ def _nearest(tree: cKDTree, size: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _band(size: str, points: Points) -> float:
-    """In kilometres on the sphere, and in the coordinates' own unit on a plane."""
+    """The distance in a text such as "250km": in km on the sphere, else in the plane's unit."""
     match = re.fullmatch(r"(\d+\.?\d*(?:e\d)?|\.\d+) ?(km|m|mi)?", size)
     if match is None or not float(match[1]) or (points.spherical and not match[2]):
         raise InputError(f"cannot read the distance {size!r}: write it like distance:250km")
@@ -126,6 +137,7 @@ def _band(size: str, points: Points) -> float:
 
 
 def _within(tree: cKDTree, radius: float, size: str) -> tuple[np.ndarray, np.ndarray]:
+    """The (row, column) pairs of all points within `radius` of each other, in both directions."""
     radius *= 1 + 1e-9  # A distance of just the band counts, however it was rounded.
     # Count in ever larger samples, so that a band that is far too wide is refused at once.
     for stride in (tree.n // 100, tree.n // 5000, 16):

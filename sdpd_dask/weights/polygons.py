@@ -1,4 +1,8 @@
-"""Contiguity among polygons."""
+"""Which polygons are neighbours, under rook or queen contiguity.
+
+`resolve` uses this module when the locations are regions whose shapes are known, as states or
+provinces are from a shapefile. It needs shapely.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +18,8 @@ def has_polygons(shapes: np.ndarray) -> bool:
 def contiguity(shapes: np.ndarray, kind: str) -> csr_array:
     """Ones between shapes that share a stretch of border ("rook"), or any point ("queen").
 
-    Borders that were digitised apart, or reprojected, miss each other by rounding. That is allowed.
+    Borders that were digitised separately, or reprojected, miss each other by rounding errors. So
+    shapes count as touching within a billionth of the largest coordinate.
     """
     shapely = require("shapely", "shapes", "reading shapes")
     if not has_polygons(shapes):

@@ -1,4 +1,9 @@
-"""From the user's `weights` argument to a matrix in the panel's order."""
+"""Turning the user's `weights` argument into a matrix W in the order of the panel's locations.
+
+The argument may be a rule such as "rook" or "knn:8", a file, or an object in memory. This module
+tells which it is and calls the module that builds or reads that kind. Every job that needs a W gets
+it from `resolve_weights`.
+"""
 
 import contextlib
 import itertools
@@ -41,24 +46,28 @@ class Weights:
 
     links: Links
     identity: Identity
-    #: What normalize="auto" means for this W.
+    #: The row scaling that normalize="auto" stands for with this W.
     usual_scaling: str = "none"
     #: How a supplied W's rows were matched to the data's locations.
     matched: str | None = None
     #: The outlines of the polygons that W came from, as coordinates for the result.
     outlines: Mapping[str, Any] = field(default_factory=dict)
-    #: Finds the neighbours again among some locations, if they depend on which others there are.
+    #: For nearest neighbours: builds W again from a mask of the usable locations.
     find_among: Callable[[np.ndarray], csr_array] | None = None
 
     @property
     def matrix(self) -> csr_array:
+        """W as a sparse matrix, which is formed now if W is a stencil."""
         if not isinstance(self.links, Stencil):
             return self.links
         refuse_too_many(self.links.nnz, "forming the matrix of this grid")
         return self.links.matrix()
 
     def among(self, usable: np.ndarray) -> "Weights | None":
-        """W with other neighbours in place of the unusable ones. None if it stays as it is."""
+        """W with each location's nearest neighbours chosen again among the usable locations.
+
+        None if nothing would change, as for any W that is not "knn".
+        """
         if self.find_among is None or usable.all() or usable.sum() < 2:
             return None
         if usable[self.matrix[usable].indices].all():
@@ -66,6 +75,7 @@ class Weights:
         return replace(self, links=self.find_among(usable), find_among=None)
 
     def warn_if_unscaled(self, normalize: str) -> None:
+        """Warn of a supplied W of zeros and ones that the user may expect to be scaled."""
         if normalize != "auto" or self.usual_scaling != "none":
             return
         if (self.matrix.data == 1).all() and np.diff(self.matrix.indptr).max() > 1:
@@ -85,6 +95,7 @@ def is_built(weights: Any) -> bool:
 
 
 def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
+    """Build or read W for the locations of `space`, and match its rows to them."""
     if is_built(weights):
         kind, *settings = weights.split(":", 2)
         if kind == "correlation":
@@ -112,7 +123,7 @@ def resolve_weights(weights: Any, space: Space, options: Options) -> Weights:
 
 
 def _contiguity(space: Space, kind: str) -> Links:
-    """Rook or queen neighbours, by the best that is known of the locations."""
+    """Rook or queen neighbours: from polygons, a mesh, a grid or cell corners, in that order."""
     if space.shapes is not None and polygons.has_polygons(space.shapes[0]):
         return polygons.contiguity(space.shapes[0], kind)
     if space.mesh is not None:
@@ -126,7 +137,7 @@ def _contiguity(space: Space, kind: str) -> Links:
 def read_weights(
     weights: Any, space: Space | None, options: Options
 ) -> tuple[Supplied | Shapes | Mesh, str, tuple[Place, ...]]:
-    """A supplied W or what it follows from, its name, and its files if it has any."""
+    """Read a file or object: the matrix, shapes or mesh in it, its name, and its files if any."""
     if has_geometry(weights):
         return (shapes := Shapes.of_frame(weights, options)), shapes.identity.name, ()
     if isinstance(weights, xr.Dataset):

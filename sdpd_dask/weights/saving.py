@@ -1,4 +1,8 @@
-"""Writing W in the format that a file's name asks for."""
+"""Writing a weights matrix W as .npz, GAL, GWT, Matrix Market or a CSV list of edges.
+
+The command `sdpd weights` saves W with these writers, for other programs or a later fit to read.
+`WRITERS` maps a file's suffix to a function from the matrix and its location ids to bytes.
+"""
 
 import io
 import re
@@ -26,7 +30,7 @@ def _names(matrix: csr_array, ids: np.ndarray | None, *, spaces: bool = False) -
 
 
 def _edges(matrix: csr_array, names: np.ndarray) -> pd.DataFrame:
-    """A location with no links stands as a link to itself of weight zero, so that it is kept."""
+    """W as a table of links. An island gets a link to itself of weight zero, to stay listed."""
     alone = np.flatnonzero(np.diff(matrix.indptr) == 0)
     rows, columns = np.r_[link_rows(matrix), alone], np.r_[matrix.indices, alone]
     order = np.argsort(rows, kind="stable")

@@ -1,4 +1,8 @@
-"""A W on its own, to be summarised and saved."""
+"""Building and summarising a weights matrix W without fitting a model.
+
+The command `sdpd weights` uses this module, so that a user can inspect or save W beforehand. The
+locations come from the data, from a file of coordinates or shapes, or from W's own file.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -70,6 +74,7 @@ def _space_of(shapes: Shapes) -> Space:
 
 
 def describe_weights(matrix: csr_array) -> dict[str, Any]:
+    """Counts of W's links, islands and connected components, for the command to print."""
     counts, links = np.diff(matrix.indptr), matrix != 0
     sums = abs(matrix).sum(axis=1)[counts > 0]
     return {

@@ -1,4 +1,9 @@
-"""Rook or queen links on a grid, as a rule from which any rows of W can be made."""
+"""Rook or queen contiguity on a grid, kept as a rule from which any rows of W can be made.
+
+On a grid of many millions of cells, even a sparse W is too large to build in one process and send
+to the workers. So `grid.stencil_of` describes only which rows and which columns of the grid are
+adjacent, and each tile makes its own rows of W from that description.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,9 +18,10 @@ from sdpd_dask.weights.matrix import normalized
 
 @dataclass(frozen=True)
 class Stencil:
-    """It takes memory for the grid's two axes, and none for its cells."""
+    """The adjacency along a grid's two axes. Its size grows with the axes, not the cells."""
 
-    #: For each axis, as (3, length): the position before each, itself, and the one after, or -1.
+    #: For each axis, a (3, length) array: for every position the one before it, itself, and the one
+    #: after it, with −1 where there is none.
     axes: tuple[np.ndarray, ...]
     #: Whether cells that share only a corner are linked too.
     corners: bool
@@ -31,6 +37,7 @@ class Stencil:
         return up * nx + across * ny + up * across * self.corners
 
     def matrix(self, usable: np.ndarray | None = None, scaling: str = "none") -> csr_array:
+        """The whole of W. The arguments are those of `among`."""
         return self.among(np.arange(math.prod(self.grid), dtype=np.int32), usable, scaling)
 
     def among(
@@ -40,10 +47,12 @@ class Stencil:
         scaling: str = "none",
         rows: int | None = None,
     ) -> csr_array:
-        """W between some cells that lie close together, with a row for the first `rows` of them.
+        """The submatrix of W among some nearby cells, with rows for the first `rows` of them.
 
-        Columns are places in `locations`. A row lists its links in the order of the whole grid, so
-        that sums over them do not depend on which other cells there are.
+        `locations` are the cells' numbers on the whole grid, and column k belongs to locations[k].
+        Cells that are not `usable` have no links, and the rows are scaled after those are dropped.
+        A row lists its links in the order of the whole grid, so that the rounding of a sum over
+        them does not depend on how the grid was cut into tiles.
         """
         rows, steps, cells = len(locations) if rows is None else rows, [], []
         y = locations // self.grid[1]
@@ -78,6 +87,12 @@ def _link(
     x_steps: np.ndarray,
     corners: bool,
 ) -> None:
+    """Fill `starts` and `columns`, the index arrays of a CSR matrix, with each row's neighbours.
+
+    Row k is the cell at (ys[k], xs[k]). `number[y, x]` is a cell's column, or −1 if the cell is
+    absent or unusable. `y_steps` and `x_steps` are (length, 3): for each position along the axis,
+    that position and the two next to it in rising order, with −1 for none.
+    """
     count = 0
     for row in range(len(starts) - 1):
         own_y, own_x = ys[row], xs[row]

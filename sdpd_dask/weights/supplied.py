@@ -1,4 +1,9 @@
-"""A matrix as the user supplied it, and putting it in the panel's order."""
+"""A weights matrix that the user supplied, and the matching of its rows to the panel's locations.
+
+Every reader of W returns a `Supplied`, and `resolve` calls its `aligned`. Rows are matched by id
+where both sides have ids, and otherwise by position. A wrong order gives wrong estimates and no
+other sign, so every doubtful match raises a warning or an error.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +20,10 @@ from sdpd_dask.weights.matrix import checked
 
 @dataclass(frozen=True)
 class Supplied:
-    """W's entries. They take no memory for locations without links, whatever a header claims."""
+    """W's entries and ids, in the order in which they were supplied.
+
+    The entries are in coordinate form, so a header that claims a huge size allocates nothing.
+    """
 
     entries: coo_array
     ids: pd.Index | None = None
@@ -24,7 +32,7 @@ class Supplied:
 
     @classmethod
     def of(cls, matrix: Any, rows: Any = None, columns: Any = None) -> "Supplied":
-        """From anything square. Labelled columns may stand in another order than the rows."""
+        """From a square matrix and the ids of its rows and columns, which may differ in order."""
         if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"W has the shape {matrix.shape}, and must be square: check it")
         if matrix.dtype.kind not in "biuf":
@@ -48,7 +56,7 @@ class Supplied:
     def of_edges(
         cls, origins: Any, targets: Any, values: Any, listed: Any = (), complete: bool = False
     ) -> "Supplied":
-        """From the ids at the two ends of each link. Ids in `listed` come first."""
+        """From the ids at both ends of each link. The ids in `listed` are numbered first."""
         ends = [np.asarray(part, object) for part in (listed, origins, targets)]
         codes, distinct = pd.factorize(np.concatenate(ends), use_na_sentinel=False)
         tidy, ids = pd.factorize(as_ids(distinct))
@@ -91,7 +99,7 @@ class Supplied:
         return matrix, "by position"
 
     def moved(self, target: np.ndarray, size: int) -> coo_array:
-        """With location k at target[k], and without those whose target is −1."""
+        """The entries with location k renumbered as target[k], or dropped where that is −1."""
         rows, columns = target[self.entries.row], target[self.entries.col]
         keep = (rows >= 0) & (columns >= 0)
         return coo_array((self.entries.data[keep], (rows[keep], columns[keep])), (size, size))
@@ -99,7 +107,10 @@ class Supplied:
     def _targets(
         self, ids: pd.Index | None, size: int, name: str
     ) -> tuple[np.ndarray | None, bool]:
-        """The panel's number for each of W's locations, or None for the same; and if by id."""
+        """The panel's number for each of W's locations, and whether they were matched by id.
+
+        The numbers are None if both sides are taken to be in the same order.
+        """
         if ids is not None and ids.has_duplicates and self.ids is not None:
             raise InputError(f"the data list {some(ids[ids.duplicated()])} twice: rename one")
         if self.ids is not None:
@@ -124,6 +135,7 @@ class Supplied:
         return None, False
 
     def _row_numbers(self, size: int) -> np.ndarray | None:
+        """W's ids as positions from 0, if they are only row numbers that count from 0 or 1."""
         assert self.ids is not None
         if not self.size or (self.complete and self.size != size):
             return None
@@ -152,6 +164,7 @@ def _report_unmatched(extra: pd.Index, lacking: pd.Index, complete: bool, name: 
 
 
 def refuse_size(locations: int) -> None:
+    """Raise an error if a file declares more locations than a panel may have."""
     if not 0 <= locations <= MOST_LOCATIONS:
         raise InputError(
             f"W claims {locations:,} locations, and the limit is {MOST_LOCATIONS:,}: check it"

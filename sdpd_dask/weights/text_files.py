@@ -1,4 +1,8 @@
-"""W from text: GeoDa's GAL and GWT, lists of edges, and dense tables."""
+"""Reading W from text: GeoDa's GAL and GWT files, lists of edges, and dense tables.
+
+`resolve` calls these readers. A table does not say whether it is a matrix or a list of edges, nor
+whether its first row and column are labels, so both are inferred from its shape and its cells.
+"""
 
 import itertools
 import logging
@@ -28,7 +32,7 @@ def _words(lines: Iterator[str]) -> Iterator[list[str]]:
 
 
 def _header(words: list[str]) -> int:
-    """Either "n", or "0 n layer id"."""
+    """The number of locations n, from a first line that is either "n" or "0 n layer id"."""
     count = words[:1] if len(words) == 1 else words[1:2] if words[:1] == ["0"] else []
     if not count or not count[0].isdecimal():
         raise ValueError("its first line is neither 'n' nor '0 n name id'")
@@ -37,6 +41,7 @@ def _header(words: list[str]) -> int:
 
 
 def read_gal(lines: Iterator[str]) -> Supplied:
+    """GAL gives each location a line "id count", and then the ids of its neighbours."""
     records = _words(lines)
     size, listed, origins, targets = _header(next(records, [])), [], [], []
     for words in records:
@@ -56,6 +61,7 @@ def read_gal(lines: Iterator[str]) -> Supplied:
 
 
 def read_gwt(lines: Iterator[str], name: str) -> Supplied:
+    """GWT has a line "origin target weight" for each link."""
     records = _words(lines)
     size = _header(next(records, []))
     pieces = list(as_pieces(enumerate(records, 2), 3, name, padded=False))
@@ -85,6 +91,7 @@ def read_table(place: Place, options: Options) -> Supplied:
 
 
 def _named_ends(header: list[str]) -> list[int]:
+    """The columns of the links' origins and targets, if the header names both."""
     found = [[k for k, name in enumerate(header) if p.fullmatch(name)] for p in (_ORIGIN, _TARGET)]
     return [found[0][0], found[1][0]] if all(found) and len(header) <= 8 else []
 
@@ -105,6 +112,7 @@ def _is_square(sample: list[list], first: list[str]) -> bool:
 def _edges(
     table: pd.DataFrame, first: list[str], named: list[int], decimal: str, place: Place
 ) -> Supplied:
+    """A list of edges. `first` is the table's first row, which may or may not be a header."""
     ends = named or [0, 1]
     others = [k for k in table.columns if k not in ends and (first[k] or not named)]
     if named:  # Of several further columns, the weights are the one so named, or the numbers.
@@ -126,7 +134,7 @@ def _edges(
 def _dense(
     pieces: Iterator[pd.DataFrame], first: list[str], decimal: str, place: Place
 ) -> Supplied:
-    """The first row and column are set aside, until the shape shows whether they are labels."""
+    """A full matrix. Its first row and column wait until its shape shows whether they are ids."""
     top, sides, parts = next(pieces), [], []
     for piece in itertools.chain([top.iloc[1:]], pieces):
         sides.append(piece[[0]])

@@ -1,4 +1,9 @@
-"""From a dataset to one array over time and space, however its file lays time out."""
+"""Finding the panel's variable in a dataset, and giving it a single dimension of time.
+
+Providers lay time out in many ways. Forecast archives have a start and a lead time, a file of one
+map may have no time dimension, and some models spread a date over several variables. `files` and
+`in_memory` use these functions to bring all of those to one array over time and space.
+"""
 
 import contextlib
 import warnings
@@ -15,12 +20,13 @@ from sdpd_dask.panel.space.angles import with_angle_units
 from sdpd_dask.panel.space.locations import same_labels
 from sdpd_dask.panel.time.labels import Stamps, is_dated
 
-#: ERA5 puts its final and its preliminary months side by side, each with gaps for the other.
+#: The dimension along which ERA5 has its final and its preliminary data. Each is missing at the
+#: times of the other.
 _EXPVER = "expver"
 
 
 def with_labels_decoded(raw: xr.Dataset) -> xr.Dataset:
-    """With text joined, coordinates attached and packing undone. Times stay numbers."""
+    """The dataset decoded by the CF conventions, but with its times left as numbers."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # Of several fill values.
         return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
@@ -65,7 +71,7 @@ def needs_rearranging(array: xr.DataArray, options: Options) -> bool:
 
 
 def rearranged(array: xr.DataArray, options: Options) -> xr.DataArray:
-    """With ERA5's halves merged, and with one dimension of time where it had two or none."""
+    """The array with one dimension of time where it had two or none, and ERA5's versions merged."""
     if _merges(array, options):
         halves = [array.isel({_EXPVER: k}, drop=True) for k in np.argsort(array[_EXPVER].values)]
         merged = halves[0].variable
@@ -86,11 +92,12 @@ def rearranged(array: xr.DataArray, options: Options) -> xr.DataArray:
 
 
 def _merges(array: xr.DataArray, options: Options) -> bool:
+    """Whether the array has ERA5's final and preliminary versions, and `select` picks neither."""
     return array.sizes.get(_EXPVER, 1) > 1 and _EXPVER not in options.select
 
 
 def _valid_times(array: xr.DataArray, options: Options) -> Hashable | None:
-    """The variable with the valid times of a forecast archive, over its runs and their steps."""
+    """The name of a forecast archive's valid times, which vary with both start and lead time."""
     for v in cf.time_variables(array):
         is_chosen = {*v.dims} & {*options.select, options.time_dim}
         if v.ndim == 2 < array.ndim and any(map(cf.is_lead, v.dims)) and not is_chosen:
@@ -99,14 +106,14 @@ def _valid_times(array: xr.DataArray, options: Options) -> Hashable | None:
 
 
 def _lone_time(array: xr.DataArray, options: Options) -> Hashable | None:
-    """The variable that dates a file of one time, which has no dimension for it."""
+    """The name of the scalar coordinate that dates a file without a dimension of time."""
     if options.time_dim in array.dims or cf.has_time_dim(array):
         return None
     return next((v.name for v in cf.time_variables(array) if not v.ndim), None)
 
 
 def stamps_of(dataset: xr.Dataset, array: xr.DataArray, dim: str, options: Options) -> Stamps:
-    """The dimension's labels, or the dates that another variable holds for it."""
+    """The time labels along `dim`: its own, or the dates that another variable holds for it."""
 
     def of(variable: xr.DataArray) -> Stamps:
         if calendar := dataset.attrs.get("config_calendar_type"):  # MPAS's, for its text.
@@ -146,7 +153,7 @@ def _other_dates(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
 
 
 def _dates_in_parts(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
-    """Dates that several variables give together."""
+    """Dates that several variables give together, such as a year, a month and a day."""
     along = {str(name).lower(): v for name, v in dataset.variables.items() if v.dims == (dim,)}
     parts = {p: along[p].values for p in ("year", "month", "day", "hour", "minute") if p in along}
     dates = None
@@ -166,7 +173,7 @@ def _dates_in_parts(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
 
 
 def with_fixed_positions(array: xr.DataArray, dim: str, where: object) -> xr.DataArray:
-    """Weather models write the latitudes and longitudes again for every time."""
+    """Keep only the first time's latitudes and longitudes, if a file repeats them over time."""
     timed = [v for v in array.coords.values() if dim in v.dims and v.ndim > 1]
     found = [v for axis in cf.AXES if (v := cf.find_coordinate(axis, timed)) is not None]
     if not found or not array.sizes[dim]:

@@ -1,4 +1,10 @@
-"""From stored values to numbers: unpacking them, and every way of saying that one is missing."""
+"""Turning stored values into numbers: unpacking them, and setting the missing ones to NaN.
+
+Files often pack values as integers, with number = stored × scale_factor + add_offset. They mark
+missing values in many ways: by codes such as `_FillValue`, by flags, or by a valid range. xarray
+handles only some of these, and a code that is taken as data ruins a fit. So the readers of arrays
+read values as stored, and pass each window through a `Decoding`.
+"""
 
 import contextlib
 import math
@@ -30,7 +36,11 @@ _CACHED_VALUES = 1 << 17
 
 @dataclass(frozen=True)
 class Decoding:
-    """Codes and limits are in the units in which the values are stored."""
+    """The rule that decodes one variable. Calling it decodes an array.
+
+    `stored` is the type in the file, and `dtype` that of the result. A value is missing if it is
+    among the `codes`, below `low` or above `high`, all of which are in stored units.
+    """
 
     stored: np.dtype
     dtype: np.dtype
@@ -55,6 +65,7 @@ class Decoding:
         return not (self.codes or self.has_limits or (self.is_packed and not self.is_unpacked))
 
     def as_stored(self, values: np.ndarray) -> np.ndarray:
+        """The values in stored units, so that they can be compared with the codes and limits."""
         if self.is_unpacked and self.is_packed:
             values = (values.astype(float) - self.offset) / self.scale
             return np.round(values) if self.stored.kind in "iu" else values.astype(self.stored)
@@ -94,7 +105,11 @@ class Decoding:
 
 
 class Decoder:
-    """Gives the `Decoding` of each file. A sample of the first settles what is in doubt."""
+    """Makes the `Decoding` of each file of an input.
+
+    Two questions are settled once, from a sample of values: whether the user's `missing_values` are
+    in stored or unpacked units, and whether the declared valid range can be trusted.
+    """
 
     def __init__(self, missing_values: Sequence[float]) -> None:
         self._missing = missing_values
@@ -115,6 +130,7 @@ class Decoder:
 
 
 def _declared(variable: xr.Variable, is_netcdf: bool) -> Decoding:
+    """The decoding that a variable's attributes and encoding declare."""
     attrs, encoding = variable.attrs, variable.encoding
     packing_keys = {"scale_factor", "add_offset"}
     is_unpacked = not packing_keys & set(attrs) and bool(packing_keys & set(encoding))
@@ -149,6 +165,7 @@ def _declared(variable: xr.Variable, is_netcdf: bool) -> Decoding:
 
 
 def _numbers(attribute: Any) -> Iterator[Any]:
+    """The numbers in an attribute, which may be a number, a list or text."""
     for item in np.ravel(attribute).tolist():
         if isinstance(item, int | float):
             yield item
@@ -159,7 +176,7 @@ def _numbers(attribute: Any) -> Iterator[Any]:
 
 
 def _codes(numbers: Sequence[float], stored: np.dtype) -> tuple[Any, ...]:
-    """Those that the stored type can hold. 1e20 is another number once it has been a float32."""
+    """The codes in the stored type, each also rounded to float32, which changes 1e20."""
     finite = [number for number in numbers if math.isfinite(number)]
     if stored.kind == "f":
         with np.errstate(over="ignore"):
@@ -169,6 +186,7 @@ def _codes(numbers: Sequence[float], stored: np.dtype) -> tuple[Any, ...]:
 
 
 def _limits(attrs: Mapping[Any, Any], decoding: Decoding, wrap: int) -> tuple[float, float]:
+    """The valid range in stored units. `wrap` is added to a negative limit of an unsigned type."""
     pair, least, most = ([*_numbers(attrs.get(key, []))] for key in LIMITS)
     low, high = pair if len(pair) == 2 else [(least or [-math.inf])[0], (most or [math.inf])[0]]
     given, stored = [limit for limit in (low, high) if math.isfinite(limit)], decoding.stored
@@ -209,7 +227,11 @@ def _known_values(decoding: Decoding, variable: xr.Variable) -> np.ndarray:
 def _meant_as_stored(
     codes: Sequence[float], decoding: Decoding, variable: xr.Variable
 ) -> list[float]:
-    """A user's code may be the stored one, unless ordinary values are stored as that number."""
+    """Those of the user's codes for missing values that apply to the values before unpacking.
+
+    A code does not apply there if ordinary values are stored as that number and it could also be an
+    unpacked value.
+    """
     known = _known_values(decoding, variable)
     known = known[~np.isin(known, codes)]
     low, high = np.quantile(known, [0.02, 0.98]) if len(known) else (0, 0)
@@ -223,7 +245,11 @@ def _meant_as_stored(
 
 
 def _limits_fit(decoding: Decoding, variable: xr.Variable, where: object) -> bool:
-    """Limits are often left over from before a change of units. Codes are few, and values many."""
+    """Whether to trust the valid range, which is often left over from before a change of units.
+
+    Outside a correct range lie few values, or only a few distinct codes. If more lie outside, a
+    warning is raised, and from a third of the sample on the range is ignored.
+    """
     known = _known_values(decoding, variable)
     outside = known[(known < decoding.low) | (known > decoding.high)]
     share = len(outside) / max(1, len(known))

@@ -1,4 +1,9 @@
-"""Seeing that a worker reads the files that the driver opened, and not others at their paths.
+"""Checking that a worker reads the same files that the job opened.
+
+On a cluster, a path may name another file on another machine, or a file may change during a job.
+Either would mix different data into one fit. So the driver, which is the process that runs the job,
+keeps a `Record` of each input. Each loader of `stored` carries an `Expected` from that record, and
+checks it before reading.
 
 Two machines may show one file with different times, or hold true copies of it. So where size, time
 and inode do not all agree, a file is known by its size and by a sample of its bytes.
@@ -18,7 +23,7 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.identity import stamps_at
 from sdpd_dask.base.storage import Place, Stamp
 
-#: The bytes that are compared of a whole input, and the least that are of each of its files.
+#: How many bytes are compared of a whole input, and at least how many of each file.
 SAMPLED_BYTES, _LEAST_BYTES = 64 << 20, 16 << 10
 _PIECE = 4 << 10
 _FILES_OF_A_FOLDER = 16
@@ -54,7 +59,7 @@ def _status(place: Place) -> tuple[int | None, Any]:
 
 @functools.lru_cache(4096)
 def _sample(path: str, size: int, version: Any, sampled: int) -> bytes:
-    """A hash of so many bytes, spread evenly over a file. `version` only keys the cache."""
+    """A hash of `sampled` bytes, spread evenly over a file. `version` only keys the cache."""
     state = hashlib.sha256()
     with open(path, "rb", buffering=0) as file:
         if size <= sampled:
@@ -67,7 +72,11 @@ def _sample(path: str, size: int, version: Any, sampled: int) -> bytes:
 
 @dataclass(frozen=True)
 class Expected:
-    """What a task must find. The driver looks only when the task is sent to another process."""
+    """The files that a task must find.
+
+    The driver examines them, by calling `look`, only when the task is pickled for another process.
+    A task that stays in the driver's process has nothing to check.
+    """
 
     look: Callable[[], Sequence[_Seen]] | None
     seen: Sequence[_Seen] = ()
@@ -80,7 +89,7 @@ class Expected:
         return next((file for file in self.seen if not file.matches()), None)
 
     def check(self) -> None:
-        """A task looks once, however many parts it reads."""
+        """Raise an error if a file differs. The files are compared only on the first call."""
         if file := self._unlike:
             raise InputError(
                 f"{file.place} on the worker {socket.gethostname()} is not the file that the "
@@ -96,10 +105,11 @@ class Record:
     place: Place
     #: How many bytes are compared of each file.
     sampled: int
-    #: For a folder of chunks: the names of those that hold some positions.
+    #: For a Zarr array: gives the names of the chunk files that hold some positions.
     names: Callable[[Mapping[str, Any]], Sequence[str]] | None = None
 
     def of(self, indexers: Mapping[str, Any]) -> Expected:
+        """What a task must find that reads the positions `indexers`."""
         return Expected(functools.partial(self._look, indexers))
 
     @functools.cached_property
@@ -113,7 +123,7 @@ class Record:
             names = list(self._stamps)[:: -(-len(self._stamps) // _FILES_OF_A_FOLDER) or 1]
         if self.place.is_local:
             return [self._local(self._at(name)) for name in names]
-        # An address names one store for all, so one request shows that the worker reached that.
+        # A URL means the same store on every machine, so checking one of its keys is enough.
         return [_Seen(self._at(n), *self._stamps[n]) for n in names if n in self._stamps][:1]
 
     def _at(self, name: str) -> Place:

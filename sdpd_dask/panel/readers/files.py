@@ -1,4 +1,9 @@
-"""Files and stores of arrays, joined in time: one, a list, or a glob."""
+"""Opening one or many files of arrays (NetCDF, Zarr, GRIB or GeoTIFF) as one panel.
+
+Long records often come as a file for each year or day. `open_files`, which `opening` calls, reads
+each file's labels, checks that the files differ only in their times, and joins them along time.
+Each file keeps its own packing and time units, and the values are read later, by the workers.
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -50,6 +55,8 @@ def expand(target: Any, storage_options: Mapping[str, Any]) -> list[Place]:
 
 @dataclass(frozen=True)
 class _Decoded:
+    """A stored variable whose values are unpacked and masked as they are read."""
+
     stored: StoredVariable
     decoding: Decoding
 
@@ -75,10 +82,11 @@ class _OpenFile:
     is_quick: bool  #: As in `Segment`.
 
     def lazy(self) -> xr.DataArray:
+        """The decoded variable as a dask array with its labels."""
         return self.array.copy(data=as_dask(self.variable, self.array.variable, self.dtype))
 
     def holding(self, array: xr.DataArray) -> "_OpenFile":
-        """The same file, seen through a rearrangement of its `lazy` array."""
+        """The same file, with a rearrangement of its `lazy` array in place of the variable."""
         array.encoding["preferred_chunks"] = {dim: n[0] for dim, n in array.chunksizes.items()}
         variable = LazyVariable(self.place, array.variable)
         record = replace(self.record, names=None)
@@ -99,6 +107,7 @@ def open_arrays(
 def _open(
     place: Place, kind: Format, options: Options, decoder: Decoder, files: int
 ) -> Iterator[_OpenFile]:
+    """Open one of the input's `files`, and find the panel's variable and its decoding."""
     with reading(place), open_arrays(place, kind, options, is_alone=files == 1) as opened:
         refuse_hollow(opened.raw, place)
         dataset = arranging.with_labels_decoded(opened.raw)
@@ -116,7 +125,7 @@ def _open(
 
 
 class _Joining:
-    """Gathers files that differ only in their times."""
+    """Collects the files one by one, checking each against the first, and then makes the panel."""
 
     def __init__(self, places: Sequence[Place], options: Options) -> None:
         self.places, self.options = places, options
@@ -127,7 +136,7 @@ class _Joining:
         self._named_times: pd.Index | None = None
 
     def add(self, file: _OpenFile, number: int) -> bool:
-        """False if `select` leaves the file out, as one of another level."""
+        """Add the input's next file. False if `select` leaves it out, as for another level."""
         options, is_alone = self.options, len(self.places) == 1
         select = {k: v for k, v in options.select.items() if is_alone or cf.has(file.array, k)}
         self.selected |= set(select)
@@ -169,7 +178,7 @@ class _Joining:
         return True
 
     def _from_name(self, number: int, count: int) -> Stamps:
-        """The time of a file that holds no labels for it."""
+        """The times of a file without labels: the date in its name, or consecutive numbers."""
         if count == 1 and self._named_times is None:
             names = [place.name for place in self.places]
             self._named_times = dates_in_names(names, self.options.date_format, "the files' names")

@@ -1,4 +1,8 @@
-"""Telling a file's format by its content, and naming the formats that are not read."""
+"""Recognising a file's format by its first bytes, or a folder's by its contents.
+
+Suffixes are often missing or wrong, so the content decides which reader opens an input. A known
+format that the package does not read, such as MATLAB's, is refused with advice on converting it.
+"""
 
 import enum
 import re
@@ -29,7 +33,7 @@ class Format(enum.Enum):
         return self not in (Format.SHAPES, Format.PARQUET, Format.STATA, Format.TABLE)
 
 
-#: By a file's first bytes.
+#: The formats that are read, by a pattern for a file's first bytes.
 _READ = {
     rb"\x89HDF|CDF[\x01\x02\x05]": Format.NETCDF,
     rb"(?s:.{0,200}?)GRIB(?s:...)[\x01\x02]": Format.GRIB,
@@ -71,7 +75,7 @@ _UNREAD_NAMES = {
 
 
 def recognise(place: Place) -> Format:
-    """The format of a file or folder. One that is not read is refused by its name."""
+    """The format of a file or folder. A format that is not read raises an error that names it."""
     if place.is_on_web:
         # A server answers for a folder with a page or not at all, and may ignore a range.
         if is_zarr(place):
@@ -113,7 +117,7 @@ def has_query(place: Place) -> bool:
 
 
 def _holds_zarr_metadata(place: Place) -> bool:
-    """By its content, because some servers answer every address."""
+    """Whether an address gives JSON. Its existence proves nothing: some servers answer all."""
     if not place.exists():
         return False
     with place.fs.open(place.path, block_size=0) as file:

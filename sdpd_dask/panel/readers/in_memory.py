@@ -1,4 +1,9 @@
-"""xarray objects and plain arrays, whether loaded, lazy or on dask."""
+"""Opening an xarray object or a plain array as a panel.
+
+`opening` calls `open_object` for data that the user passes from Python. The values may be in
+memory, on dask, or in a file that xarray has opened but not loaded, and each case gets the source
+that avoids copying them. Codes for missing values that xarray left in place are masked too.
+"""
 
 import math
 import os
@@ -73,7 +78,7 @@ def open_object(data: Any, options: Options, coordinates: Locator | None) -> Pan
 
 
 def _files_behind(array: xr.DataArray, dataset: xr.Dataset) -> tuple[Place, ...]:
-    """What xarray says it opened. Some engines name a folder that is no store, such as "/"."""
+    """The files that xarray says it opened. A folder that is no store, such as "/", is ignored."""
     origins = {array.encoding.get("source"), dataset.encoding.get("source")}
     places = [Place.of(p) for p in origins if isinstance(p, str) and os.path.exists(p)]
     return tuple(place for place in places if place.is_file() or is_zarr(place))
@@ -95,6 +100,7 @@ def _as_dataset(data: Any, var: str | None) -> tuple[xr.Dataset, str | None]:
 
 
 def _label_array(data: Any) -> xr.DataArray:
+    """Name the dimensions of a plain array: (time, location) or (time, y, x)."""
     if not (hasattr(data, "shape") or isinstance(data, list)):
         raise InputError(
             f"cannot fit a {type(data).__name__}: give an xarray object, a DataFrame, "

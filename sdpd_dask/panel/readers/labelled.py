@@ -1,4 +1,9 @@
-"""Which positions of a labelled array are the panel."""
+"""Selecting the panel from a labelled array: its times, its locations, and one level or member.
+
+Every reader first describes its input as an xarray variable. `Cut.of` then finds the dimensions of
+time and space and applies the options `select`, `region`, `start`, `end` and `last`, so these work
+alike for all formats. Only labels are read here, never the values.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,8 +31,10 @@ UNNAMED = "<unnamed>"
 
 
 class Locator(Protocol):
+    """A table of coordinates or a file of shapes, which gives positions to listed locations."""
+
     def of(self, ids: np.ndarray | None, size: int, dim: str) -> dict[str, Any]:
-        """Coordinates for a list of locations, from outside the dataset."""
+        """The coordinates along `dim` of `size` locations, matched by id if they have ids."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,11 @@ class Cut:
         stamps: Stamps | None = None,
         origin: Origin = lambda _: "the data",
     ) -> "Cut":
-        """`stamps` stand in for the array's own, as when it is the first of several files."""
+        """Find the panel within the variable `whole` of a dataset.
+
+        `stamps` replace the variable's own time labels, as when it is the first of several files.
+        `origin` names the file that holds a given time, for messages.
+        """
         if whole.ndim < 2:
             raise InputError(
                 f"the variable {whole.name!r} has the dimensions {whole.dims}, which is only one "
@@ -92,7 +103,7 @@ class Cut:
         return self.array.variable.isel({**self.fixed, **where}).transpose(*self.dims)
 
     def digest(self, *values: Any) -> str:
-        """Of the panel's values, given as they are or as digests, and of all that labels them."""
+        """A hash of the panel's labels and of `values`, which are its values or hashes of them."""
         space, mesh = self.space, self.space.mesh
         labels: list[Any] = [self.array.name, plain_attrs(self.array.attrs), self.dims]
         labels += [self.time.labels.to_numpy(), space.grid_mapping, space.stacked]

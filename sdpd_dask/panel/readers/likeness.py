@@ -1,4 +1,8 @@
-"""Whether files hold the same quantity at the same places, so that they may be joined in time."""
+"""Checking that two files hold the same quantity at the same locations.
+
+A glob easily matches files of another grid, level or ensemble member, and joining those in time
+would give a meaningless series. `files` compares each file with the first by these functions.
+"""
 
 import numpy as np
 import xarray as xr
@@ -12,7 +16,7 @@ _MODEL_ATTRS = ("source_id", "model_id", "variant_label", "realization")
 
 
 def refuse_unlike(array: xr.DataArray, first: xr.DataArray, time_dim: str, names: str) -> None:
-    """Files may differ only in their times."""
+    """Raise an error if two files' variables differ in name, units, shape or coordinates."""
     units = [str(one.attrs.get("units", "")) for one in (array, first)]
     remedy = "use files that differ only in time"
     if array.name != first.name or units[0] != units[1]:
@@ -40,14 +44,14 @@ def refuse_unlike(array: xr.DataArray, first: xr.DataArray, time_dim: str, names
 
 
 def _says_what_is_measured(scalar: xr.DataArray) -> bool:
-    """Whether a lone label is a level, a member or the like, and not a date or a version."""
+    """Whether a scalar coordinate is a level, a member or the like, and not a date or a version."""
     name = str(scalar.name)
     is_time = cf.may_be_time(scalar) or cf.is_lead(name) or scalar.dtype.kind in "mM"
     return not is_time and name not in ("expver", "spatial_ref", "crs")
 
 
 def what_is_held(dataset: xr.Dataset, array: xr.DataArray) -> dict[str, str]:
-    """The level, member or model, as far as a file's attributes and lone labels name them."""
+    """The level, member and model that a file's attributes and scalar coordinates name."""
     named = {key: value for key, value in array.attrs.items() if cf.is_further_name(key)}
     named |= {key: dataset.attrs[key] for key in _MODEL_ATTRS if key in dataset.attrs}
     lone = [v for v in array.coords.values() if not v.ndim and _says_what_is_measured(v)]

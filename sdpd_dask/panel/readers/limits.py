@@ -1,4 +1,8 @@
-"""Refusing what a file declares past our limits, before any of its labels is read."""
+"""Refusing an input whose declared sizes are beyond the package's limits.
+
+Coordinates are read whole, and a small or corrupt file can declare billions of them. The readers
+call these checks first, so that such a file gives an error and does not exhaust the memory.
+"""
 
 import xarray as xr
 
@@ -9,12 +13,12 @@ from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.locations import MOST_LOCATIONS
 
 MOST_TIMES = 10_000_000
-#: Labels above this size must be backed by a file of at least a thousandth of it.
+#: Labels of more bytes than this need a file of at least a thousandth of their size.
 _LARGE_LABELS = 64 << 20
 
 
 def refuse_hollow(raw: xr.Dataset, place: Place) -> None:
-    """Labels are read whole, and a few kB can declare billions that were never written."""
+    """Raise an error if a file is far too small to hold the coordinates that it declares."""
     large = {str(name): v for name, v in raw.variables.items() if v.nbytes > _LARGE_LABELS}
     if not large:
         return

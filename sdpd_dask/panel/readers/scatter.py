@@ -1,4 +1,9 @@
-"""Values that arrive one by one, each with its time and location, as an array in a file."""
+"""Arranging observations of the form (time, location, value) into a time × location array.
+
+Long tables and CF station files list their values one by one, in any order, and may not fit in
+memory. Their readers write them to a temporary file of `OBSERVATION` records. `scatter` then puts
+each value in its cell of an array on disk, with NaN in the cells that get none.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,14 +18,15 @@ from sdpd_dask.panel.sources import Positions, Window, as_indexer
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.panel.time.labels import label_text
 
-#: The values may fill as little as one part in so many of their times × locations.
+#: An array with more than this many cells for each observation is refused: the wrong columns were
+#: probably taken for time and location.
 SPARSEST = 1000
 OBSERVATION = np.dtype([("time", "i4"), ("location", "i4"), ("value", "f8")])
 
 
 @dataclass(frozen=True)
 class KeptPart:
-    """Some times and locations of an array, sliced like an array themselves."""
+    """A lazy view of the selected times (`rows`) and locations (`columns`) of an array."""
 
     values: Any  #: (time, location), or (location, time) if `transposed`.
     rows: Positions
@@ -44,7 +50,7 @@ class KeptPart:
 
 
 class Observations(NamedTuple):
-    """A file of `OBSERVATION` records, and the labels that their numbers stand for."""
+    """A file of `OBSERVATION` records, with the times and ids that their numbers stand for."""
 
     file: IO[bytes]
     times: pd.Index
@@ -58,7 +64,7 @@ class Observations(NamedTuple):
 
 
 def scatter(observed: Observations, options: Options, remedy: str = "") -> tuple[Spill, pd.Index]:
-    """The (time, location) array, and its times. `remedy` may say why a value would repeat."""
+    """The (time, location) array and its times. `remedy` is the advice for a repeated cell."""
     count, ids = observed.file.seek(0, 2) // OBSERVATION.itemsize, observed.ids
     if not count:
         raise InputError(f"{observed.name} holds no value that has a time: check the file")
@@ -93,9 +99,11 @@ def scatter(observed: Observations, options: Options, remedy: str = "") -> tuple
 
 
 def listed_order(observed: Observations) -> np.ndarray:
-    """The locations in the order in which the rows list them, if numbered as they first appear.
+    """The order in which a long table lists its locations, for matching a W without ids to them.
 
-    In a table that goes time by time, one that starts late belongs after the row above its first.
+    Locations are numbered as they first appear, and usually that is their order. But in a table
+    that is sorted by time, a location whose series starts late belongs after the location of the
+    row above its first.
     """
     size, changes, last = len(observed.ids), 0, np.array([(-1, -1, 0)], OBSERVATION)
     above = np.full(size, -2)
@@ -121,7 +129,11 @@ def listed_order(observed: Observations) -> np.ndarray:
 
 
 def _steps(labels: pd.Index, of_one_location: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    """Each label's time step. Locations that report a little apart share one."""
+    """Each label's time step, and the steps' labels.
+
+    Locations may report at slightly different times. Labels within a fifth of one location's usual
+    interval share a step.
+    """
     codes, times = labels.factorize(sort=labels.inferred_type != "string")
     own = np.unique(codes[of_one_location])
     if isinstance(times, pd.DatetimeIndex) and len(own) > 3:

@@ -1,4 +1,9 @@
-"""Which stored positions the options `select` and `region` keep."""
+"""Translating the options `select` and `region` into positions within a stored array.
+
+`select` picks one label of a dimension such as a level or a member, and `region` keeps the
+locations within ranges of their coordinates. `labelled` applies both, so only the chosen part of
+the input is ever read.
+"""
 
 import contextlib
 from collections.abc import Mapping
@@ -15,7 +20,10 @@ from sdpd_dask.panel.time.labels import decoded
 
 
 def selected(array: xr.DataArray, select: Mapping[str, str]) -> dict[str, int]:
-    """The position of each chosen label. One that the array has alone is only checked."""
+    """For each dimension that `select` names, the position of the chosen label.
+
+    A scalar coordinate has no position, and is only checked against the label.
+    """
     positions = {}
     for name, label in select.items():
         if not cf.has(array, name) or array[name].ndim > 1:
@@ -35,6 +43,7 @@ def has_label(array: xr.DataArray, name: str, label: str) -> bool:
 
 
 def _matches(coordinate: xr.DataArray, label: str) -> np.ndarray:
+    """Which of a coordinate's labels equal a text, read as a date, a duration or a number."""
     labels = np.ravel(coordinate)
     with contextlib.suppress(ValueError, TypeError):
         if cf.holds_dates(coordinate):
@@ -52,7 +61,8 @@ def in_region(
 ) -> dict[str, Positions]:
     """For each dimension of space, the positions that the region touches."""
     usable = [v for v in array.coords.values() if v.ndim and set(v.dims) <= set(dims)]
-    masks: list[xr.Variable] = []  # Those over different dimensions stay apart, and so small.
+    # Masks over different dimensions are kept apart, so that they stay small.
+    masks: list[xr.Variable] = []
     for name, (low, high) in region.items():
         coordinate = next((v for v in usable if v.name == name), None)
         if coordinate is None and name in ("lat", "lon"):

@@ -1,4 +1,9 @@
-"""The locations' polygons or points, from a shapefile, a GeoPackage, GeoJSON or a GeoDataFrame."""
+"""Reading the locations' polygons or points, and matching them to the panel's locations.
+
+Shapes come from a shapefile, a GeoPackage, GeoJSON or a GeoDataFrame. They give the locations their
+coordinates, their neighbours (see `weights.polygons`) and their outlines on maps. The shapes are
+often in another order than the data, so they are matched by whichever column holds the data's ids.
+"""
 
 import io
 import warnings
@@ -23,12 +28,14 @@ _DETAIL = 1 / 4000
 
 
 def has_geometry(table: Any) -> bool:
-    """Whether it is a GeoDataFrame or a GeoSeries, without importing geopandas."""
+    """Whether an object is a GeoDataFrame or a GeoSeries, told without importing geopandas."""
     return isinstance(table, pd.DataFrame | pd.Series) and hasattr(type(table), "to_crs")
 
 
 @dataclass(frozen=True)
 class Shapes:
+    """The geometries of a file or a GeoDataFrame, with its other columns."""
+
     identity: Identity
     geometry: Any  #: A GeoSeries.
     table: pd.DataFrame  #: The other columns, any of which may hold the ids.
@@ -79,7 +86,7 @@ class Shapes:
         return cls(identity, geometry, table, options.location_dim)
 
     def columns(self) -> dict[str, pd.Index]:
-        """The columns and the index as ids. An index that only counts the rows is none."""
+        """The columns that may hold ids, as text, and the index unless it only counts rows."""
         index = self.table.index
         is_count = index.name is None and index.dtype.kind == "i" and len(self.table.columns) > 0
         is_count |= index.equals(pd.RangeIndex(len(index)))
@@ -131,7 +138,7 @@ class Shapes:
         return self.geometry.reset_index(drop=True)
 
     def _gathered(self, rows: np.ndarray, size: int) -> Any:
-        """A location with several rows, such as one for each island, is the union of them."""
+        """Each location's geometry: the union of its shapes, such as one for each island."""
         shapely = require("shapely", "shapes", _PURPOSE)
         own, found = np.asarray(self.geometry.values), np.full(size, None, object)
         found[rows[rows >= 0]] = own[rows >= 0]

@@ -1,4 +1,9 @@
-"""Stations with times of their own: CF's ragged arrays, and its time(station, obs)."""
+"""Reading NetCDF station data in which each station has its own times.
+
+The CF conventions store such series as ragged arrays, or with a two-dimensional time(station, obs).
+A panel needs one time axis for all locations, so the values are read once and aligned by their
+times in a temporary file. `files` and `in_memory` try `Stations.of` on every dataset.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,16 +30,18 @@ _PIECE_VALUES = 1 << 20
 
 @dataclass(frozen=True)
 class Stations:
+    """A variable of station series, with what tells each value's station and time."""
+
     dataset: xr.Dataset
     array: xr.DataArray
     time: xr.DataArray  #: Over the array's own dimensions.
-    dim: str  #: That of the stations.
+    dim: str  #: The dimension of the stations.
     #: For a ragged array: each station's number of values, or each value's station.
     index: xr.DataArray | None
 
     @classmethod
     def of(cls, dataset: xr.Dataset, array: xr.DataArray) -> "Stations | None":
-        """None if all locations share their times."""
+        """Recognise such a variable. None if all locations share their times, as is usual."""
         times = [v for v in cf.time_variables(array) if set(v.dims) == set(array.dims)]
         if times and array.ndim == 1:
             for name, v in dataset.variables.items():
@@ -91,7 +98,7 @@ class Stations:
         return cut.panel(ArraySource(kept_part), identity, options)
 
     def _pieces(self, read: Callable[[dict[str, slice]], xr.Variable]) -> Iterator[Any]:
-        """Flat arrays of some values' stations, their times, and the values."""
+        """Flat arrays of station numbers, times and values, for a piece of the file at a time."""
         along = self.dim if self.index is None else str(self.array.dims[0])
         length = self.array.sizes[along]
         rows = max(1, _PIECE_VALUES * length // max(1, self.array.size))
@@ -110,6 +117,7 @@ class Stations:
             yield stations, times.ravel(), values.ravel()
 
     def _ends(self, length: int) -> np.ndarray:
+        """Where each station's values end in a contiguous ragged array."""
         assert self.index is not None
         ends = np.cumsum(np.nan_to_num(self.index.to_numpy()))
         if ends[-1] > length:

@@ -1,4 +1,9 @@
-"""The source of a panel that lies in files or stores, from which each task reads its own window."""
+"""The source of a panel whose values lie in files or stores that follow each other in time.
+
+`files` makes one `Segment` for each file, and joins them in a `StoredSource`. For any window the
+source gives a small loader that names the files and the positions to read. Each worker thus reads
+its own data, and no values pass through the process that runs the job.
+"""
 
 import functools
 import math
@@ -25,12 +30,14 @@ from sdpd_dask.panel.sources import (
     working_dtype,
 )
 
-#: The most values in a box that is widened so that it cuts no file's chunks.
+#: The most values in a window that is widened so that it cuts through no file's chunks.
 _WIDEST_BOX = 1 << 25
 
 
 @dataclass(frozen=True)
 class _Piece:
+    """The part of a window that lies in one file."""
+
     variable: StoredVariable
     dims: tuple[str, ...]
     indexers: dict[str, Any]
@@ -56,6 +63,7 @@ def _positions(indexer: slice | np.ndarray) -> Positions:
 
 
 def _read_pieces(pieces: Sequence[_Piece], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Read the pieces of a window, and join them along time."""
     if len(pieces) == 1:
         return pieces[0].read()
     values, start = np.empty(shape, dtype), 0
@@ -68,7 +76,7 @@ def _read_pieces(pieces: Sequence[_Piece], shape: tuple[int, ...], dtype: np.dty
 def _read_part(
     pieces: Sequence[_Piece], starts: Sequence[int], dtype: np.dtype, part: Window
 ) -> np.ndarray:
-    """Each piece holds the times from one of the `starts`."""
+    """Read a part of a window whose pieces begin at the times `starts` within it."""
     times, *box = part
     overlaps = (
         piece.within((slice(times.start - start, times.stop - start), *box))
@@ -79,7 +87,7 @@ def _read_part(
 
 @dataclass(frozen=True)
 class Segment:
-    """A stored variable, and the run of the panel's times that it holds."""
+    """One file's variable, and the stretch of the panel's times that it holds."""
 
     variable: StoredVariable
     record: Record
@@ -98,7 +106,7 @@ class StoredSource(Source):
     def __init__(
         self, segments: Sequence[Segment], dims: tuple[str, ...], positions: Mapping[str, Positions]
     ) -> None:
-        """`positions` selects along each of `dims`, times counted across segments."""
+        """`positions` are those used along each of `dims`. Times count on through the segments."""
         self.dims, self.positions = dims, positions
         self.dtype = working_dtype(np.result_type(*(segment.dtype for segment in segments)))
         self.segments: list[Segment] = []
@@ -117,7 +125,7 @@ class StoredSource(Source):
         self.edges = (edges, *self._space_edges(int(np.diff(edges).max())))
 
     def _space_edges(self, steps: int) -> list[Edges]:
-        """Where no file has a chunk cut; or the first's chunks, if such boxes are too large."""
+        """The chunk edges in space that all files share, or the first's if too few are shared."""
         first, shared = [], []
         for dim in self.dims[1:]:
             lengths = dict.fromkeys(segment.chunks[dim] for segment in self.segments)

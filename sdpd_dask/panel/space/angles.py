@@ -1,4 +1,8 @@
-"""Latitudes and longitudes in degrees, whichever unit they are stored in."""
+"""Getting latitudes and longitudes in degrees, whether they are stored in degrees or radians.
+
+Some models write radians, and not always with units. The readers mark such coordinates with
+`with_angle_units`, and whatever measures a distance or takes a region converts them by `degrees`.
+"""
 
 import re
 
@@ -56,4 +60,5 @@ def could_be_radians(lon: np.ndarray, lat: np.ndarray) -> bool:
 
 
 def repeated_meridians(longitudes: np.ndarray) -> np.ndarray:
+    """Which longitudes repeat an earlier one, as 360 repeats 0."""
     return pd.Index(np.round(longitudes.astype(float) % 360, 4) % 360).duplicated()

@@ -1,4 +1,9 @@
-"""The locations of a panel: their labels, where they lie, and the way back onto their grid."""
+"""The `Space` of a panel: its locations' labels and positions, and the grid that they form.
+
+The models see the locations as a flat list, numbered from 0. A `Space` keeps the input's
+coordinates, so that W can be built from them and estimates can be put back on the input's own grid.
+`readers.labelled` makes it.
+"""
 
 import math
 from collections.abc import Mapping
@@ -34,7 +39,7 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class Space:
-    """Locations are numbered in row-major order of `dims`."""
+    """A grid or a list of locations, which are numbered in row-major order of `dims`."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -50,6 +55,7 @@ class Space:
 
     @classmethod
     def of(cls, dataset: xr.Dataset, array: xr.DataArray, dims: tuple[str, ...]) -> "Space":
+        """The space of an array's dimensions `dims`, with its coordinates loaded."""
         shape = tuple(array.sizes[dim] for dim in dims)
         if math.prod(shape) < 2:
             raise InputError("there is only one location, and a spatial model needs at least two")
@@ -111,6 +117,7 @@ class Space:
         return next((v.to_numpy() for v in roles + named), None)
 
     def points(self) -> Points | None:
+        """Every location's position, or None if the locations have no coordinates."""
         lat, lon = cf.find_coordinate("lat", self.located), cf.find_coordinate("lon", self.located)
         if lat is not None and lon is not None:
             x, y = (_decimal(self.flat(degrees(v))) for v in (lon, lat))
@@ -150,7 +157,7 @@ class Space:
 
 
 def same_labels(a: np.ndarray, b: np.ndarray) -> bool:
-    """Equal, but for the rounding of a float32 or of the sum that made a coordinate."""
+    """Whether two arrays of labels are equal, allowing for rounding errors of float32's size."""
     if a.shape != b.shape:
         return False
     if a.dtype.kind not in "iuf" or b.dtype.kind not in "iuf":
@@ -177,6 +184,7 @@ def _without_codes(angles: np.ndarray, most: float) -> np.ndarray:
 
 
 def _reference(variable: xr.Variable, key: str) -> str | None:
+    """The name of the variable that an attribute such as "bounds" or "grid_mapping" refers to."""
     name = variable.attrs.get(key, variable.encoding.get(key))
     return None if name is None else str(name).split(":")[0].strip()
 

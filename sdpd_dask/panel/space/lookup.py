@@ -1,4 +1,8 @@
-"""Finding the locations that a user names."""
+"""Finding the locations that a user names by number, by id or by coordinates.
+
+Impulse responses, transition matrices and plots of single series take locations in any of these
+forms. `locate` turns them into the panel's location numbers.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +46,7 @@ def _number(space: Space, location: Any, places: dict[str, int]) -> int:
 
 
 def _nearest(space: Space, where: Mapping[str, Any]) -> int:
+    """The location nearest to some coordinates. An error if they lie outside the data."""
     known, distance = {str(v.name): v for v in space.located}, np.zeros(space.size)
     for name, value in where.items() or [("", 0)]:
         if name not in known:
@@ -61,6 +66,7 @@ def _nearest(space: Space, where: Mapping[str, Any]) -> int:
 
 
 def is_one(locations: Any) -> bool:
+    """Whether the user gave a single location, and not a list of them."""
     return isinstance(locations, Mapping) or np.isscalar(locations)
 
 

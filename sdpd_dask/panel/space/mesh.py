@@ -1,4 +1,8 @@
-"""Which cells of an unstructured mesh touch, as UGRID, MPAS and ICON files record it."""
+"""Reading the connectivity of an unstructured mesh, as UGRID, MPAS and ICON files record it.
+
+Such files list their cells in no spatial order, and have tables of each cell's corners or
+neighbours. A `Mesh` holds one such table in a common form, from which `weights.meshes` builds W.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +16,7 @@ _NEIGHBOURS = ("cellsOnCell", "neighbor_cell_index")
 
 @dataclass(frozen=True)
 class Mesh:
-    """A table of numbers from 0, in which −1 fills the shorter rows."""
+    """A connectivity table of numbers that count from 0, in which −1 pads the shorter rows."""
 
     table: np.ndarray
     #: "corners" or "neighbours" has a row for each cell. "rings" is for values at the nodes, and
@@ -26,7 +30,7 @@ class Mesh:
     def of(
         cls, dataset: xr.Dataset, size: int | None, array: xr.DataArray | None = None
     ) -> "Mesh | None":
-        """The mesh of so many cells or nodes that a dataset describes, if there is one."""
+        """The mesh that a dataset describes, if it has one of `size` cells or nodes (None: any)."""
         named = None if array is None else array.attrs.get("mesh")
         for name, variable in dataset.variables.items():
             if variable.attrs.get("cf_role") == "mesh_topology" and named in (None, name):
@@ -46,12 +50,15 @@ class Mesh:
 
 
 def _numbers(variable: xr.Variable, first: int, transposed: bool) -> np.ndarray:
+    """A stored table whose numbers count from `first`, as a `Mesh` holds it."""
     values = variable.values.T if transposed else variable.values
     is_fill = (values == variable.attrs.get("_FillValue", -1)) | ~(np.abs(values) < 2**31 - 1)
     return np.maximum(np.where(is_fill, -1, values.astype(float) - first), -1).astype(np.int32)
 
 
 def _ugrid(dataset: xr.Dataset, about: dict, size: int | None, location: str | None) -> Mesh | None:
+    """The mesh of a UGRID topology with the attributes `about`, for values at faces or at nodes."""
+
     def table(key: str) -> np.ndarray | None:
         if (name := about.get(f"{key}_connectivity")) not in dataset.variables:
             return None

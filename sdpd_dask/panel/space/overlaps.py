@@ -1,4 +1,9 @@
-"""The rows and columns that an ocean model's grid holds twice, to close itself round the globe."""
+"""Leaving out the rows and columns that a curvilinear ocean grid holds twice.
+
+Models such as NEMO repeat a few columns at the grid's east-west seam, and a row at its northern
+fold. A repeated cell would count twice in a fit, and could be its own neighbour. `readers.labelled`
+drops the copies, which are recognised by their latitudes and longitudes.
+"""
 
 import numpy as np
 import xarray as xr
@@ -34,7 +39,7 @@ def without_overlaps(
 
 
 def _overlap(x: np.ndarray, y: np.ndarray) -> list[int]:
-    """If the last rows repeat the first: the outer ones, which are those that models mask."""
+    """The rows to drop if the last repeat the first: the outer ones, which models mask."""
     count = len(x)
     for width in range(min(_WIDEST, count // 3), 0, -1):
         apart = np.abs((x[:width] - x[-width:] + 180) % 360 - 180) + np.abs(y[:width] - y[-width:])

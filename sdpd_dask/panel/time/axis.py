@@ -1,4 +1,10 @@
-"""Putting time labels on a regular axis, on which a skipped time is a gap."""
+"""The `TimeAxis` of a panel, which numbers its times as equally spaced steps.
+
+The models regress each step on the one before, so the step between two labels must be known. This
+module sorts the labels, applies `start`, `end` and `last`, handles repeated times, and finds the
+step length. A skipped time becomes a gap. It also assigns each step its season, for anomalies.
+`readers.labelled` builds the axis, and the engine and the results use it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +33,10 @@ Origin = Callable[[int], object]
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """The stored times that are used, in stored order, and the step that each one is."""
+    """The stored times that are used. `labels[k]` is step number `slots[k]`, counted from 0.
+
+    Both are in stored order, which need not be the order of time.
+    """
 
     dim: str
     labels: pd.Index
@@ -78,11 +87,12 @@ class TimeAxis:
 
     @property
     def steps(self) -> int:
+        """The length of the regular axis, with the skipped steps."""
         return int(self.slots.max()) + 1
 
     @property
     def labelled(self) -> bool:
-        """Whether the labels say more than the positions do."""
+        """Whether the labels are real times, and not just the step numbers."""
         return self.labels.dtype.kind != "i" or not np.array_equal(self.labels, self.slots)
 
     @property
@@ -96,7 +106,7 @@ class TimeAxis:
         return xr.Variable(self.dim, in_zone(labels, None), attrs)
 
     def seasons(self, anomalies: str | int | None, detrend: bool) -> tuple[Seasons, np.ndarray]:
-        """What to remove from each series, and the seasons' labels."""
+        """The season of each step, from which the baselines are fitted, and the seasons' labels."""
         of_step, names = np.zeros(self.steps, np.int64), np.zeros(1, np.int64)
         if anomalies is not None:
             names, of_step[self.slots] = np.unique(
@@ -131,7 +141,10 @@ def cycle_name(anomalies: str | int | None) -> str | None:
 
 
 def season_of(labels: pd.Index, anomalies: str | int, steps: Any = 0) -> np.ndarray:
-    """Each label's season. A period in steps goes by the labels' `steps` from the panel's first."""
+    """Each label's season, such as its month or hour.
+
+    If `anomalies` is a period in steps, the season is the label's number in `steps` modulo that.
+    """
     if isinstance(anomalies, int):
         return np.broadcast_to(steps, len(labels)) % anomalies
     if not is_dated(labels):
@@ -183,6 +196,7 @@ def _rows_in_order(
 
 
 def _are_business_days(index: pd.Index) -> bool:
+    """Whether the labels are daily, but never fall on a weekend."""
     if not isinstance(index, pd.DatetimeIndex) or index.tz is not None:
         return False
     days = index.to_numpy().astype("M8[D]")

@@ -1,4 +1,9 @@
-"""Steps of days that restart each year or month: MODIS composites, pentads and dekads."""
+"""Time steps of several days that restart each year or month: MODIS composites, pentads, dekads.
+
+An 8-day composite starts anew each 1 January, so a year's last step is short. `axis` would refuse
+such times as unevenly spaced. With a `Restarting` calendar they count as consecutive steps, and
+`future` can continue them.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""Time labels beyond a panel's last, and the distance between two panels' ends."""
+"""Continuing a panel's time axis beyond its last label.
+
+A forecast needs labels for the times ahead, in the data's own calendar. It also needs the number of
+steps by which newer data end after the fitted ones, to continue the fit's trend and cycle.
+"""
 
 import datetime
 from typing import Any
@@ -15,7 +19,7 @@ _MONTH = 30.4 * 86400
 
 
 def future_labels(time: TimeAxis, count: int) -> pd.Index:
-    """The next labels. After labels that are only text, they are 1, 2, 3 and so on."""
+    """The labels of the next `count` steps. If the labels are only text, these are 1, 2, 3, …."""
     labels, ahead = time.ordered, np.arange(1, count + 1)
     if labels.dtype.kind in "iuf":
         future = labels[-1] + time.step * ahead
@@ -57,7 +61,7 @@ def _days_in(label: Any) -> int:
 
 
 def steps_after(time: TimeAxis, text: str) -> int:
-    """How many steps the axis's last label lies after the one that `label_text` spelt so."""
+    """The number of steps from the time `text`, as `label_text` spells it, to the axis's end."""
     labels = time.ordered
     if text in (texts := [label_text(label) for label in labels]):
         return time.steps - 1 - int(np.sort(time.slots)[texts.index(text)])

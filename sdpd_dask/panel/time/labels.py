@@ -1,4 +1,10 @@
-"""From a stored time variable to the labels that it means."""
+"""Decoding a stored time variable into dates.
+
+A file may store its times as CF's "days since", as text or as numbers such as 20200131. It may
+label a mean by the end of its interval, or let the times scatter by a few seconds. Each of these
+could put a value in the wrong month or hour. The readers collect the stored labels as `Stamps`, and
+pass the result of `Stamps.meant` on to `axis`.
+"""
 
 import contextlib
 import re
@@ -41,7 +47,7 @@ def ticks_of(index: pd.Index) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Stamps:
-    """The times of one or more files, as they are stored."""
+    """The time labels of one or more files, as they are stored."""
 
     labels: pd.Index
     name: str = "time"
@@ -60,7 +66,7 @@ class Stamps:
 
     @classmethod
     def joined(cls, parts: Sequence["Stamps"], names: Sequence[object]) -> "Stamps":
-        """Those of several files, one after the other."""
+        """The labels of several files, one after the other. `names` name the files in messages."""
         first = parts[0]
         for part, name in zip(parts, names, strict=True):
             if _kind(part.labels) != _kind(first.labels):
@@ -79,7 +85,11 @@ class Stamps:
         return cls(labels, first.name, first.units, _appended(starts) if whole else None)
 
     def meant(self, date_format: str | None, quiet: bool = False) -> pd.Index:
-        """Dates wherever the labels spell them, each within the period that it stands for."""
+        """The labels as dates wherever they spell dates, each within the period that it stands for.
+
+        A mean for January that is stamped 1 February becomes 1 January. With `quiet`, text that is
+        no date raises neither a warning nor an error.
+        """
         index = self.labels
         if self.starts is not None and _follow_each_other(self.starts, index):
             index = self.starts
@@ -146,6 +156,7 @@ def decoded(variable: xr.DataArray) -> pd.Index:
 
 
 def _counted_from(numbers: pd.Index, attrs: Any) -> pd.Index:
+    """Decode numbers with units such as "days since 1900-01-01", or return them if that fails."""
     for use_cftime in (False, True):
         with contextlib.suppress(ValueError, OverflowError):
             coder = xr.coders.CFDatetimeCoder(use_cftime=use_cftime, time_unit="us")
@@ -182,6 +193,7 @@ def _follow_each_other(starts: pd.Index, ends: pd.Index) -> bool:
 
 
 def _kind(index: pd.Index) -> str:
+    """The labels' calendar, or "numbers" or "text". Only labels of one kind can be joined."""
     if not is_dated(index):
         return "numbers" if index.dtype.kind in "iuf" else "text"
     calendar = getattr(index, "calendar", "standard")
@@ -198,7 +210,7 @@ def _appended(parts: list[pd.Index]) -> pd.Index:
 
 
 def _steadied(index: pd.Index) -> pd.Index:
-    """Stamps that scatter round the turn of an hour, a day or a month are moved onto it.
+    """Move labels that scatter round the start of an hour, a day or a month onto that start.
 
     Otherwise the early ones would count for the period before.
     """

@@ -1,4 +1,8 @@
-"""Dates that are stored as plain numbers, such as 20200131, 202001 or 2020.1."""
+"""Recognising dates that are stored as plain numbers, such as 20200131, 202001 or 2020.1.
+
+Taken as numbers, such labels jump at the end of each month or year, and the jumps would look like
+gaps. `labels` tries these readings on any numeric time variable whose units allow them.
+"""
 
 import contextlib
 import re
@@ -43,7 +47,7 @@ def dates_in_numbers(labels: pd.Index, name: str, units: str) -> pd.Index:
 
 
 def in_calendar(numbers: np.ndarray, calendar: str) -> pd.Index | None:
-    """Years of any size, months and days, as climate models write them."""
+    """Numbers of the form YYYYMMDD as dates of a climate model's calendar, or None."""
     if (numbers % 1).any() or not 101 <= numbers.min() <= numbers.max() < 1e8:
         return None
     with contextlib.suppress(ValueError):
@@ -53,6 +57,7 @@ def in_calendar(numbers: np.ndarray, calendar: str) -> pd.Index | None:
 
 
 def _with_full_years(numbers: np.ndarray, name: str) -> pd.Index | None:
+    """The numbers read as dates with four-digit years, such as YYYYMMDD or YYYYMM, or None."""
     with contextlib.suppress(InputError):
         if numbers.min() >= 1e5:
             return parse_dates([str(int(number)) for number in numbers], None, name, name)
@@ -60,6 +65,7 @@ def _with_full_years(numbers: np.ndarray, name: str) -> pd.Index | None:
 
 
 def _with_short_years(numbers: np.ndarray) -> pd.Index | None:
+    """The numbers read as YYMMDD, or None."""
     if numbers.max() >= 1e6:
         return None
     texts = [f"{int(number):06}" for number in numbers]
@@ -68,7 +74,10 @@ def _with_short_years(numbers: np.ndarray) -> pd.Index | None:
 
 
 def _most_even(readings: list[pd.Index | None], numbers: np.ndarray) -> pd.Index | None:
-    """The reading that skips the fewest steps. Any but the first must beat the bare numbers."""
+    """The reading of the numbers as dates that skips the fewest steps.
+
+    The first reading wins a tie. If it is None, another must skip fewer than the bare numbers do.
+    """
 
     def steps(ticks: np.ndarray) -> float:
         spacing = np.diff(np.unique(ticks))
@@ -85,7 +94,7 @@ def _most_even(readings: list[pd.Index | None], numbers: np.ndarray) -> pd.Index
 
 
 def _years_with_parts(values: np.ndarray) -> pd.Index | None:
-    """Parts of years, if they pass the end of one.
+    """Numbers that spell a year and a part of it, if they cross the end of a year, or else None.
 
     Quarters are 20201 or 2020.1, months 2020.01, dekads 202036 and pentads 202073.
     """

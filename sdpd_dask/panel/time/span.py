@@ -1,4 +1,8 @@
-"""Which times the options `start` and `end` keep."""
+"""Selecting the times between the options `start` and `end`.
+
+A limit may be spelt in any way that the data's dates may, and covers all of the period that it
+names: an end of "2020" includes December. `axis` calls `between` when it builds the time axis.
+"""
 
 import contextlib
 import re

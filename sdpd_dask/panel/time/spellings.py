@@ -1,4 +1,9 @@
-"""Dates as text spells them, in a table, a variable, a file's name or an option."""
+"""Parsing dates from text, in a table, a variable, a file's name or an option.
+
+Besides ISO dates there are quarters, weeks, fiscal years, days of the year and dates with the day
+first. One spelling must fit all labels of a list, and an ambiguous list is refused: guessing each
+label alone could swap the day and the month of only some of them.
+"""
 
 import datetime
 import re
@@ -58,7 +63,7 @@ _ANY = re.compile(
 
 
 def folded(text: str) -> str:
-    """Without case, and with plain digits and letters."""
+    """Text in lower case, with digits and letters in their plain Unicode forms."""
     return unicodedata.normalize("NFKC", text).strip().lower()
 
 
@@ -118,6 +123,7 @@ def unreadable(label: str, where: object) -> InputError:
 
 
 def _dates(texts: list[str], labels: Sequence[str], where: object, form: str = "") -> pd.Index:
+    """Parse `texts`, the user's `labels` rewritten, by the format `form` or as ISO dates."""
     for spelling in [form] if form else ["ISO8601", "mixed"]:
         try:
             found = pd.to_datetime(texts, format=spelling, errors="coerce", utc=True)
@@ -165,6 +171,7 @@ def _weeks(matches: list[re.Match[str]], labels: Sequence[str], where: object) -
 
 
 def _day_and_month(matches: list[re.Match[str]], labels: Sequence[str], where: object) -> pd.Index:
+    """Dates such as 31/01/2020 or 01/31/2020. A number above 12 must show which is the day."""
     first, second = (np.array([int(m[k]) for m in matches]) for k in (1, 2))
     if first.max() <= 12 and second.max() <= 12 and (first != second).any():
         raise InputError(
@@ -179,7 +186,7 @@ def _day_and_month(matches: list[re.Match[str]], labels: Sequence[str], where: o
 
 
 def dates_in_names(names: Sequence[str], date_format: str | None, where: object) -> pd.Index | None:
-    """The date within each name of some files or bands: the first in which they differ."""
+    """The date in each name of some files or bands: the first date in which the names differ."""
     pattern = _IN_A_NAME
     if date_format is not None:
         fields = {"%Y": r"\d{4}", "%j": r"\d{3}", "%b": "[A-Za-z]{3}", "%B": "[A-Za-z]+"}

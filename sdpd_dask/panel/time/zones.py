@@ -1,4 +1,9 @@
-"""Times that come with an offset from UTC. Days, months and hours are those of the local clock."""
+"""Handling times that come with a time zone or an offset from UTC.
+
+Daily and seasonal cycles follow the local clock, but steps are equal only in UTC. So data that are
+finer than daily keep their zone, and coarser data are reduced to local dates. `labels` and
+`spellings` use these functions when reading, and `axis` when writing.
+"""
 
 import datetime
 import zoneinfo

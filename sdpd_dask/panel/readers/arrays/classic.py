@@ -1,6 +1,8 @@
-"""The header of a classic NetCDF file (CDF-1, 2 or 5), which says where every value lies.
+"""Parsing the header of a classic NetCDF file (CDF-1, 2 or 5), which says where each value lies.
 
-The NetCDF library reads such a file only from a disk, and reads a missing end as zeros.
+The module `netcdf` needs this for two things that the NetCDF library does not do. One is to read
+parts of a classic file behind a URL. The other is to notice a truncated file, whose missing end the
+library reads as zeros.
 """
 
 import math
@@ -22,7 +24,7 @@ _TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8",
 
 @dataclass(frozen=True)
 class ClassicVariable:
-    """A variable, and its place in the file."""
+    """A variable of the header, with the offset and the strides of its values in bytes."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -38,6 +40,8 @@ class ClassicVariable:
 
 
 class Header:
+    """The attributes and variables that the start of a file of `size` bytes declares."""
+
     def __init__(self, file: IO[bytes], size: int) -> None:
         self._file, self._size = file, size
         self._version = self._bytes(4)[3]
@@ -69,7 +73,7 @@ class Header:
 
     @property
     def length(self) -> int:
-        """Where the data end."""
+        """The least size in bytes that the file must have to hold all its values."""
         return max((variable.end for variable in self.variables.values()), default=0)
 
     def _bytes(self, count: int) -> bytes:
@@ -128,6 +132,6 @@ class PlainArray(BackendArray):
 
 
 def remote_dataset(file: RemoteFile, header: Header) -> xr.Dataset:
-    """Undecoded and without indexes, so that no value is read yet."""
+    """A remote classic file as a lazy dataset, undecoded and without indexes."""
     variables = {name: PlainArray(file, v).variable() for name, v in header.variables.items()}
     return unindexed(variables, header.attrs)

@@ -1,4 +1,9 @@
-"""GRIB, through cfgrib."""
+"""Opening GRIB files, the format of weather centres, through cfgrib.
+
+A GRIB file is a list of messages of one map each, which may mix variables and types of level.
+`opened`, which `readers.files` calls, picks the messages of one variable on one type of level, and
+presents them as an array over time and space.
+"""
 
 import contextlib
 import os
@@ -16,7 +21,7 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.panel.readers.arrays.opened import Opened
 from sdpd_dask.panel.sources import LazyVariable
 
-#: One variable's messages may differ in these, and still be on no common grid of labels.
+#: Messages of one variable that differ in these keys cannot form one array.
 _KINDS = ("typeOfLevel", "stepType")
 #: The keys that tell one variable's maps apart.
 _WHICH_MAP = (
@@ -35,7 +40,8 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
     cfgrib = require("cfgrib", "grib", "reading GRIB")
     if not place.is_local:
         raise InputError(f"{place} is GRIB, which is read only from a disk: copy it to one")
-    # An index that lies beside the input is a pickle, so cfgrib gets a new folder for its own.
+    # cfgrib would unpickle an index file that lies beside the input, which is unsafe. So it gets a
+    # new folder for its index.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # cfgrib's, about xarray's defaults.
         settings = {"indexpath": os.path.join(folder, "{short_hash}.idx"), "errors": "raise"}
@@ -52,7 +58,7 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
         is_chosen = {"time", "step"} & set(options.select)
         has_steps = valid is not None and valid.ndim == 2 and not is_chosen
         if has_steps and pd.Index(raw["valid_time"].values.ravel()).is_unique:
-            # Runs at the ends lack some steps, which this leaves out instead of padding them.
+            # The first and last forecasts may lack some steps. This avoids padding them.
             raw = dataset(time_dims=("valid_time",))
     for variable in raw.data_vars.values():  # A message holds one whole map.
         maps = [

@@ -1,4 +1,9 @@
-"""NetCDF and HDF5 files, on disk or behind a URL."""
+"""Opening NetCDF and HDF5 files, on a disk or behind a URL.
+
+`readers.files` calls `opened` for a panel, and `open_netcdf` serves files of weights and
+covariates. A file on a disk is read by the NetCDF library. From a remote file only the bytes that
+are needed are fetched, by h5py for NetCDF-4 and by the module `classic` for the older formats.
+"""
 
 import contextlib
 import itertools
@@ -28,6 +33,8 @@ _RAW: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_inde
 
 @dataclass(frozen=True)
 class _NetcdfFile:
+    """A file that has been checked for truncation, and the way to open it with xarray."""
+
     place: Place
     remote: RemoteFile | None
     header: classic.Header | None  #: If the file is a classic one.
@@ -79,6 +86,7 @@ def open_netcdf(place: Place) -> Iterator[xr.Dataset]:
 
 @contextlib.contextmanager
 def opened(place: Place, options: Options) -> Iterator[Opened]:
+    """Open the group that holds the panel: the top one, or else one that is searched for."""
     file = _NetcdfFile.of(place)
     with _LOCK, contextlib.ExitStack() as stack:
         raw, path, var = stack.enter_context(file.root()), "/", None
@@ -93,7 +101,11 @@ def opened(place: Place, options: Options) -> Iterator[Opened]:
 
 @dataclass(frozen=True)
 class _NetcdfVariable:
-    """Opened for each read, so that no handle outlives a task or hides a change to the file."""
+    """Reads one variable in a task.
+
+    The file is opened for each read, so that no handle outlives a task or hides a change to the
+    file.
+    """
 
     place: Place
     remote: RemoteFile | None  #: None for a file on a disk.
@@ -115,7 +127,7 @@ class _NetcdfVariable:
             return store.open_store_variable(self.name, stored)[tuple(box)].to_numpy()
 
     def _remote(self, box: Sequence[slice]) -> np.ndarray:
-        """The box's bytes are fetched together, and without holding up the other threads."""
+        """Read a box of a remote file. Its bytes are fetched at once, outside the lock."""
         import h5netcdf
         import h5py
 
@@ -136,7 +148,7 @@ class _NetcdfVariable:
 
 
 def _chunk_ranges(stored: Any, box: Sequence[slice]) -> list[Range]:
-    """Where the chunks of an h5py dataset lie that a box touches."""
+    """The byte ranges of those chunks of an h5py dataset that a box touches."""
     if stored.chunks is None:
         return []
     corners = itertools.product(

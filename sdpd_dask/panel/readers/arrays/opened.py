@@ -1,4 +1,8 @@
-"""What every reader of arrays gives, and the choice among a file's groups."""
+"""The `Opened` that every reader of arrays returns, and the search among a file's groups.
+
+NetCDF-4 and Zarr can nest variables in groups, and keep the coordinates in another group than the
+values. Both readers use these functions to find the panel's group and gather its coordinates.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -47,7 +51,7 @@ def choose_group(groups: Mapping[str, xr.Dataset], options: Options) -> tuple[st
 
 
 def with_inherited(groups: Mapping[str, xr.Dataset], path: str) -> xr.Dataset:
-    """A group with the labels that the groups above it hold, and the positions that any does."""
+    """A group with the variables of the groups above it, and the coordinates of any other group."""
     own = groups[path]
     variables, sizes = dict(own.variables), dict(own.sizes)
     for other in sorted(groups, key=lambda other: (not f"{path}/".startswith(other), -len(other))):

@@ -1,4 +1,8 @@
-"""GeoTIFFs, through rioxarray: a file for each time, or a band for each."""
+"""Opening GeoTIFFs through rioxarray, with either a file or a band for each time.
+
+`readers.files` calls `opened` for each file. A GeoTIFF has no time coordinate, so the dates come
+from the bands' descriptions, or later from the files' names.
+"""
 
 import contextlib
 import os
@@ -20,7 +24,7 @@ from sdpd_dask.panel.time.spellings import dates_in_names
 
 @contextlib.contextmanager
 def _open(place: Place, **options: Any) -> Iterator[xr.DataArray]:
-    """The pixels that the file masks in any way are NaN, and the others are still packed."""
+    """Open a raster. Pixels that it masks in any way are NaN, and the others are still packed."""
     rioxarray = require("rioxarray", "raster", "reading GeoTIFF")
     with contextlib.ExitStack() as stack:
         target = place.path if place.is_local else stack.enter_context(place.fs.open(place.path))
@@ -31,6 +35,8 @@ def _open(place: Place, **options: Any) -> Iterator[xr.DataArray]:
 
 @dataclass(frozen=True)
 class _Raster:
+    """Reads one GeoTIFF in a task, opening it for each read."""
+
     place: Place
     band_dim: str
 
@@ -40,7 +46,7 @@ class _Raster:
 
 
 def files_beside(place: Place) -> list[Place]:
-    """Those from which GDAL takes a raster's code for missing values, its mask or its position."""
+    """The sidecar files in which GDAL finds a raster's missing code, its mask or its position."""
     paths = f"{place.path}.aux.xml", f"{place.path}.msk", f"{place.path.rpartition('.')[0]}.tfw"
     return [Place(place.fs, path) for path in paths if place.is_local and os.path.exists(path)]
 

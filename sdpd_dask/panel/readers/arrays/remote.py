@@ -1,4 +1,9 @@
-"""A file behind a URL, read in byte ranges so that little is fetched twice."""
+"""Reading parts of a file behind a URL, with few requests and without fetching bytes twice.
+
+The modules `netcdf` and `classic` read remote files through a `RemoteFile`. The ranges of bytes
+that hold a window's values are merged where they nearly touch, and fetched at once. Small reads,
+such as those of headers, go through a cache of fixed-size pages.
+"""
 
 import bisect
 import io
@@ -28,7 +33,7 @@ _SHORT_ROW = 64 << 10
 
 
 class _PageCache:
-    """The pages that this process used last."""
+    """The pages of remote files that this process used most recently."""
 
     def __init__(self) -> None:
         self._pages: OrderedDict[tuple[str, int], bytes] = OrderedDict()
@@ -79,6 +84,7 @@ class RemoteFile:
         return list(zip(starts, found, strict=True))
 
     def _sent_whole(self, content: bytes) -> list[tuple[int, bytes]]:
+        """Cache the whole of a small file whose server ignored the range that was asked for."""
         if self.size > _CACHED_BYTES:
             raise InputError(f"the server of {self.place} sends no parts of it: copy it to a disk")
         for number, start in enumerate(range(0, self.size, _PAGE)):
@@ -108,7 +114,7 @@ class RemoteFile:
     def read_array(
         self, offset: int, strides: Sequence[int], dtype: np.dtype, box: Sequence[slice]
     ) -> np.ndarray:
-        """A box of an array that is stored plainly, with `strides` in bytes."""
+        """A box of an uncompressed array that starts at `offset`, with `strides` in bytes."""
         shape = [span.stop - span.start for span in box]
         values = np.empty(shape, dtype)
         offset += sum(span.start * stride for span, stride in zip(box, strides, strict=True))
@@ -130,6 +136,7 @@ class RemoteFile:
 
 
 def _joined(ranges: Sequence[Range]) -> list[Range]:
+    """The ranges in order, with near ones merged into spans that take one request each."""
     spans: list[Range] = []
     for start, stop in sorted(ranges):
         is_near = bool(spans) and start - spans[-1][1] <= _WASTE * (stop - start)
@@ -141,6 +148,8 @@ def _joined(ranges: Sequence[Range]) -> list[Range]:
 
 
 class _Reader(io.RawIOBase):
+    """A file object that reads from the spans fetched beforehand, or else from the server."""
+
     def __init__(self, file: RemoteFile, fetched: list[tuple[int, bytes]]) -> None:
         self._file, self._fetched, self._position = file, fetched, 0
 

@@ -1,4 +1,9 @@
-"""What Zarr's fill value means, and so what a chunk that was never written holds."""
+"""Deciding whether a Zarr array's fill value is a number or marks missing values.
+
+A chunk that was never written reads as the fill value, which is 0 unless the writer chose another.
+Taken as data, such zeros ruin a fit, but true zeros, as of rain or sea ice, must not be dropped.
+`zarr_stores` and `in_memory` use these functions to choose, and to warn where it is unclear.
+"""
 
 import contextlib
 import itertools
@@ -19,14 +24,15 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.panel.readers.decoding import sample_of
 
 _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
-#: A server without listings is asked about each chunk, if there are at most so many.
+#: A server without listings is asked about each chunk only if there are at most this many.
 _MOST_ASKED = 2000
 
 
 def drop_default_fills(raw: xr.Dataset) -> None:
-    """In version 2 the fill value marks missing values, but zarr-python's default for it is 0.
+    """Remove each `_FillValue` of 0 that is only zarr-python's default, in a store of version 2.
 
-    So 0 is a number, unless the values are packed or the writer gave the labels another fill.
+    In version 2, xarray masks the fill value. A fill of 0 is taken as deliberate, and stays, if the
+    values are packed or if the writer gave the coordinates another fill.
     """
     numeric = [v for v in raw.variables.values() if v.dtype.kind in "iuf"]
     zeros = [v for v in numeric if v.attrs.get("_FillValue") == 0]
@@ -39,9 +45,11 @@ def drop_default_fills(raw: xr.Dataset) -> None:
 def settle_fill(
     array: zarr.Array, variable: xr.Variable, place: Place, folder: Place | None
 ) -> tuple[zarr.Array, dict[str, Any]]:
-    """A chunk that was never written reads as the fill value, but so does one that holds only it.
+    """The array to read, and the attribute that masks its fill value if that means missing.
 
-    Any fill but 0 means missing. For 0, the chunks that are there tell which is likelier.
+    Any fill but 0 means missing. With a fill of 0, an absent chunk was either never written or held
+    only zeros, since Zarr stores neither. Up to three stored chunks are sampled, and 0 is taken as
+    missing if chunks are absent and zeros are rare in the sample.
     """
     fill = array.fill_value or 0
     if fill != 0 or variable.attrs.get("_FillValue") == 0:
@@ -59,7 +67,7 @@ def settle_fill(
     if not keys or (len(keys) >= total and not is_doubtful and not array.shards):
         return array, {}
     has_zeros, probes = [], [keys[len(keys) // 2], keys[0], keys[-1]]
-    # Where only a warning is at stake, the look at a store of few chunks costs just one of them.
+    # A small store with no absent chunk can at worst get a warning, so one sample is enough.
     for key in probes[: 1 if total <= len(keys) < 20 and not array.shards else 3]:
         corner = np.array(re.split("[./]", key), int) * unit
         window = tuple(slice(a, a + n) for a, n in zip(corner, array.chunks, strict=True))
@@ -80,7 +88,10 @@ def settle_fill(
 
 
 def warn_of_unwritten_chunks(place: Place, name: str) -> None:
-    """For an array with a fill of 0 that xarray opened, and whose values may have changed since."""
+    """Warn if an array that the user opened with xarray lacks chunks, which then read as 0.
+
+    The zeros cannot be masked here, because the user may have changed the values since.
+    """
     with contextlib.suppress(FileNotFoundError, ValueError):
         array = zarr.open_array(place.zarr_store(read_only=True), path=name, mode="r")
         written = sum(1 for _ in _chunk_keys(array, place / name))
@@ -98,7 +109,7 @@ def chunk_counts(array: zarr.Array) -> list[int]:
 
 
 def _chunk_keys(array: zarr.Array, folder: Place | None) -> Iterator[str]:
-    """`folder` is the array's own, if it has one."""
+    """The keys of the chunks that are stored. `folder` is the array's own, if it has one."""
     prefix, store = f"{array.path}/" if array.path else "", array.store
 
     async def listed() -> list[str]:
@@ -114,6 +125,7 @@ def _chunk_keys(array: zarr.Array, folder: Place | None) -> Iterator[str]:
 
 
 def _asked_for(array: zarr.Array, folder: Place) -> list[str]:
+    """The keys of the stored chunks on a web server without listings, found by asking for each."""
     numbers = itertools.product(*map(range, chunk_counts(array)))
     keys = list(map(array.metadata.encode_chunk_key, numbers))
     with ThreadPoolExecutor(16) as pool:

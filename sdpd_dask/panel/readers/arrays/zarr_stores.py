@@ -1,4 +1,9 @@
-"""Zarr, as a folder, a zip file, a kerchunk file of references or an Icechunk repository."""
+"""Opening Zarr: a folder, a zip file, a kerchunk file of references or an Icechunk repository.
+
+`readers.files` calls `opened` for a panel, and `open_zarr` serves stores of weights, covariates and
+results. xarray reads the labels. The values are read without xarray, so that a task carries only a
+small handle to the array.
+"""
 
 import base64
 import contextlib
@@ -41,6 +46,8 @@ def open_zarr(place: Place) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class ZarrVariable:
+    """Reads one Zarr array in a task."""
+
     place: Place
     array: zarr.Array
     dims: tuple[Any, ...]
@@ -61,6 +68,7 @@ class ZarrVariable:
 
     @property
     def count(self) -> int:
+        """The number of chunks or shards, and at least 1."""
         return max(1, math.prod(chunk_counts(self.array)))
 
     def chunk_names(self, indexers: Mapping[str, Any]) -> list[str]:
@@ -75,7 +83,10 @@ class ZarrVariable:
 
 
 def files_beside(place: Place, kind: Format, options: Options) -> list[Place]:
-    """What else is read: the labels beside an array, or the files that references name."""
+    """The other files that the input depends on, so that a change to them is noticed too.
+
+    They are the coordinates beside a single array, or the files that kerchunk's references name.
+    """
     if kind is Format.KERCHUNK:
         references = json.loads(place.read())
         entries, templates = references.get("refs", references), references.get("templates", {})
@@ -154,6 +165,8 @@ def _store(place: Place, kind: Format, options: Options) -> tuple[Store, str]:
 
 
 def _group(top: zarr.Group, options: Options) -> tuple[zarr.Group, xr.Dataset, str | None]:
+    """The group that holds the panel, its undecoded dataset, and the variable if it is known."""
+
     def raw(group: zarr.Group) -> xr.Dataset:
         consolidated = top.metadata.consolidated_metadata is not None and not top.path
         settings: dict[str, Any] = {"chunks": None, "decode_cf": False, "cache": False}
@@ -178,7 +191,7 @@ def _group(top: zarr.Group, options: Options) -> tuple[zarr.Group, xr.Dataset, s
 def _array_in_its_group(
     place: Place, kind: Format, array: zarr.Array, options: Options
 ) -> tuple[Any, xr.Dataset, str]:
-    """An array's path names the same panel as its group's path and its name do."""
+    """As `_group`, for a path to a single array, which takes its parent group's coordinates."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     parent = _parent(place)
     if names and kind is Format.ZARR and not place.is_private and is_zarr(parent):
@@ -203,6 +216,7 @@ def _array_in_its_group(
 
 
 def _spelt_float(text: str) -> float:
+    """A fill value from its attribute, which is a number or the base64 of a float64."""
     try:
         return float(text)
     except ValueError:

@@ -1,4 +1,9 @@
-"""What a cell means: a label, a number, or nothing."""
+"""Interpreting a table's cells as labels, numbers or missing values.
+
+Tables from statistical offices and spreadsheets use decimal commas, thousands marks, brackets for
+negative numbers and many signs for "not available". The readers of panels, coordinates and weights
+all convert their cells with these functions.
+"""
 
 import re
 import unicodedata
@@ -43,6 +48,7 @@ def label(cell: Any) -> str:
 
 
 def _signed(cell: str) -> str:
+    """A cell's text with a plain minus sign, also for the accountant's "(12)" and "12-"."""
     text = unicodedata.normalize("NFKC", label(cell)).translate(_SPELLINGS)
     return re.sub(r"^\((\d.*)\)$|^([\d.,']+)-$", lambda m: f"-{m[1] or m[2]}", text)
 
@@ -70,7 +76,11 @@ def is_number(cell: Any) -> bool:
 
 
 def decimal_mark(cells: Iterable[Any], given: str | None, commas: bool, where: object) -> str:
-    """The mark that some cells show. `commas` says that commas separate them."""
+    """The decimal mark that some cells show, or else the `given` one.
+
+    If only cells such as "1,234" could tell, and no mark is given, an error is raised. `commas`
+    says whether the file separates its cells by commas.
+    """
     unclear, bare = [], False
     for text in (_signed(cell) for cell in cells if isinstance(cell, str)):
         if _EITHER.fullmatch(text):

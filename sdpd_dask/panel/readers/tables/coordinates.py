@@ -1,4 +1,9 @@
-"""A separate table of the locations' coordinates."""
+"""Reading the locations' coordinates from a separate table.
+
+Station data often come without positions, which distance weights and maps need. The option
+`coordinates` names a table of them. `panel.opening` reads it as `Coordinates`, whose rows are
+matched to the panel's locations by id, or by position if one side has no ids.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -23,6 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def coordinate_variables(values: Mapping[str, Any], dim: str = "location") -> dict[str, Any]:
+    """Columns of "lat" and "lon", or of "x" and "y", as xarray variables with CF attributes."""
     if "lat" in values and (np.abs(values["lat"]) > 90).any():
         raise InputError(
             f"a latitude is {np.nanmax(np.abs(values['lat'])):g}, beyond the pole: see whether lat "

@@ -1,4 +1,9 @@
-"""A table's cells as time labels."""
+"""Recognising and parsing the times in a table's cells.
+
+`layout` and `sheet` ask whether cells look like times, and `pivot` parses those of the time column
+or the header. Cells may be date objects, text, years or step numbers. The spellings of dates
+themselves are in `panel.time.spellings`.
+"""
 
 import datetime
 import re
@@ -26,7 +31,7 @@ def looks_like_year(cell: Any) -> bool:
 
 
 def _text(cell: Any) -> str:
-    """The World Bank's DataBank writes a year as "1960 [YR1960]"."""
+    """A cell's text, without the suffix in the World Bank's "1960 [YR1960]"."""
     text = label(cell.start_time if isinstance(cell, pd.Period) else cell)
     return text.partition(" [")[0] if text.endswith("]") else text
 

@@ -1,4 +1,8 @@
-"""Eurostat's TSV, which packs several labels into the first cell and a flag into each value."""
+"""Rewriting Eurostat's TSV files as ordinary tables.
+
+Eurostat packs several labels into each row's first cell, as in "A,EUR,DE", and appends flags to the
+values, as in "12.3 p". `sheet` passes the rows of every text table through `unpacked`.
+"""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""Matching two lists of location ids, as text."""
+"""Comparing and matching location ids.
+
+The data, the weights, the coordinates and the shapes may each list the locations in another order,
+and type the same id as a number or as text. Their readers match them through these functions, which
+compare ids as text.
+"""
 
 import logging
 import re
@@ -14,11 +19,12 @@ log = logging.getLogger(__name__)
 
 
 def as_ids(labels: Iterable[Any]) -> pd.Index:
+    """Labels of any type as an index of text."""
     return pd.Index([label(name) for name in labels], dtype=object)
 
 
 def are_names(ids: np.ndarray) -> bool:
-    """Whether ids say more than a count from 0 or 1 does."""
+    """Whether ids are real names or codes, and not just the row numbers counted from 0 or 1."""
     if len(ids) and label(ids[0]) in ("0", "1"):
         first = int(label(ids[0]))
         counts = np.arange(first, first + len(ids))

@@ -1,4 +1,10 @@
-"""Which columns of a table hold times, locations, coordinates and values."""
+"""Inferring which columns of a table hold the times, the locations and the values.
+
+There are three layouts. A "long" table has a row for each time and location, a "wide" one has a
+column for each location, and "time-columns" has a column for each time. `find_layout` judges by the
+columns' names and the first rows, and `pivot` follows its answer. Where two readings are equally
+likely, an error names the option that settles it.
+"""
 
 import re
 from collections.abc import Iterable
@@ -40,6 +46,8 @@ _INDEX = re.compile(r"|index|unnamed:_\d+|#")
 
 @dataclass(frozen=True)
 class ColumnRoles:
+    """A table's layout, and the numbers of the columns that play each role in it."""
+
     kind: str  #: "long", "wide" (a column a location) or "time-columns".
     time: list[int]  #: One column, several that spell a date together, or none.
     location: list[int]  #: One column, the coordinates, or none.
@@ -53,12 +61,13 @@ def _key(name: str) -> str:
 
 
 def date_part(name: str) -> str | None:
+    """The part of a date that a column's name stands for, such as "year" or "quarter", if any."""
     parts = (part for part, names in _DATE_PARTS.items() if re.fullmatch(names, _key(name)))
     return next(parts, None)
 
 
 def select_remedy(sheet: Sheet, layout: ColumnRoles) -> str:
-    """If a further column tells apart the rows of one location and time: how to pick by it."""
+    """Advice to select on a column that tells repeated rows apart, or "" if no column does."""
     key = [*layout.time, *layout.location]
     rows = sheet.first[sheet.first.duplicated(key, keep=False)] if key else sheet.first[:0]
     for k in [k for k in sheet.first.columns if k not in (*key, *layout.values)][:30]:
@@ -73,6 +82,7 @@ def select_remedy(sheet: Sheet, layout: ColumnRoles) -> str:
 
 
 def is_total(name: str) -> bool:
+    """Whether a row's or column's label says that it is a total or a mean. If so, it warns."""
     if found := bool(_TOTAL.fullmatch(name.lower())):
         warn(f"{name!r} is taken as a summary of the table, and left out: rename it to keep it")
     return found
@@ -136,6 +146,7 @@ def find_layout(sheet: Sheet, options: Options) -> ColumnRoles:
 
 
 def _time_columns(sheet: Sheet, options: Options, location: list[int]) -> list[int]:
+    """The column of the times, or the several that spell a date together, or none."""
     if options.time_dim is not None:
         return [sheet.column(options.time_dim)]
     keys = [_key(name) for name in sheet.names]
@@ -160,7 +171,7 @@ def _time_columns(sheet: Sheet, options: Options, location: list[int]) -> list[i
 
 
 def _date_parts(sheet: Sheet, columns: list[int]) -> list[int]:
-    """A year's column, and those that divide it most finely."""
+    """The column of the year, and those that divide the year most finely."""
     of = {date_part(sheet.names[k]): k for k in reversed(columns)}
     if "year" not in of:
         return []
@@ -225,6 +236,7 @@ def _location_column(sheet: Sheet, free: list[int], time: list[int], has_value: 
 def _times_across(
     sheet: Sheet, kind: str, dated: list[int], location: list[int], coordinates: dict[str, int]
 ) -> ColumnRoles:
+    """The roles of the columns in a table that has a column for each time."""
     others = [k for k in range(len(sheet.names)) if k not in (*location, *coordinates.values())]
     if len(dated) < 4:
         dated = [k for k in others if sheet.is_numeric(k) and (k or location)]

@@ -1,4 +1,9 @@
-"""A table as a panel."""
+"""Making a `Panel` from a table.
+
+`panel.opening` calls `open_table` for every file or DataFrame of rows and columns. A table cannot
+be read by windows as an array can, so its values are copied once into a temporary array on disk,
+which becomes the panel's source.
+"""
 
 from dataclasses import replace
 from typing import Any

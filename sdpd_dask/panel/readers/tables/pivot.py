@@ -1,4 +1,8 @@
-"""Streaming a table of any layout into a (time, location) array in a temporary file."""
+"""Copying a table's values into an array by time and location, in a temporary file.
+
+`tables.opening` calls `pivot` once `layout` has found what each column holds. The table is read
+once, a piece at a time, and its time labels, location ids and coordinates are collected on the way.
+"""
 
 import re
 import unicodedata
@@ -23,6 +27,8 @@ _SAME_PLACE = 1e-3  # In degrees: about 100 m.
 
 @dataclass(frozen=True)
 class Pivoted:
+    """A table's values as an array, with the labels of its times and locations."""
+
     values: Spill  #: (time, location), or (location, time) if `transposed`.
     transposed: bool
     times: pd.Index
@@ -32,7 +38,7 @@ class Pivoted:
 
 
 class _Codes:
-    """Numbers labels in the order in which they first appear."""
+    """Gives each distinct time or location a number, in the order in which they first appear."""
 
     def __init__(self, sheet: Sheet, columns: Sequence[int], what: str) -> None:
         self.sheet, self.columns, self.what = sheet, list(columns), what
@@ -140,7 +146,7 @@ def pivot(sheet: Sheet, layout: ColumnRoles, options: Options) -> Pivoted:
 
 
 def _labels(cells: Sequence[Any], options: Options, where: str, name: str = "") -> pd.Index:
-    """With `consecutive`, labels that are no times will do, in the order in which they appear."""
+    """The cells as times. With `consecutive`, any other labels are accepted in their own order."""
     try:
         return parse_times(cells, options.date_format, where, name)
     except InputError:
@@ -150,6 +156,7 @@ def _labels(cells: Sequence[Any], options: Options, where: str, name: str = "") 
 
 
 def _times(sheet: Sheet, layout: ColumnRoles, cells: list[Any], options: Options) -> pd.Index:
+    """The time column's distinct cells as times, which may be a spreadsheet's day numbers."""
     times = _labels(cells, options, sheet.name, sheet.names[layout.time[0]])
     is_date = re.search("date|datum", sheet.names[layout.time[0]], re.I)
     if is_date and times.dtype.kind in "if" and 10_000 < times.min() <= times.max() < 80_000:
@@ -159,7 +166,7 @@ def _times(sheet: Sheet, layout: ColumnRoles, cells: list[Any], options: Options
 
 
 def _warn_of_near_twins(ids: list[Any], name: str) -> None:
-    """One station typed in two ways would become two, each with gaps."""
+    """Warn of ids that differ only in case or the like, which would split a station in two."""
     texts = pd.Index([found for found in ids if isinstance(found, str)], dtype=object)
     loose = texts.map(lambda text: unicodedata.normalize("NFKC", text).casefold().rstrip("."))
     if len(twins := texts[loose.duplicated(keep=False)]):
@@ -167,6 +174,7 @@ def _warn_of_near_twins(ids: list[Any], name: str) -> None:
 
 
 def _without_totals(sheet: Sheet, columns: list[int]) -> Iterator[pd.DataFrame]:
+    """The table's pieces, without a last row that is labelled as a total or a mean."""
     for piece in sheet.pieces():
         last = label(piece.iloc[-1, min(columns)]) if columns else ""
         piece = piece.iloc[:-1] if is_total(last or label(piece.iloc[-1, 0])) else piece

@@ -1,4 +1,9 @@
-"""The rows of a text file or a workbook, from the table's first row on."""
+"""Splitting a text file or an xlsx workbook into rows of cells.
+
+The encoding, the separator and the table's first row are inferred from the start of the file,
+because downloaded tables often begin with titles and notes. `sheet` and the reader of weights
+tables build on `TableRows`.
+"""
 
 import contextlib
 import csv
@@ -30,6 +35,7 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 400_000
 
 @contextlib.contextmanager
 def _binary(place: Place) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed if its name says that it is compressed."""
     with place.fs.open(place.path, "rb") as file:
         if (compression := infer_compression(place.name)) != "zip":
             yield compr[compression](file, mode="rb")
@@ -69,7 +75,10 @@ def _split(text: Iterable[str], separator: str) -> Any:
 
 
 def _separator(sample: list[str]) -> str:
-    """The one that gives most lines the same number of cells. Commas may be decimal marks."""
+    """The separator that gives most lines the same number of cells.
+
+    A comma loses a tie, since it may be the decimal mark.
+    """
     sample = [line for line in sample if line.strip() and not line.startswith("#")]
 
     def agreement(separator: str) -> float:
@@ -90,6 +99,7 @@ def _separator(sample: list[str]) -> str:
 
 
 def _sampled(items: Iterator[Any], size: Any) -> list[Any]:
+    """Take the first few rows or lines from an iterator, fewer if their `size` is large."""
     sample, cells = [], 0
     for item in items:
         sample.append(item)
@@ -100,7 +110,10 @@ def _sampled(items: Iterator[Any], size: Any) -> list[Any]:
 
 
 class TableRows:
-    """Iterating gives the table's rows once: no titles, comments or blank rows."""
+    """The rows of a file's table, without titles, comments or blank rows. It can be iterated once.
+
+    `sample` holds the first rows, and `margin` is the number of empty columns on the left.
+    """
 
     def __init__(self, place: Place, options: Options) -> None:
         self.separator = ""

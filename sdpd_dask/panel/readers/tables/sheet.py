@@ -1,4 +1,9 @@
-"""Any table as a header and a stream of pieces, whatever it is stored in."""
+"""One view of any table, as a header and a stream of pieces of consecutive rows.
+
+Text, xlsx, Parquet, Stata and DataFrames all become a `Sheet`, so `layout` and `pivot` need not
+know the format. For text and workbooks this module also decides whether the first row is a header,
+and drops rows of units, repeated headers and footnotes.
+"""
 
 import itertools
 import re
@@ -25,7 +30,12 @@ _PIECE_CELLS = 1 << 19
 
 @dataclass
 class Sheet:
-    """In each piece, columns are numbered from 0, and the index holds row numbers."""
+    """A table that is being read.
+
+    Each piece is a DataFrame whose columns are numbered from 0 and whose index holds the row
+    numbers. The `first` piece stays in memory, for judging the layout, and the `rest` can be read
+    once. `commas` says whether commas separate the cells.
+    """
 
     name: str
     header: list[Any] | None
@@ -48,7 +58,7 @@ class Sheet:
         return itertools.chain([self.first], self.rest)
 
     def selecting(self, select: Mapping[str, str]) -> "Sheet":
-        """The rows that have some labels in some columns, without those columns."""
+        """The rows that match the option `select`, without the columns that it names."""
         if not select:
             return self
         wanted = {self.column(name): text for name, text in select.items()}
@@ -86,11 +96,12 @@ class Sheet:
         return [cell for cell in self.first[column].iloc[:300].tolist() if label(cell)]
 
     def is_numeric(self, column: int) -> bool:
-        """Whether most cells are numbers: a slip in one is for the reading to name."""
+        """Whether at least half of a column's cells are numbers. A bad cell is reported later."""
         found = self.filled(column)
         return 2 * sum(map(is_number, found)) >= len(found)
 
     def decimal(self, columns: Sequence[int], options: Options) -> str:
+        """The decimal mark of some columns."""
         sample = self.first[list(columns)].to_numpy(object).ravel()
         return cells.decimal_mark(pd.unique(sample), options.decimal, self.commas, self.name)
 
@@ -161,8 +172,8 @@ def _parquet_pieces(place: Place) -> Iterator[Any]:
         table, start = parquet.ParquetFile(file), 1
         names = ["" if n.startswith("__index_level_") else n for n in table.schema_arrow.names]
         yield names
-        for batch in table.iter_batches(max(1, 4 * _PIECE_CELLS // len(names))):
-            numbered = batch.rename_columns(list(map(str, range(len(names)))))
+        for records in table.iter_batches(max(1, 4 * _PIECE_CELLS // len(names))):
+            numbered = records.rename_columns(list(map(str, range(len(names)))))
             piece = numbered.to_pandas(ignore_metadata=True)
             yield piece.set_axis(range(len(names)), axis=1).set_axis(piece.index + start)
             start += len(piece)
@@ -184,6 +195,7 @@ def _stata_pieces(place: Place) -> Iterator[Any]:
 
 
 def _has_header(sample: list[list[Any]], given: str, place: Place) -> bool:
+    """Whether the first row names the columns. `given` is the option `header`."""
     first, body = sample[0][: extent(sample[0])], sample[1:]
     if given != "auto":
         return given == "yes"
@@ -226,7 +238,7 @@ def _rows_of_units(rows: list[list[Any]]) -> int:
 
 
 def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
-    """Without repeats of the header, and without notes in the first column."""
+    """The rows without repeats of the header, and without notes in the first column."""
     for row in rows:
         found = row[1]
         if header and found[0] == header[0] and found[: len(header)] == header:
@@ -240,7 +252,10 @@ def _data_rows(rows: Iterable[Row], header: list[Any] | None) -> Iterator[Row]:
 def as_pieces(
     rows: Iterable[Row], width: int, where: object, padded: bool = True
 ) -> Iterator[pd.DataFrame]:
-    """`padded` allows short rows, since spreadsheets leave out empty cells at the end."""
+    """Rows gathered into DataFrames of `width` columns.
+
+    `padded` allows short rows, since spreadsheets leave out the empty cells at a row's end.
+    """
     rows = iter(rows)
     while piece := list(itertools.islice(rows, max(1, _PIECE_CELLS // width))):
         table = np.empty((len(piece), width), object)
