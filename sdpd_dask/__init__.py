@@ -1,6 +1,7 @@
 """Spatial dynamic panel models, with coefficients for every location, on dask, xarray and Zarr.
 
-The names in ``__all__`` are the public interface; submodules are internal.
+Start with `fit`. Most other functions take its result. The names in ``__all__`` are the public
+interface; submodules are internal.
 """
 
 from importlib import import_module

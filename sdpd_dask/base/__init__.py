@@ -1,1 +1,1 @@
-"""Errors, options, storage and text: what every other room stands on."""
+"""What all other packages use: errors, options, file access and text. No statistics are here."""

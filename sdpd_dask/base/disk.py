@@ -1,4 +1,8 @@
-"""Folders on a disk. fsspec's own methods take a folder that they cannot read for an empty one."""
+"""Listing, deleting and syncing files on a local disk, for `storage.Place`.
+
+fsspec has such methods too, but they take a folder that they cannot read for an empty one, which
+could make a result look absent. These raise the error.
+"""
 
 import contextlib
 import errno
@@ -13,7 +17,7 @@ FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def status(path: str) -> os.stat_result | None:
-    """None only if nothing is there. A long pattern or a word need not be a valid name."""
+    """`os.stat`, or None if nothing is there or the text cannot be a file name at all."""
     try:
         return os.stat(path)
     except (*ABSENT, ValueError):
@@ -50,15 +54,17 @@ def walk(folder: str, above: tuple[object, ...] = ()) -> Iterator[tuple[str, os.
 
 
 def remove(path: str) -> None:
-    """Delete a file or a folder. NFS keeps a file that is still open, and so its folder too."""
+    """Delete a file or a folder. A file that NFS keeps because it is still open is no error."""
 
-    def judge(function: object, name: str, raised: tuple[type, BaseException, object]) -> None:
+    def raise_if_serious(
+        function: object, name: str, raised: tuple[type, BaseException, object]
+    ) -> None:
         if getattr(raised[1], "errno", None) not in (errno.ENOENT, errno.EBUSY, errno.ENOTEMPTY):
             raise raised[1]
 
     with contextlib.suppress(*ABSENT):
         if stat.S_ISDIR(os.lstat(path).st_mode):
-            shutil.rmtree(path, onerror=judge)
+            shutil.rmtree(path, onerror=raise_if_serious)
         else:
             os.unlink(path)
 
@@ -66,7 +72,7 @@ def remove(path: str) -> None:
 def sync(paths: Iterable[str]) -> None:
     """Wait until these files and folders would survive a power cut.
 
-    Several at a time, since a file system then serves them with one write of its journal.
+    Several are synced at once, since a file system can then serve all with one journal write.
     """
     if len(paths := list(paths)) == 1:
         _sync(paths[0])
@@ -82,7 +88,7 @@ def _sync(path: str) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # It has no such thing.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # No fsync here.
             raise
     finally:
         os.close(descriptor)

@@ -1,4 +1,9 @@
-"""The errors that users see: one line, with cause and remedy, and the command's exit code."""
+"""The errors and warnings that users see, and helpers for wording them.
+
+Each error is one line that gives the cause and the remedy, with any credentials removed. Its class
+sets the command's exit code. All warnings go through `warn`, so that a job can store them with its
+result, or raise them under the option `strict`.
+"""
 
 import contextlib
 import difflib
@@ -16,7 +21,8 @@ from typing import Any
 from sdpd_dask.base.spelling import as_keywords
 
 _HOST_AND_PORT = r"(?:[\w.-]++:\d{2,5}|\[[\w:.]++\](?::\d++)?)/"
-#: A password may hold slashes. A path may hold an @ too, after a host with no colon or a port.
+#: The "user:password@" of a URL. A password may hold slashes, so an @ after the first slash counts
+#: as part of the path only if the host before it has no colon, or has a valid port.
 URL_LOGIN = re.compile(rf"(?<=://)(?:(?!{_HOST_AND_PORT})[^/\s:]*+:\S*@|[^/\s]*@)")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
@@ -38,7 +44,7 @@ class SdpdError(Exception):
     exit_code = 1
 
     def __init__(self, message: str) -> None:
-        #: With any flags that it names, for the command line.
+        #: The message as it was written, for the command line. `str` spells flags as keywords.
         self.written = one_line(message)
         super().__init__(as_keywords(self.written))
 
@@ -89,7 +95,8 @@ _strict: ContextVar[bool] = ContextVar("strict", default=False)
 
 
 @contextlib.contextmanager
-def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def set_within(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a context variable a value for the length of a `with` statement."""
     token = variable.set(value)
     try:
         yield
@@ -98,13 +105,13 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def recording_warnings(heard: list[str]) -> contextlib.AbstractContextManager[None]:
-    """Add each of our warnings to a list too, whatever the user's filters do with it."""
-    return _set(_listeners, (*_listeners.get(), heard))
+    """Append each message of `warn` to `heard`, even if the user's warning filters hide it."""
+    return set_within(_listeners, (*_listeners.get(), heard))
 
 
 def strictly(strict: bool) -> contextlib.AbstractContextManager[None]:
-    """If `strict`, each of our warnings is raised as an error."""
-    return _set(_strict, strict)
+    """If `strict`, `warn` raises an error in place of a warning."""
+    return set_within(_strict, strict)
 
 
 def refuse_warnings(messages: Iterable[str]) -> None:
@@ -118,8 +125,8 @@ def refuse_warnings(messages: Iterable[str]) -> None:
 
 @contextlib.contextmanager
 def without_warnings() -> Iterator[None]:
-    """For a fit that is only a step of other work, and whose warnings would mislead."""
-    with _set(_listeners, ()), _set(_silent, True):
+    """Silence `warn`, for an auxiliary fit whose warnings would seem to be about the user's fit."""
+    with set_within(_listeners, ()), set_within(_silent, True):
         yield
 
 
@@ -162,7 +169,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def installing(extra: str) -> str:
-    """The remedy for a missing extra. No registry has sdpd_dask, so its own name would not do."""
+    """The command that installs an extra. It names the packages, as sdpd_dask is not on PyPI."""
     from importlib import metadata
 
     packages = []

@@ -1,4 +1,8 @@
-"""Telling whether an input is still the same."""
+"""Recognising an input without reading its values, by a hash of its files' names, sizes and times.
+
+A job uses this to skip a result that is up to date, to resume an interrupted run, and to notice
+that an input changed while it was being read.
+"""
 
 import hashlib
 import json
@@ -10,7 +14,7 @@ import numpy as np
 
 from sdpd_dask.base.storage import Place, Stamp
 
-#: How many remote files that an input refers to are worth a request each.
+#: An input that refers to more remote files is left unidentified, as each costs a request.
 _MOST_ASKED = 1000
 
 
@@ -44,8 +48,8 @@ class Identity:
     ) -> "Identity":
         """Files and folders are known by each file's path, size and time (or ETag).
 
-        `beside` are further files from which values or labels are read. Where a file's size is
-        all that its server tells, the input is not known.
+        `beside` are further files from which values or labels are read. If a server tells only
+        a file's size, a change could go unnoticed, so the digest is None.
         """
         found, others = tuple(places), tuple(beside)
         are_too_many = sum(not place.is_local for place in others) > _MOST_ASKED
@@ -71,14 +75,14 @@ class Identity:
 
 
 def stamps_at(place: Place) -> dict[str, Stamp]:
-    """Every file below a folder by its relative path, through links; or a file's own under ""."""
+    """The stamp of each file below a folder, by relative path. A single file has the key ""."""
     if place.is_on_web:
         return _stamp_on_the_web(place)
     return {"": place.stamp()} if place.is_file() else place.files()
 
 
 def _stamp_on_the_web(place: Place) -> dict[str, Stamp]:
-    """Only a strong ETag promises the same bytes. A store's chunks cannot be known at all."""
+    """Only a strong ETag identifies a file. A Zarr store has no stamp, as it cannot be listed."""
     if not place.exists():
         return {}
     info = place.fs.info(place.path)

@@ -1,4 +1,8 @@
-"""The options for reading a panel and for running a job, which most functions share."""
+"""The options for reading a panel and for running a job, which most public functions share.
+
+It also has the checks that other `keywords` modules reuse, such as `Count` and `Text`. A check
+accepts both Python values and the text of a command line. `base.options` explains the declarations.
+"""
 
 import datetime
 import os
@@ -24,7 +28,7 @@ def _bytes(value: Any) -> Any:
 
 
 def _text(value: Any) -> Any:
-    """Labels come as dates and numbers too, from Python and from TOML."""
+    """A path, date or number as text. Lists and tables pass through, to be refused as not text."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, datetime.date):
@@ -204,5 +208,5 @@ class RunKeywords(OverwriteKeyword, ScratchKeywords, total=False):
 
 
 READING = declared(ReadKeywords)
-#: All that opening an input needs.
+#: The options that `open_panel` reads.
 OPENING = declared(ReadKeywords, ScratchKeywords)

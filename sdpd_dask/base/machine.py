@@ -1,4 +1,8 @@
-"""What this machine can hold."""
+"""How much memory and disk space this process may use.
+
+The planner sizes its tiles by this, and functions refuse a result that would not fit before they
+start on it. On a shared machine the limit is often far below the installed memory.
+"""
 
 import contextlib
 import os

@@ -1,7 +1,13 @@
-"""How an option is declared once, for Python, the command line and job files alike.
+"""Declaring an option once, for Python, the command line and job files alike, and checking it.
 
-A declaration is a line of a TypedDict: the type that an editor shows, annotated with an `Option`.
-The `keywords` modules hold those lines. `Options` checks what a user gave against them.
+A declaration is one entry of a TypedDict in a `keywords` module:
+
+    last: Annotated[int | None, Option(None, "Use only the last N time steps.", "N", Count)]
+
+The first part is the type that a caller may pass, which editors show. The `Option` holds the
+default, the help and the check. `declared` collects such entries in a table, from which the command
+makes its flags. `Options` checks a user's values against a table, and the rest of the package reads
+them from there, as in `options.last`.
 """
 
 import inspect
@@ -24,12 +30,16 @@ REQUIRED: Any = ...
 
 @dataclass(frozen=True)
 class Option:
+    """The declaration of one option."""
+
     default: Any
+    #: The help text.
     about: str
+    #: What stands for the value in the command's help, such as PATH.
     metavar: str | None = None
     #: The pydantic type that checks and converts a value. By default, the declared type.
     check: Any = None
-    #: The words allowed, where no Literal can list them.
+    #: The allowed words, if they come from a registry and so cannot be a Literal.
     among: Collection[str] = ()
     #: Whether it is a path, which in a job file is relative to that file.
     path: bool = False
@@ -47,6 +57,7 @@ class Option:
         return TypeAdapter(self.check)
 
     def checked(self, name: str, value: Any) -> Any:
+        """The converted value. An error never shows storage options, which may hold secrets."""
         try:
             parsed = self.adapter.validate_python(value)
             if not self.among or parsed in self.among:
@@ -73,7 +84,7 @@ OptionTable = Mapping[str, Option]
 
 
 def declared(*keywords: type, **more: Option) -> dict[str, Option]:
-    """The options that some TypedDicts declare, and further ones."""
+    """A table of the options that the TypedDicts `keywords` declare, and of `more`."""
     table = {}
     for group in keywords:
         for name, hint in typing.get_type_hints(group, include_extras=True).items():
@@ -187,10 +198,11 @@ class Options:
         return Options(self.table, self.given | changes)
 
     def given_among(self, names: Collection[str]) -> dict[str, Any]:
+        """The values of those of `names` that the user gave."""
         return {name: value for name, value in self.given.items() if name in names}
 
     def recorded(self, names: Iterable[str], *, defaults: bool) -> dict[str, Any]:
-        """Some options as JSON values, with or without those that are at their defaults."""
+        """The named options as JSON values. Any at its default is left out unless `defaults`."""
         values = {}
         for name in names:
             option = self.table[name]
@@ -200,7 +212,7 @@ class Options:
         return values
 
     def decisive(self, *, defaults: bool) -> dict[str, Any]:
-        """The options that decide a result's numbers."""
+        """As `recorded`, for all options that can change a result's numbers."""
         return self.recorded((n for n, o in self.table.items() if o.decides), defaults=defaults)
 
 
@@ -218,5 +230,6 @@ def listing_keywords(function: _Function) -> _Function:
         about = option.about + (f" One of: {', '.join(option.among)}." if option.among else "")
         lines += [name, textwrap.indent(textwrap.fill(about, 92), "    ")]
     function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n".join(lines)
+    text, heading, examples = inspect.cleandoc(function.__doc__ or "").partition("\n\nExamples\n")
+    function.__doc__ = text + "\n".join(lines) + heading + examples
     return function

@@ -1,7 +1,9 @@
-"""Options in messages: spelt as keywords in Python, and as flags on the command line.
+"""Rewriting the options that a message names, as keywords for Python or flags for the command.
 
-Write a message once, with keywords. `as_flags` knows an option by its value (model='transport'),
-by an underscore (memory_limit), or by the words before it ("set layout", "choose var from").
+An error should name its remedy as the user would type it: memory_limit or --memory-limit. So a
+message is written once, with keywords, and the command passes it through `as_flags`. That
+recognises an option by its value (model='transport'), by an underscore (memory_limit), or by the
+words before it ("set layout", "choose var from").
 """
 
 import ast
@@ -18,7 +20,7 @@ _BARE = r"[^\s,;()]*[^\s,;().:]"
 _VALUE = rf"""'[^']*'|"[^"]*"|\{{[^{{}}]*\}}|\[[^][]*\]|{_BARE}"""
 #: After these words, any option's name means the option.
 _ALWAYS = "set|allow|pass|raise|lower|option"
-#: After these, only a name that is no ordinary noun does.
+#: After these words, only the names that are unlikely to be ordinary nouns mean an option.
 _SOMETIMES = (
     r"(?:with|use|give|choose|or) (?=(?:var|select|exog|overwrite|strict|stride|lat and)\b)"
     r"|give (?=coordinates (?:as|again)\b)|choose (?=\w+ from)"
@@ -26,7 +28,7 @@ _SOMETIMES = (
 
 
 def as_flags(message: str, names: Collection[str]) -> str:
-    """The message with each of these options as its flag."""
+    """The message with each option among `names` spelt as its flag."""
     name = "|".join(sorted(names, key=len, reverse=True))
     compound = "|".join(option for option in names if "_" in option) or "(?!)"
     listed = rf"(?:(?:, | and | or )(?:{name})(?=[,.:;]| and | or |$))*"

@@ -1,6 +1,10 @@
-"""A folder of files, on disk or behind a URL, used only in ways that object stores allow.
+"""`Place`: a file or a folder, on a local disk or behind a URL, and what can be done with it.
 
-"Could not ask" never means "absent" here: a failure of the storage is raised. fsspec's `exists`,
+Inputs, outputs and scratch files are all reached through it. It offers only operations that object
+stores have too, so the same code serves a disk and S3. `reading` and `writing` turn the failures of
+storage into errors with a remedy.
+
+A failed request is always raised, and never taken to mean that a file is absent. fsspec's `exists`,
 `isfile` and `isdir` turn any error into False, so they are not used.
 """
 
@@ -96,7 +100,7 @@ class Place:
 
     @property
     def is_on_web(self) -> bool:
-        """A web server takes no writes, and need not list its folders."""
+        """Whether it is on a web server, which takes no writes and may not list its folders."""
         return self.path.startswith(("http://", "https://"))
 
     @property
@@ -184,10 +188,10 @@ class Place:
         }
 
     def matches(self) -> list["Place"]:
-        """What this path names as a pattern. A folder that exists stands only for itself.
+        """The places that match this path as a glob pattern; none if it is not a pattern.
 
-        So the name of the working folder, of a job file's folder or of a link's target is never
-        read as part of the pattern.
+        Leading folders that exist are taken literally. So a [ or * in the name of the working
+        folder, of a job file's folder or of a link's target is not part of the pattern.
         """
         folder = self.path.rpartition("/")[0]
         while glob.has_magic(folder) and Place(self.fs, folder)._kind() != "directory":
@@ -251,7 +255,7 @@ class Place:
 
     @contextlib.contextmanager
     def replacing(self, *, durable: bool = False) -> Iterator[Path]:
-        """A local file to write, which takes this one's place when the block ends well."""
+        """Yield a temporary path to write, which replaces this file if no error is raised."""
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".partial-{uuid.uuid4().hex}")
@@ -266,7 +270,7 @@ class Place:
             partial.unlink(missing_ok=True)
 
     def sync(self, names: Iterable[str] = ()) -> None:
-        """Make this folder, these files below it and the folders between outlast a power cut."""
+        """Flush this folder, the named files below it and their parent folders to the disk."""
         if self.is_local:
             paths = {str(part) for name in names for part in (name, *PurePosixPath(name).parents)}
             disk.sync(f"{self.path}/{path}" for path in paths | {"."})
@@ -313,7 +317,7 @@ class Place:
 
 @functools.lru_cache(maxsize=64)
 def _for_zarr(fs: fsspec.AbstractFileSystem, process: int) -> Any:
-    """The asynchronous twin of a file system, once for each process.
+    """The asynchronous version of a file system, which Zarr needs. One is kept for each process.
 
     fsspec would make one for every thread that asks, and keep them all. Each is a client of 13 MB.
     """
@@ -370,7 +374,7 @@ def writing(what: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
-    """Clean up after a block. If the block failed, a failure to clean up does not hide why."""
+    """Call `action` on exit. If the body has failed, an error in `action` does not hide why."""
     try:
         yield
     except BaseException:

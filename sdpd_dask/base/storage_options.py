@@ -1,4 +1,8 @@
-"""Which of the user's storage options go to which URL."""
+"""Choosing which of the user's `storage_options` are passed to fsspec for a given URL.
+
+One job may read from a web server and write to S3, with a single set of options. `storage.Place`
+uses this module so that each server gets its own, and S3 credentials never go to a web server.
+"""
 
 import re
 from collections.abc import Mapping
@@ -19,7 +23,7 @@ def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
     A key such as "s3://bucket" holds all the options for the URLs at or below it, and the longest
     such key counts. The plain keys serve every other URL.
     """
-    # A listing that one thread caches hides from all threads what another has written since.
+    # s3fs shares cached listings among threads, and they would hide files written since.
     defaults = {"use_listings_cache": False} if url.startswith("s3") else {}
     return defaults | _with_booleans(_chosen(url, given))
 
@@ -51,7 +55,7 @@ def _with_booleans(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def refuse_misplaced_login(url: str) -> None:
-    """Libraries take such a login for a host or a bucket, and print pieces of it in errors."""
+    """Refuse a login that libraries would misread as a host or bucket, and print in errors."""
     if (login := URL_LOGIN.search(url)) is None:
         return
     shown = url[: login.start()] + url[login.end() :]

@@ -1,4 +1,8 @@
-"""A Zarr store object as a file system, so that it can be an input or an output like any other."""
+"""An fsspec file system over a Zarr store object, such as a MemoryStore.
+
+`storage.Place` does all its work through fsspec. This adapter lets users pass a store object
+wherever a path or a URL is accepted.
+"""
 
 from typing import Any
 
@@ -9,7 +13,7 @@ from zarr.buffer import cpu
 
 
 class StoreFileSystem(fsspec.AbstractFileSystem):
-    """Any Zarr store, seen as a file system with one top folder."""
+    """Any Zarr store, seen as a file system whose one top folder is called "store"."""
 
     protocol = "zarr"
     cachable = False

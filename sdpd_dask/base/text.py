@@ -1,4 +1,8 @@
-"""Text in files: its encoding on the way in, and keeping it text on the way out."""
+"""Small helpers for text that enters or leaves the package.
+
+They guess the encoding of a user's table or job file, and make labels safe for CSV and numbers safe
+for JSON.
+"""
 
 import codecs
 from typing import Any
@@ -28,7 +32,7 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def find_encoding(start: bytes) -> str:
-    """Any Unicode encoding that a file's start is valid in, or else the Western code page."""
+    """The Unicode encoding in which a file's first bytes are valid, or else Windows-1252."""
     encoding = _marked_encoding(start) or "utf-8"
     try:
         codecs.getincrementaldecoder(encoding)().decode(start)
@@ -47,6 +51,6 @@ def spreadsheet_text(label: str) -> str:
 
 
 def plain_numbers(values: Any) -> Any:
-    """As JSON can hold them: None for what is not finite."""
+    """An array as nested lists for JSON, with None in place of NaN and infinities."""
     values = np.asarray(values, float)
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()

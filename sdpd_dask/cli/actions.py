@@ -1,4 +1,8 @@
-"""What each command does, given its checked options."""
+"""What each command does once its options are checked.
+
+Each function has the name of a command, by which `steps.carry_out` finds it. It opens the job that
+the Python function would, runs it on the chosen cluster, and returns what is to be printed.
+"""
 
 import textwrap
 from pathlib import Path
@@ -7,9 +11,9 @@ from typing import Any
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
-from sdpd_dask.cli import fill_summary, forecast_summary, summary
+from sdpd_dask.cli import summary
 from sdpd_dask.cli.cluster import cluster
-from sdpd_dask.cli.summary import Summary
+from sdpd_dask.cli.summary import Printout
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import read_provenance
@@ -32,14 +36,14 @@ from sdpd_dask.weights.standalone import describe_weights, standalone_weights
 
 
 def _on_cluster(job: Job) -> Outcome:
-    """The job is open already, so mistakes have shown before any cluster starts."""
+    """Run a job that has opened its inputs. A cluster is started only if there is work to do."""
     if job.up_to_date:
         return job.run()
     with cluster(job.options):
         return job.run()
 
 
-def fit(options: Options) -> Summary:
+def fit(options: Options) -> Printout:
     job = FitJob(options.data, options.weights, options)
     if not options.dry_run:
         outcome = _on_cluster(job)
@@ -50,54 +54,54 @@ def fit(options: Options) -> Summary:
         return summary.of_plan(plan.describe())
 
 
-def diagnose(options: Options) -> Summary:
+def diagnose(options: Options) -> Printout:
     outcome = _on_cluster(DiagnoseJob(options.result, options.data, options))
     found = Diagnosis(outcome.dataset)
-    details = Summary(found.to_dict(), str(found))
+    details = Printout(found.to_dict(), str(found))
     return summary.of_outcome(outcome, details, remind=False)
 
 
-def forecast(options: Options) -> Summary:
+def forecast(options: Options) -> Printout:
     outcome = _on_cluster(ForecastJob(options.result, options.data, options))
-    return summary.of_outcome(outcome, forecast_summary.of_forecast(outcome.dataset))
+    return summary.of_outcome(outcome, summary.of_forecast(outcome.dataset))
 
 
-def backtest(options: Options) -> Summary:
+def backtest(options: Options) -> Printout:
     outcome = _on_cluster(BacktestJob(options.data, options.weights, options))
-    return summary.of_outcome(outcome, forecast_summary.of_backtest(outcome.dataset))
+    return summary.of_outcome(outcome, summary.of_backtest(outcome.dataset))
 
 
-def fill(options: Options) -> Summary:
+def fill(options: Options) -> Printout:
     job = FillJob(options.result, options.data, options)
     if options.dry_run:
         with cluster(options):
-            return fill_summary.of_preview(job.preview())
+            return summary.of_fill_preview(job.preview())
     outcome = _on_cluster(job)
-    return summary.of_outcome(outcome, fill_summary.of_fill(outcome.dataset))
+    return summary.of_outcome(outcome, summary.of_fill(outcome.dataset))
 
 
-def report(options: Options) -> Summary:
+def report(options: Options) -> Printout:
     page = Report(options.result, options.data, options)
     with cluster(options):
         verdict = page.write()
-    return summary.of_file(page.file.place, Summary({"verdict": verdict}, verdict))
+    return summary.of_file(page.file.place, Printout({"verdict": verdict}, verdict))
 
 
-def simulate(options: Options) -> Summary:
+def simulate(options: Options) -> Printout:
     return summary.of_outcome(SimulateJob(options).run())
 
 
-def ingest(options: Options) -> Summary:
+def ingest(options: Options) -> Printout:
     outcome = IngestJob(options.data, options).run()
     return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
 
 
-def covariance(options: Options) -> Summary:
+def covariance(options: Options) -> Printout:
     outcome = _on_cluster(CovarianceJob(options.data, options))
     return summary.of_outcome(outcome, summary.of_sizes(outcome.dataset))
 
 
-def weights(options: Options) -> Summary:
+def weights(options: Options) -> Printout:
     if options.weights is None:
         raise InputError("the option 'weights' is required: give a kind such as knn:8, or a file")
     matrix, ids, inputs = standalone_weights(
@@ -111,13 +115,13 @@ def weights(options: Options) -> Summary:
     return summary.of_file(file.place, found)
 
 
-def export(options: Options) -> Summary:
+def export(options: Options) -> Printout:
     settings = options.given_among({"overwrite", "storage_options", "part", "select"})
     export_result(options.result, options.output, **settings)
     return summary.of_file(Place.of(options.output, options.storage_options))
 
 
-def plot(options: Options) -> Summary:
+def plot(options: Options) -> Printout:
     settings = options.given_among({"overwrite", "storage_options", "data", "output", "select"})
     named = [options.locations] if isinstance(options.locations, str) else options.locations
     locations = [_place(one) for one in named] or None
@@ -137,16 +141,16 @@ def _place(named: Any) -> Any:
         ) from None
 
 
-def demo(options: Options) -> Summary:
+def demo(options: Options) -> Printout:
     text = run_demo(Path(options.output))
-    return Summary(
+    return Printout(
         {"state": "done", "output": options.output},
         textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False),
     )
 
 
-def info(options: Options) -> Summary:
+def info(options: Options) -> Printout:
     dataset = as_result(options.store, options.storage_options, ())[0]
     provenance = read_provenance(dataset)
     found = (summary.of_result if provenance["kind"] == "fit" else summary.of_sizes)(dataset)
-    return Summary(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")
+    return Printout(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

@@ -1,4 +1,8 @@
-"""The command line, and how a run ends: its summary, its one-line error, its exit code."""
+"""The entry point of `sdpd`: it builds the commands with click, runs one, and exits.
+
+A command that succeeds prints its summary, as text or JSON. One that fails or is stopped by a
+signal prints one line, and exits with a code that a script or a scheduler can act on.
+"""
 
 import json
 import signal

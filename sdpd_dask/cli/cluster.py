@@ -1,4 +1,8 @@
-"""Starting a local cluster or joining a scheduler, for the length of a command."""
+"""Starting a local dask cluster, or joining a scheduler, for the length of a command.
+
+The Python functions use whichever dask client is active, and never start one. On the command line,
+--workers, --scheduler or --scheduler-file asks for one. The steps of a job file share it.
+"""
 
 import contextlib
 import json
@@ -13,7 +17,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
-from sdpd_dask.base.errors import ClusterError, InputError, ResourceError
+from sdpd_dask.base.errors import ClusterError, InputError, ResourceError, set_within
 from sdpd_dask.base.machine import machine_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine.planner import PROCESS_BYTES, USABLE_SHARE
@@ -24,29 +28,25 @@ log = logging.getLogger(__name__)
 _CHOICES = ("workers", "scheduler", "scheduler_file")
 
 
-class _Shared(contextlib.ExitStack):
+class _SharedCluster(contextlib.ExitStack):
     """A cluster that outlasts a command, and the settings that it was started with."""
 
     settings: dict[str, Any] | None = None
 
 
-_shared: ContextVar[_Shared | None] = ContextVar("shared", default=None)
+_shared: ContextVar[_SharedCluster | None] = ContextVar("shared", default=None)
 
 
 @contextlib.contextmanager
 def shared_cluster() -> Iterator[None]:
     """Let commands share a cluster. The first one that has work to do starts it."""
-    with _Shared() as shared:
-        token = _shared.set(shared)
-        try:
-            yield
-        finally:
-            _shared.reset(token)
+    with _SharedCluster() as shared, set_within(_shared, shared):
+        yield
 
 
 @contextlib.contextmanager
 def cluster(options: Options) -> Iterator[None]:
-    """Make the chosen scheduler the active one."""
+    """Make the scheduler that the options choose dask's active one. The default is threads."""
     if len(options.given_among(_CHOICES)) > 1:
         raise InputError("set workers, scheduler or scheduler_file, and only one of them")
     if (shared := _shared.get()) is None:
@@ -71,7 +71,7 @@ def _started(options: Options) -> Iterator[None]:
 
     timeout = options.cluster_timeout
     with contextlib.ExitStack() as stack:
-        # Its tracebacks about lost connections would bury the one line that says what happened.
+        # Dask's tracebacks about lost connections would bury the one-line error.
         for name in list(logging.root.manager.loggerDict):
             if name.split(".")[0] == "distributed":
                 logging.getLogger(name).setLevel(logging.CRITICAL + 1)
@@ -124,7 +124,7 @@ def _local(workers: int, threads: int | None, options: Options) -> Iterator[str]
 
 
 def _address_in(file: Path, timeout: float) -> str:
-    """Dask itself would wait for the file for ever."""
+    """The address in a scheduler file, waiting up to `timeout`. Dask would wait for ever."""
     deadline = time.monotonic() + timeout
     while True:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):

@@ -1,6 +1,8 @@
-"""The commands that do work: each one's options and help, for flags and job files alike.
+"""The table of commands: each one's help, options and example.
 
-The function of a command's name in `actions` carries it out.
+`flags` makes the command line from it, and `jobfile` checks job files against it. A command has the
+options of its Python function, and adds its inputs and the choice of a cluster. The function of
+the same name in `actions` carries it out.
 """
 
 from dataclasses import replace
@@ -94,7 +96,7 @@ COMMANDS = {
         "readings.csv --coordinates stations.csv -o panel.zarr",
     ),
     "covariance": Command(
-        "Write the covariances between all locations of DATA, block by block.",
+        "Write the covariances between all locations of DATA, chunk by chunk.",
         _DATA | keywords.COVARIANCE | _output() | _CLUSTER,
         ("data",),
         "'sst/*.nc' --anomalies month --threshold 0.2 -o sigma0.zarr",

@@ -1,4 +1,8 @@
-"""Everything on stderr: log lines, warnings, and progress as a bar or as lines."""
+"""What a command shows on stderr while it runs: log lines, warnings and progress.
+
+A terminal gets progress bars. A log file, as under cron or SLURM, gets plain lines with the time.
+stdout is kept for the final summary.
+"""
 
 import contextlib
 import logging

@@ -1,4 +1,8 @@
-"""How a command that fails ends: its one-line error, its exit code, and its JSON."""
+"""Turning any exception into what a failed command reports: one line, an exit code, and JSON.
+
+`app` uses it for a single command, and `steps` for a step of a job file. Only an unexpected error
+shows a traceback.
+"""
 
 import signal
 import traceback

@@ -1,4 +1,8 @@
-"""Turning a command's settings into flags and arguments."""
+"""Turning a command's table of options into click's flags, and the parsed flags back into values.
+
+No flag is written by hand, so the command line cannot drift from Python and job files. click only
+collects text here, and `Options` checks it.
+"""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""Job files: the settings of one command in TOML, or of several as `[[step]]` tables."""
+"""Reading the TOML job files of `sdpd run`.
+
+A job file holds the options of one command, or of several as `[[step]]` tables. All steps are
+checked here before the first one runs. Relative paths start from the job file's folder, so that a
+job does the same from any working directory.
+"""
 
 import contextlib
 import os
@@ -84,7 +89,10 @@ def _with_underscores(values: Mapping[str, Any]) -> dict[str, Any]:
 def _steps(
     tables: Any, shared: dict[str, Any], overrides: Mapping[str, Any], folder: Path
 ) -> list[Step]:
-    """Each step has the shared settings that its command takes, unless it gives its own."""
+    """Check the `[[step]]` tables. Each inherits the top-level settings that its command takes.
+
+    A step that needs a `result` gets the output of the latest fit before it, by default.
+    """
     if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
         raise InputError("begin each step with a line [[step]], in double brackets")
     default, known, merged = shared.pop("command", "fit"), dict[str, Any](), []
@@ -134,6 +142,7 @@ def _step(values: dict[str, Any], folder: Path) -> Step:
 
 
 def _anchored(value: Any, folder: Path, maybe_word: bool) -> Any:
+    """A relative path joined to `folder`. With `maybe_word`, a name such as knn:8 stays."""
     if isinstance(value, list):
         return [_anchored(item, folder, maybe_word) for item in value]
     if not isinstance(value, str) or not value or "://" in value:

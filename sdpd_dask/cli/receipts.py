@@ -1,4 +1,4 @@
-"""Skipping a step whose output is one file, such as a report or an export.
+"""Skipping a job file's step whose output is one file, such as a report, if that is up to date.
 
 A store records what it was made of, and a CSV file cannot. So a step leaves a hidden receipt beside
 its file, with a digest of the inputs, the options and the file itself.
@@ -13,12 +13,12 @@ from sdpd_dask.base.errors import one_line, refuse_warnings
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.storage import Place, writing
 from sdpd_dask.cli.jobfile import Step
-from sdpd_dask.cli.summary import Summary
+from sdpd_dask.cli.summary import Printout
 from sdpd_dask.results.files import announcing_files
 
 
 class _UpToDate(BaseException):
-    """Ends a command at the moment when it has opened its inputs and names its file."""
+    """Ends a step early. It derives from BaseException so that no error handler catches it."""
 
 
 class _Receipt:
@@ -41,11 +41,15 @@ class _Receipt:
                 return dict(record["facts"])
         return None
 
-    def write(self, summary: Summary) -> None:
+    def write(self, summary: Printout) -> None:
         self.place.write(json.dumps({"digest": self._digest(), "facts": summary.facts}).encode())
 
 
-def unless_up_to_date(step: Step, carry_out: Callable[[Step], Summary]) -> Summary:
+def unless_up_to_date(step: Step, carry_out: Callable[[Step], Printout]) -> Printout:
+    """Carry out a step and write its receipt, or stop it if a receipt shows that it is done.
+
+    Which files a step reads is known only once it has opened them, so the receipt is checked then.
+    """
     receipts: list[_Receipt] = []
 
     def look(file: Place, inputs: Sequence[Place]) -> None:
@@ -62,7 +66,7 @@ def unless_up_to_date(step: Step, carry_out: Callable[[Step], Summary]) -> Summa
         if step.options.given.get("strict"):
             refuse_warnings(facts["warnings"])
         text = f"{one_line(str(file))} is up to date: the input and the options are unchanged."
-        return Summary(facts | {"state": "unchanged"}, text)
+        return Printout(facts | {"state": "unchanged"}, text)
     for receipt in receipts:
         with writing(receipt.place):
             receipt.write(summary)

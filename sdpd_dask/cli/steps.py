@@ -1,4 +1,8 @@
-"""Carrying out one command, or the steps of a job file in order."""
+"""Carrying out one command, or the steps of a job file in order.
+
+`app` calls this once all options are checked. Steps share a cluster, and the first failure ends the
+job with a record of which steps were done.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -10,20 +14,20 @@ from sdpd_dask.cli.cluster import shared_cluster
 from sdpd_dask.cli.failure import Failure, StepFailed, Stopped
 from sdpd_dask.cli.jobfile import Step
 from sdpd_dask.cli.receipts import unless_up_to_date
-from sdpd_dask.cli.summary import Summary
+from sdpd_dask.cli.summary import Printout
 
 log = logging.getLogger(__name__)
 
 _NOT_RUN = {"state": "not run"}
 
 
-def carry_out(step: Step) -> Summary:
+def carry_out(step: Step) -> Printout:
     """One command's summary, with the warnings of this run and those stored with its result."""
     heard: list[str] = []
     with recording_warnings(heard):
         facts, text = getattr(actions, step.command)(step.options)
     warnings = list(dict.fromkeys([*facts.get("warnings", ()), *heard]))
-    return Summary(facts | {"warnings": warnings}, text)
+    return Printout(facts | {"warnings": warnings}, text)
 
 
 def run_steps(steps: Sequence[Step], show: Callable[[str], None]) -> dict[str, Any]:
@@ -47,7 +51,7 @@ def run_steps(steps: Sequence[Step], show: Callable[[str], None]) -> dict[str, A
 
 
 def _to_be_run(steps: Sequence[Step]) -> list[int]:
-    """All, but in a dry run only fits and fills, and none that reads a step's output."""
+    """The steps' numbers. A dry run has only fits and fills that read no earlier step's output."""
     if not any(step.options.given.get("dry_run") for step in steps):
         return list(range(len(steps)))
     outputs = [step.options.given.get("output") for step in steps]
@@ -60,6 +64,7 @@ def _to_be_run(steps: Sequence[Step]) -> list[int]:
 
 
 def _together(found: list[dict[str, Any]]) -> dict[str, Any]:
+    """The JSON summary of a whole job, from those of its steps."""
     states = {facts["state"] for facts in found}
     state = "done" if "done" in states else "unchanged" if states == {"unchanged"} else "planned"
     warnings = dict.fromkeys(text for facts in found for text in facts.get("warnings", ()))

@@ -1,1 +1,4 @@
-"""The variables of a result, its provenance, and storing and reopening it safely."""
+"""What a result holds, and how it is stored and reopened safely.
+
+A result is an xarray Dataset, in memory or in a Zarr store, with a record of how it was made.
+"""

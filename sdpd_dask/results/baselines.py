@@ -1,4 +1,8 @@
-"""What the first pass removed from the series, as variables of a result."""
+"""The mean, seasonal cycle and trend that a fit removed from each series, as labelled variables.
+
+A fit stores them (`y_mean`, `y_cycle`, `y_trend`, and `x_...` for covariates) so that a forecast of
+anomalies can be turned back into values.
+"""
 
 import xarray as xr
 
@@ -22,9 +26,7 @@ def baseline_variables(
         ("x_cycle", baselines.x_cycle, {"covariate": len(panel.covariates), dim: len(seasons)}),
     ):
         if maps is not None:
-            values, attrs = (
-                run.maps_on_grid(maps, *sizes.values()),
-                attributes(name, panel.units, BASELINES),
-            )
+            values = run.maps_on_grid(maps, *sizes.values())
+            attrs = attributes(name, panel.units, BASELINES)
             variables[name] = run.space.variable(values, attrs, *sizes)
     return variables | {dim: xr.Variable(dim, seasons)}

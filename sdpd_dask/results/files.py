@@ -1,4 +1,8 @@
-"""Outputs that are one file: written whole, and never over something that was not meant."""
+"""Writing an output that is a single file: a picture, a report, an export or a saved W.
+
+The file appears whole or not at all. It never replaces an input, and replaces an older file only
+under the option `overwrite`. `publish` does the same for Zarr stores.
+"""
 
 import contextlib
 import gc
@@ -11,7 +15,7 @@ from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 
 from sdpd_dask.base.disk import FULL
-from sdpd_dask.base.errors import InputError, OutputError, SdpdError, some
+from sdpd_dask.base.errors import InputError, OutputError, SdpdError, set_within, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, writing
 from sdpd_dask.results.publish import refuse_overlap, refuse_web
@@ -20,18 +24,16 @@ _Listener = Callable[[Place, Sequence[Place]], None]
 _listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
 
 
-@contextlib.contextmanager
-def announcing_files(listener: _Listener) -> Iterator[None]:
-    """Tell `listener` of each file that is about to be made, and of what it is made from."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+def announcing_files(listener: _Listener) -> contextlib.AbstractContextManager[None]:
+    """Call `listener` with the place and the inputs of each `OutputFile` that is created.
+
+    `cli.receipts` listens, and ends a job file's step there if its file is up to date.
+    """
+    return set_within(_listener, listener)
 
 
 class OutputFile:
-    """Make it before the work, with all inputs: a job's step ends here if it is up to date."""
+    """The file that the option `output` names. Create it before the work, to refuse it early."""
 
     def __init__(
         self, options: Options, suffixes: Collection[str], inputs: Iterable[Place] = ()
@@ -54,11 +56,11 @@ class OutputFile:
         """A local file to write, which becomes the output if all goes well."""
         with writing(self.place):
             if self.place.is_local:
-                with self.place.replacing(durable=True) as path, _telling_full_disk(path):
+                with self.place.replacing(durable=True) as path, _detecting_full_disk(path):
                     yield path
             else:
                 with tempfile.TemporaryDirectory() as folder:
-                    with _telling_full_disk(path := Path(folder, "draft")):
+                    with _detecting_full_disk(path := Path(folder, "draft")):
                         yield path
                     self.place.fs.put_file(str(path), self.place.path)
 
@@ -68,8 +70,8 @@ class OutputFile:
 
 
 @contextlib.contextmanager
-def _telling_full_disk(path: Path) -> Iterator[None]:
-    """HDF5, GDAL and others report a full disk in words of their own. So try a write ourselves."""
+def _detecting_full_disk(path: Path) -> Iterator[None]:
+    """If a writer such as HDF5 or GDAL fails, test by a write whether the disk is full."""
     try:
         yield
     except (SdpdError, MemoryError, Warning):
@@ -81,13 +83,13 @@ def _telling_full_disk(path: Path) -> Iterator[None]:
                 os.fsync(file.fileno())
         except OSError as found:
             if found.errno in FULL:
-                _let_go(error)
+                _release_writer(error)
                 raise found from error
         raise
 
 
-def _let_go(error: BaseException | None) -> None:
-    """Free what a failed writer holds. It tries to close its file once more, and fails noisily."""
+def _release_writer(error: BaseException | None) -> None:
+    """Free a failed writer's objects now, and hide the errors of their attempts to close files."""
     hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
     try:
         while error is not None:

@@ -1,4 +1,9 @@
-"""How much of a stored result is read when it is opened, and how the rest stays true to it."""
+"""Deciding which variables of a stored result are read at once, and which only when used.
+
+`store` opens results through this module. Small variables are read at once, and large ones stay on
+disk. Reading one of those after the store was overwritten raises an error, so that the values of
+two results are never mixed.
+"""
 
 import zlib
 from typing import Any
@@ -10,14 +15,14 @@ from zarr.storage import WrapperStore
 from sdpd_dask.base.errors import OutputError
 from sdpd_dask.weights.carried import with_weights_aside
 
-#: A larger variable with several maps is a dask array.
+#: A variable that has several maps, and more bytes than this, is opened as a dask array.
 EAGER_BYTES = 1 << 28
 #: In a fit of more locations, each variable is read only when it is first used.
 EAGER_LOCATIONS = 1 << 19
 
 
 def open_dataset(store: Store, name: str) -> xr.Dataset:
-    """What is small is read now, so that it outlasts a later overwrite."""
+    """Open a store, and load its small variables. `name` is what error messages call it."""
     guarded = _WhileUnchanged(store)
     dataset = xr.open_zarr(guarded, chunks=None, consolidated=True, zarr_format=3)
     is_large = "y_mean" in dataset and dataset["y_mean"].size > EAGER_LOCATIONS
@@ -44,7 +49,10 @@ def _has_many_maps(variable: xr.Variable, dataset: xr.Dataset) -> bool:
 
 
 class _WhileUnchanged(WrapperStore[Store]):
-    """Once it has a `name`, it refuses the chunks of a result that has replaced this one."""
+    """A store that refuses to be read once its root metadata differs from when it was opened.
+
+    The check starts when `name` is set, which `open_dataset` does last.
+    """
 
     name: str | None = None
     _root: int | None = None

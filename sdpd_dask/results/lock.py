@@ -1,10 +1,14 @@
-"""One run at a time for each output, on any store that lists what was just written.
+"""A lock that lets only one run at a time write an output, on a disk or in an object store.
 
-A run writes a claim under its own name and then looks for other claims. Of two runs that start
-together at least one sees the other, so neither a rename nor a conditional write is needed.
+`publish.Output` holds it for the length of a job. A run writes a *claim*, a small file with a name
+of its own, and then looks for other claims. Of two runs that start together at least one sees the
+other, so neither a rename nor a conditional write is needed. The store need only list what was just
+written.
 
-No two machines' clocks are compared. A claim's age is that of its file beside the newcomer's own,
-and one that seems old is watched for a while, since some file systems take each client's time.
+The holder renews its claim every few seconds. A claim that is no longer renewed lapses, and another
+run may then *take over* the output. No two machines' clocks are compared: a claim's age is its
+file's time against that of the newcomer's own claim. One that seems old is still watched for a
+while, since some file systems stamp files with each client's clock.
 """
 
 import contextlib
@@ -32,12 +36,12 @@ LEASE_SECONDS = 120.0
 #: An older one lapses if it is not renewed while a newcomer watches it for this long.
 WATCH_SECONDS = 30.0
 
-#: This process's claims. Any other that has its number was left when the storage failed.
+#: The claims that this process holds. Any other with its pid is one that it failed to delete.
 _own_claims: set[str] = set()
 
 
 def _machine() -> str:
-    """Where process numbers mean the same: containers on one host do not share them."""
+    """A name for the scope in which pids are unique. Containers on one host each have their own."""
     try:
         with open("/proc/sys/kernel/random/boot_id") as file:
             return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
@@ -46,12 +50,12 @@ def _machine() -> str:
 
 
 def _age(process: psutil.Process) -> float:
-    """A start time that tells a process from a later one with its number, if the clock is reset."""
+    """Seconds from boot to its start, which tell a process from a later one with the same pid."""
     return process.create_time() - psutil.boot_time()
 
 
 def _is_live_here(name: str, claim: dict[str, Any]) -> bool | None:
-    """What this machine knows of a claim's process. None leaves it to the claim's age."""
+    """Whether a claim's process is alive, if this machine can tell. If None, its age decides."""
     if claim["machine"] != _machine():
         return None
     if claim["pid"] == os.getpid():
@@ -66,12 +70,17 @@ def _is_live_here(name: str, claim: dict[str, Any]) -> bool | None:
 
 
 class Lock:
+    """One run's lock on `output`. The claims of all runs lie in `folder`."""
+
     def __init__(self, folder: Place, output: Place) -> None:
         self.folder, self.output = folder, output
         self.claim = folder / uuid.uuid4().hex
 
     def _title(self, name: str) -> Place:
-        """Written once, and deleted by a takeover. A late renewal may bring back the claim."""
+        """A second file that proves that a claim was never taken over.
+
+        A takeover deletes both. A late renewal may write the claim again, but never this file.
+        """
         return self.folder / f".title-{name}"
 
     @contextlib.contextmanager
@@ -101,7 +110,7 @@ class Lock:
             try:
                 yield
             except Exception:
-                # The winner of a takeover deletes this run's files, which is the true cause then.
+                # A run that takes over deletes this run's files. If so, report that as the cause.
                 with contextlib.suppress(OSError):
                     self.verify()
                 raise
@@ -135,7 +144,7 @@ class Lock:
         )
 
     def _rival(self) -> dict[str, Any] | None:
-        """The claim of a run that is live. Those of dead ones are deleted."""
+        """Another live run's claim, if there is one. The claims of dead runs are deleted."""
         for name in self.folder.children():
             if name == self.claim.name or name.startswith("."):
                 continue
@@ -155,7 +164,7 @@ class Lock:
         return None
 
     def _age_of(self, name: str) -> float:
-        """By the storage's clock. Where it has none, the age is negative beyond belief."""
+        """A claim's age in seconds by the storage's clock, or −inf if files have no times."""
         theirs, ours = (self.folder / name).written_at(), self.claim.written_at()
         return -float("inf") if theirs is None or ours is None else ours - theirs
 

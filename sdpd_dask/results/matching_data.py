@@ -1,4 +1,9 @@
-"""Opening the data that go with a result, in the way in which the fit opened them."""
+"""Opening a panel that is to be used with an existing fit.
+
+Forecasts, fills, residuals and diagnoses all take a fit and data. The data are read with the
+options that the fit recorded, so that users need not repeat them. They are refused unless their
+locations, time step and units are the fit's.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -27,7 +32,10 @@ _GENERAL = {*_SPAN, "missing_values", "duplicates", "consecutive"}
 def reading_options(
     fit: Result, data: Any, options: Options, same_span: bool = False
 ) -> dict[str, Any]:
-    """The fit's options as far as they apply to these data, overridden by the user's."""
+    """The fit's reading options as far as they apply to `data`, overridden by the user's.
+
+    The fit's `start`, `end` and `last` are kept only if `same_span`.
+    """
     if not (about := fit.provenance.get("input")):
         raise InputError("this fit came from covariances alone: fit it with the data to use them")
     stored = dict(about.get("options") or {})
@@ -82,7 +90,7 @@ def open_data(
 
 
 def _in_the_order_of(space: Space, panel: Panel) -> Panel:
-    """A table with the fit's locations may list them in another order, as when rows were added."""
+    """Reorder a table's locations to match `space`, if it has the same ones in another order."""
     ours, theirs = space.ids(), panel.space.ids()
     if ours is None or theirs is None or not isinstance(panel.source, ArraySource):
         return panel
@@ -97,6 +105,7 @@ def _in_the_order_of(space: Space, panel: Panel) -> Panel:
 
 
 def refuse_other_locations(theirs: Space, ours: Space, source: str = "the data") -> None:
+    """Raise unless the data's locations, `theirs`, are the fit's, `ours`, in the same order."""
     shapes = [dict(zip(space.dims, space.shape, strict=True)) for space in (theirs, ours)]
     alike = theirs.shape == ours.shape or (theirs.size == ours.size and not theirs.located)
     if not alike or (theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims)):

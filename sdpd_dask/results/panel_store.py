@@ -1,4 +1,8 @@
-"""Writing a panel to Zarr, in chunks that hold whole series and so need no staging later."""
+"""Writing a whole panel to Zarr, for `ingest`, `simulate`, `fill_gaps` and `residuals`.
+
+Each chunk holds all times of a box of locations. A later fit wants whole series, so it can read
+such a store without rearranging it first.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -24,7 +28,7 @@ _WINDOW_VALUES = 1 << 23
 
 
 def series_chunks(steps: int, shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
-    """Near-square boxes of whole series, of a few MiB."""
+    """The shape of a chunk of a few MiB: all times, and a nearly square box of locations."""
     locations = max(1, _CHUNK_BYTES // (steps * itemsize))
     return steps, *map(widest, boxes([np.arange(n + 1) for n in shape], locations))
 
@@ -46,6 +50,7 @@ def create_panel(
 
 
 def copy_chunks(source: Spill, target: Any) -> None:
+    """Copy a panel from its temporary file into the Zarr array `target`, chunk by chunk."""
     corners = list(itertools.product(*map(range, (0,) * target.ndim, target.shape, target.chunks)))
     for done, corner in enumerate(corners, 1):
         window = tuple(slice(a, a + n) for a, n in zip(corner, target.chunks, strict=True))
@@ -56,7 +61,7 @@ def copy_chunks(source: Spill, target: Any) -> None:
 def lazy_panel(
     run: Run, kept: Kept[np.ndarray], shape: tuple[int, ...], dtype: Any
 ) -> dask.array.Array:
-    """Series that a pass kept, as (stored times, *shape). A box is read only as it is written."""
+    """The series that a pass left in scratch, as a dask array of shape (input's times, *shape)."""
     slots, rows = np.sort(run.panel.time.slots), run.row_reader(kept)
 
     def box(_: slice, *spans: slice) -> np.ndarray:
@@ -67,13 +72,13 @@ def lazy_panel(
 
 
 def read_into(spill: Spill, panel: Panel) -> None:
-    """All of a panel's values, in time order and with NaN for those that are declared missing."""
+    """Copy a panel into the temporary file `spill`, in time order and with NaN where missing."""
     source, rank = panel.source, np.argsort(np.argsort(panel.time.slots))
     grid = reading_grid(source.edges, _WINDOW_VALUES)
-    blocks = source.loaders(grid)
-    for done, ((times, *box), block) in enumerate(zip(windows(grid), blocks, strict=True), 1):
-        values = fetch(computed(block), source.dtype)
+    loaders = source.loaders(grid)
+    for done, ((times, *box), loader) in enumerate(zip(windows(grid), loaders, strict=True), 1):
+        values = fetch(computed(loader), source.dtype)
         if len(codes := missing_codes(panel.missing_values, source.dtype)):
             values = np.where(np.isin(values, codes), np.nan, values)
         spill[rank[times], *box] = values.reshape(-1, *(span.stop - span.start for span in box))
-        report("read", done, len(blocks))
+        report("read", done, len(loaders))

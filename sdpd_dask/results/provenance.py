@@ -1,4 +1,9 @@
-"""The record of how a result was made: one JSON string, and a CF history line."""
+"""The record of how a result was made: its input, options, warnings and software versions.
+
+Every job stores it as JSON in the attribute `provenance`, beside a CF `history` line. It is more
+than documentation: later functions read a fit's model and options from it, and a job compares its
+fingerprint to tell whether an output is up to date.
+"""
 
 import contextlib
 import datetime

@@ -1,8 +1,9 @@
 """Replacing an output so that a reader always finds the old whole result or the new whole one.
 
-Only the write of a single key is atomic, and object stores cannot rename. So:
+Every job with an output store publishes through `Output`. Only the write of a single file is
+atomic, and object stores cannot rename. So:
 
-1. The new result is written whole, in a folder under the output's work folder.
+1. The new result is written whole, as a *draft* in a folder under the output's work folder.
 2. A pointer file names that folder. This is the commit: `open_result` follows the pointer.
 3. The old root metadata is deleted, then the old arrays. The new arrays are copied into place,
    and the new root metadata last. Plain xarray finds no store meanwhile, never a mixed one.
@@ -47,7 +48,7 @@ def refuse_overlap(output: Place, inputs: Iterable[Place]) -> None:
 
 
 class _Remains(NamedTuple):
-    """A store of ours that has lost its root."""
+    """What is left of an sdpd_dask store whose root metadata is missing or damaged."""
 
     kind: str | None
     arrays: list[str]
@@ -56,7 +57,7 @@ class _Remains(NamedTuple):
     def at(cls, place: Place) -> "_Remains | None":
         with contextlib.suppress(ValueError):
             json.loads((place / ROOT).read_if_there() or "")
-            return None  # The root is sound, and someone else's.
+            return None  # The root is valid JSON, so another program wrote this store.
         names = place.children()
         for name in filter(is_array_name, names):
             with contextlib.suppress(ValueError, KeyError, TypeError):
@@ -64,7 +65,7 @@ class _Remains(NamedTuple):
                 return cls(mark["kind"], list(filter(is_array_name, mark["arrays"])))
         if (pointer := Pointer.of(place)) is not None:
             return cls(None, pointer.replaces)
-        # Format 1 has no mark, but a fit's flags tell it.
+        # Format 1 has no MARK file, but the flag names of `status` identify a fit.
         flags = (place / "status" / ROOT).read_if_there() or b""
         return cls("fit", []) if b"estimated masked constant island gaps" in flags else None
 
@@ -79,7 +80,10 @@ class Output:
         self.lock = Lock(self.work / "lock", place)
 
     def result_of(self, fingerprint: str | None) -> xr.Dataset | None:
-        """This very job's result, if it holds that. Refuses what may not be replaced."""
+        """The stored result, if it has this fingerprint, or None if the job is to be computed.
+
+        Raises `OutputError` if the place holds something that the job may not replace.
+        """
         if self.place.is_file():
             raise OutputError(f"the output {self.place} is a file: choose a new path")
         if self.place.name.lower().endswith((".nc", ".csv", ".parquet")):
@@ -88,6 +92,7 @@ class Output:
                 "and then use export for other formats"
             )
         names = [n for n in self.place.children() if n != WORK and not _STRAY.fullmatch(n)]
+        # Asked twice, since one look can miss a result that another run is moving into place.
         if (stored := Stored.current(self.place) or Stored.current(self.place)) is None:
             if names:
                 self._check_remains(names)
@@ -98,7 +103,7 @@ class Output:
             raise OutputError(
                 f"the output {self.place} holds a newer release's store: choose a new path"
             )
-        # Another release may have done better, so its store is made anew if that is allowed.
+        # With `overwrite`, another release's result is computed again, as methods may differ.
         ours = (made_by(found), found["format_version"]) == (__version__, FORMAT_VERSION)
         if may_be_faulty(found):
             why = f"from sdpd_dask {made_by(found)}, which had faults that are mended since"
@@ -139,7 +144,7 @@ class Output:
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
-        """Be the only writer, with whatever a killed run left put in order."""
+        """Hold the lock, after finishing or removing whatever a killed run left behind."""
         try:
             with self.lock.held():
                 self._finish_earlier_move()
@@ -177,13 +182,13 @@ class Output:
                 self._move(draft.place, pointer.replaces)
             elif Stored.at(self.place):
                 (self.place / POINTER).remove_file()
-            elif (
-                pointer.result
-            ):  # Nothing is whole. The pointer stays, to show whose files these are.
+            elif pointer.result:
+                # Neither result is whole. The pointer stays, to mark the files as this package's.
                 self._drop(pointer.result)
         self._drop_drafts()
 
     def _move(self, draft: Place, replaces: list[str]) -> None:
+        """Step 3 of the module's docstring, and the deletion of the pointer."""
         keys = [key for key in draft.files() if key != ROOT]
         self.place.sync()
         self.lock.verify()
@@ -200,7 +205,7 @@ class Output:
         self.work.sync()
 
     def _drop_drafts(self) -> None:
-        """All but the one that the pointer names. After a takeover they are the winner's."""
+        """Delete all drafts but the one that the pointer names, if this run still has the lock."""
         names = [name for name in self.work.children() if name.startswith(("draft-", ".partial-"))]
         if names and self.lock.is_held():
             pointer = Pointer.of(self.place)

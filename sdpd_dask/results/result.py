@@ -1,4 +1,8 @@
-"""A result's variables as flat arrays and matrices, whichever model made it."""
+"""`Result`: a fit's Dataset seen as plain arrays over its p locations, whichever model made it.
+
+A Dataset has the shape of the user's grid, while forecasts, diagnoses and views compute with
+vectors and with W as a matrix. Every model's class derives from `Result`.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -49,7 +53,7 @@ class Result:
 
     @property
     def fitted_units(self) -> str | None:
-        """Those of the series after the transform."""
+        """The units of the series after any transform."""
         return None if "log" in (self.options.get("transform") or "") else self.units
 
     @property
@@ -58,7 +62,7 @@ class Result:
 
     @cached_property
     def beta(self) -> np.ndarray:
-        """Each term's coefficient as (terms, p), with zero for what was not estimated."""
+        """The covariates' coefficients as (covariates, p), with zero for what was not estimated."""
         rows = [self.space.flat(one) for one in self.dataset.get("beta", ())]
         return np.nan_to_num(np.reshape(rows, (-1, self.space.size))) * self.estimated
 
@@ -96,17 +100,16 @@ class Result:
         return self.weights if self.has_links else None
 
     def seasons(self, panel: Panel) -> Seasons:
-        """What to remove from a panel's series, as the fit removed it from its own."""
+        """The season of each of a panel's times, under the fit's choice of cycle and trend."""
         return panel.time.seasons(self.options["anomalies"], self.options["detrend"])[0]
 
     def labelled(self, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
         return xr.Dataset(variables, self.space.coords.coords)
 
     def baseline(self, label: pd.Index, step: int, covariate: str | None = None) -> np.ndarray:
-        """What the fit would remove at one time, which is `step` steps after its own last."""
-        of, removed = (
-            ("x", self.dataset.sel(covariate=covariate)) if covariate else ("y", self.dataset)
-        )
+        """Each location's mean, cycle and trend at the time `label`, `step` steps after the end."""
+        of = "x" if covariate else "y"
+        removed = self.dataset.sel(covariate=covariate) if covariate else self.dataset
         level = self.space.flat(removed[f"{of}_mean"])
         if f"{of}_cycle" in removed:
             level = level + self._cycle(removed[f"{of}_cycle"], label, step, np.isfinite(level))

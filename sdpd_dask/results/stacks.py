@@ -1,7 +1,10 @@
-"""Several fits in one result, along a dimension of members or windows, and one of them again.
+"""Stacking several fits into one result, and taking a single fit out again.
 
-The variable `fit_number` says which entry of the provenance's "fits" is each one's own. It is data
-and not a label, so that it survives any selection.
+The options `by` and `window` make one fit for each label of a dimension (a *member*, such as one
+of an ensemble) or each span of time. Most functions take one fit, and get it from `single`.
+
+The provenance lists the fits under "fits", and the variable `fit_number` gives each one's position
+in that list. Being a variable, it is still right after the user's `.sel` or `.isel`.
 """
 
 import json
@@ -24,9 +27,10 @@ WINDOW = "window"
 def stacked(
     parts: Sequence[xr.Dataset], along: Mapping[str, xr.Variable]
 ) -> tuple[xr.Dataset, list[dict[str, Any]]]:
-    """Fits in row-major order as one dataset, and for each what undoes its padding.
+    """Stack fits along the dimensions `along`, over which `parts` is in row-major order.
 
-    Fits may differ in their links and in their seasons. What one lacks is NaN, or zero in W.
+    Fits may differ in their number of links and in their seasons, so they are padded with NaN, or
+    with zero in W. Also returns each fit's own shape, by which `single` removes the padding.
     """
     parts = [part.drop_vars(along, errors="ignore") for part in parts]
     indexes = (xr.Dataset({name: part.variables[name] for name in part.xindexes}) for part in parts)
@@ -110,7 +114,7 @@ def _window_named(numbers: xr.DataArray, text: str) -> str:
 
 
 def single(dataset: xr.Dataset) -> xr.Dataset:
-    """A result as one fit, just as if it had been made alone. One of several fits is refused."""
+    """A result as one fit, as if it had been made alone. It is refused if it still has several."""
     if not holds_several(dataset):
         return dataset
     if NUMBER not in dataset or dataset[NUMBER].dtype.kind != "i" or not dataset[NUMBER].size:

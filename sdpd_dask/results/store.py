@@ -1,7 +1,9 @@
-"""The stored form of a result, and reopening it.
+"""Writing a result as a Zarr store, and reopening it after checking that it is whole.
 
-A store is whole only if its root metadata holds a manifest, which is written last. While a new
-result replaces an old one, a pointer file names a whole copy of the new one: see `publish`.
+Zarr reads a missing chunk as blank, so an unfinished store would look like a result with gaps.
+Therefore the root metadata gets a *manifest*, written last, with the number and total size of each
+array's chunks. A store is opened only if its files agree with that. While a new result replaces an
+old one, a pointer file names a whole copy of the new one: see `publish`.
 """
 
 import contextlib
@@ -66,7 +68,7 @@ def _renamed(dataset: xr.Dataset, rule: Callable[[Hashable], str]) -> xr.Dataset
 
 
 def encoding_for(variable: xr.Variable) -> dict[str, Any]:
-    """Built afresh: an input's packing or codecs must never reach a result."""
+    """The chunks and compression of a variable. An input's own packing is never inherited."""
     given = variable.encoding.get("chunks") or (variable.chunks and [c[0] for c in variable.chunks])
     codecs: list[Any] = [ZstdCodec(level=1, checksum=True)]
     if variable.chunks and variable.size > CHUNK_VALUES:  # Several times as fast, and no larger.
@@ -132,7 +134,7 @@ def create_array(place: Place, like: xr.DataArray) -> zarr.Array:
 
 
 def seal(place: Place, attrs: Mapping[str, Any]) -> None:
-    """Record the final attributes, and last of all what each array's files amount to."""
+    """Finish a store: write its global attributes, and last of all its manifest."""
     store = place.zarr_store()
     zarr.open_group(store, mode="r+", zarr_format=3).update_attributes(dict(attrs))
     with warnings.catch_warnings():
@@ -181,7 +183,7 @@ class Pointer(NamedTuple):
             record = json.loads(content)
             if all(map(is_array_name, [record["result"], *record["replaces"]])):
                 return cls(record["result"], list(record["replaces"]))
-        # It is damaged. But it was written once a draft was whole, and a run has only one.
+        # The pointer is damaged. It named a whole draft, and a run makes only one, so find that.
         work, old = output / WORK, Stored.at(output)
         names = [] if output.is_on_web else work.children()
         whole = [name for name in names if name.startswith("draft-") and Stored.at(work / name)]
@@ -193,7 +195,7 @@ class Pointer(NamedTuple):
 
 @dataclass(frozen=True)
 class Stored:
-    """A finished store of ours."""
+    """A finished sdpd_dask store, as its root metadata describes it."""
 
     place: Place
     provenance: dict[str, Any]
@@ -211,13 +213,13 @@ class Stored:
 
     @classmethod
     def current(cls, output: Place) -> "Stored | None":
-        """What an output holds now. The root is there only while its own arrays are."""
+        """The result that an output holds now: the draft that a pointer names, or else its own."""
         pointer = Pointer.of(output)
         return (pointer and pointer.draft(output)) or cls.at(output)
 
     def damaged(self) -> list[str]:
         """The arrays whose chunks are not those that were written."""
-        if self.place.is_on_web:  # It need not list them, so each is checked as it is read.
+        if self.place.is_on_web:  # It may not list files. A missing chunk fails when read.
             return []
         found = _tally(self.place.files(), self.manifest)
         return [name for name, expected in self.manifest.items() if found[name] != expected]
@@ -255,6 +257,7 @@ class Stored:
 def open_stored(output: Place) -> xr.Dataset:
     """Open what an output holds, trying again if it is replaced meanwhile."""
     with reading(output, "check the address and the storage options"):
+        # Asked twice, since one look can miss a result that another run is moving into place.
         stored = Stored.current(output) or Stored.current(output)
         while stored is not None:
             try:
@@ -282,7 +285,7 @@ class OpenResult(NamedTuple):
 def as_result(
     result: Any, storage_options: Mapping[str, Any] | None = None, kinds: tuple[str, ...] = ("fit",)
 ) -> OpenResult:
-    """A fit from a Dataset or from its store, and that store. No `kinds` allows any."""
+    """A result from a Dataset or a store. It must be of one of `kinds`, unless that is empty."""
     if isinstance(result, xr.DataArray) or hasattr(result, "shape"):
         raise InputError("these are data where a result belongs: give the result first")
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
@@ -308,6 +311,7 @@ def _open_either(place: Place) -> xr.Dataset:
 
 
 def is_fit(candidate: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    """Whether an argument that may be either data or a fit is a fit."""
     if not isinstance(candidate, xr.Dataset | str | os.PathLike):
         return False
     if not isinstance(candidate, xr.Dataset):

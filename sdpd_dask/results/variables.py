@@ -1,4 +1,8 @@
-"""The output variables: their names, what each means, and its units."""
+"""The table of output variables: each one's name, meaning and units.
+
+Models and other functions compute plain arrays. The helpers here turn those into labelled variables
+on the user's grid, with CF attributes from the table, so that a name means the same in all outputs.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -43,7 +47,7 @@ LOCAL_BETA = {
     "beta_se": Variable("standard error of beta", None, "exog"),
 }
 
-#: What an estimator with more instruments than it needs adds.
+#: What an over-identified estimator adds: one with more instruments than coefficients.
 OVERIDENTIFIED = {
     "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
     "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
@@ -85,6 +89,7 @@ DERIVED = {
 def attributes(
     name: str, data_units: object = None, table: Mapping[str, Variable] = DERIVED
 ) -> dict[str, Any]:
+    """The CF attributes of the variable `name`, for data in `data_units`."""
     long_name, units, _ = table[name]
     attrs: dict[str, Any] = {"long_name": long_name}
     if units is not None and "{}" not in units:
@@ -115,7 +120,7 @@ def on_grid(
 def kept_on_grid(
     run: Run, kept: Kept[Any], data_units: object, table: Mapping[str, Variable]
 ) -> dict[str, xr.Variable]:
-    """The same for the named arrays that a pass kept. Large ones stay in scratch until needed."""
+    """As `on_grid`, for the arrays that a pass kept. Large ones stay in scratch until needed."""
     return {
         name: run.space.variable(
             run.on_grid(kept.field(name)),

@@ -1,4 +1,7 @@
-"""The function `backtest`."""
+"""The public function `backtest`: score a model's forecasts on data that it has not seen.
+
+`BacktestJob` serves it and `sdpd backtest`. The scores are computed in `forecasting.backtest`.
+"""
 
 from typing import Any, Unpack
 
@@ -23,8 +26,8 @@ def backtest(
 ) -> xr.Dataset:
     """Fit on the early part of the data, and forecast the rest from each of its times in turn.
 
-    Nothing from the held-out span reaches the fit, its mean and cycle, or the guard. With a
-    ``transform``, the scores are those of the transformed series.
+    Nothing from the held-out span reaches the fit, its mean and cycle, or the choice of
+    forecaster. With a ``transform``, the scores are those of the transformed series.
 
     Parameters
     ----------
@@ -40,6 +43,16 @@ def backtest(
         also by location; each RMSE's ``difference`` from the model's, with a 95% interval; and the
         ``coverage``, ``interval_width`` and ``interval_score`` of the model's intervals. The
         forecasters are ``model``, ``climatology``, ``persistence``, ``ar1``, ``lim`` and ``arp``.
+
+    Examples
+    --------
+    Skill is the share of the squared error of climatology that a forecaster saves:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> scores = sdpd.backtest(panel.y, "rook", steps=2)
+    >>> scores.skill.sel(forecaster="model").round(1).values.tolist()
+    [0.2, 0.1]
     """
     parsed = Options(BACKTEST, {"steps": steps, **options})
     if is_fit(data, parsed.storage_options):

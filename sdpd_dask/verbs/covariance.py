@@ -1,4 +1,7 @@
-"""The function `covariance`."""
+"""The public function `covariance`: the paper's matrices Σ0 and Σ1, between all locations.
+
+`CovarianceJob` serves it and `sdpd covariance`. The matrix itself is computed by the engine.
+"""
 
 from typing import Any, Literal, Unpack
 
@@ -29,7 +32,7 @@ def covariance(
 
     The divisor is T − 1 − lag. With gaps, each entry uses the times at which both series are
     observed. A masked location's entries are NaN, or absent if there is a threshold. With an
-    ``output``, it is computed into that store, block by block.
+    ``output``, it is computed into that store, chunk by chunk.
 
     Parameters
     ----------
@@ -39,7 +42,7 @@ def covariance(
         0 for Σ0, or 1 for Σ1.
     threshold
         Keep only the variances and the entries of at least this size, in pydata ``sparse``
-        blocks. ``"auto"`` chooses the size by validation over five blocks of time, and so reads
+        chunks. ``"auto"`` chooses the size by validation over five blocks of time, and so reads
         the data at once.
 
     Returns
@@ -47,6 +50,16 @@ def covariance(
     xarray.DataArray
         Over ``location`` (at time t) and ``other`` (at t − lag). A grid's cells are in
         row-major order, with their coordinates.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> sigma0 = sdpd.covariance(panel.y)
+    >>> sigma0.shape
+    (20, 20)
+    >>> round(float(sigma0[0, 0]), 3), round(float(panel.y[:, 0, 0].var(ddof=1)), 3)
+    (2.258, 2.258)
     """
     job = CovarianceJob(data, Options(COVARIANCE, {"lag": lag, "threshold": threshold, **options}))
     return job.lazy() if job.output is None else job.run().dataset["covariance"]
@@ -63,6 +76,7 @@ class CovarianceJob(Job):
             super().__init__(options, self.panel.inputs, warnings)
 
     def lazy(self, dense: bool = False) -> xr.DataArray:
+        """The labelled matrix, not yet computed. Zarr needs `dense` chunks, even if thresholded."""
         lag, space = self.options.lag, self.panel.space
         values, level = lazy_covariance(
             self.panel, self.seasons, lag, self.options.threshold, dense

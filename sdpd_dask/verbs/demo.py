@@ -1,4 +1,7 @@
-"""The command `sdpd demo`: a real field from an installed package, fitted and drawn."""
+"""The command `sdpd demo`: fit and draw observed sea temperature.
+
+It lets a new user see a result without having data. They come from the package iris-sample-data.
+"""
 
 from pathlib import Path
 
@@ -23,13 +26,14 @@ def demo(folder: Path) -> str:
     )
     plot(result, "drift", output=folder / "demo.png", overwrite=True)
     north = result["drift_north"].where(trusted(result))
-    apart = (north * north["latitude"]).where(abs(north["latitude"]) > 1)
+    poleward = (north * north["latitude"]).where(abs(north["latitude"]) > 1)
+    away = (poleward > 0).sum().item() / poleward.count().item()
     memory = result["memory"].median().item()
     return (
         "The demo fits the transport model to 54 months of observed sea temperature in the "
         "equatorial Pacific (the Met Office's OSTIA, Open Government Licence). Anomalies last "
         f"long there: typically {memory:.0%} of one is left after a month. They drift away from "
-        f"the equator in {(apart > 0).sum().item() / apart.count().item():.0%} of the cells beside "
+        f"the equator in {away:.0%} of the cells beside "
         "it, as does the water that wells up there. The picture is "
         f"{folder / 'demo.png'}, and the result is {folder / 'demo.zarr'}."
     )

@@ -1,4 +1,7 @@
-"""The function `diagnose`."""
+"""The public function `diagnose`: test whether a fitted model suits its data.
+
+`DiagnoseJob` serves it, `sdpd diagnose` and the report. The tests are in `diagnostics`.
+"""
 
 from typing import Any, Unpack
 
@@ -14,7 +17,9 @@ from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 
 @listing_keywords
 def diagnose(result: Any, data: Any = None, **options: Unpack[DiagnoseKeywords]) -> Diagnosis:
-    """Check a fit's assumptions, run the placebo, and say what to do next.
+    """Check a fit's assumptions, and say what to do next.
+
+    One check is a placebo test: whether shared shocks alone would give the same λ0.
 
     Parameters
     ----------
@@ -30,6 +35,15 @@ def diagnose(result: Any, data: Any = None, **options: Unpack[DiagnoseKeywords])
         Print it for the findings in words. ``checks`` has each one by name, with its ``verdict``,
         ``text`` and ``facts``. ``model`` is the recommended model, ``command`` the next thing to
         run, and ``maps`` has the q-values.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> diagnosis = sdpd.diagnose(result, panel.y)
+    >>> diagnosis.model, diagnosis.checks["serial"].verdict
+    ('stationary', 'ok')
     """
     return Diagnosis(DiagnoseJob(result, data, Options(DIAGNOSE, options)).run().dataset)
 

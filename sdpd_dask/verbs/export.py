@@ -1,4 +1,7 @@
-"""The function `export`."""
+"""The public function `export`: save an output in the format that its file name asks for.
+
+The command `sdpd export` calls it too. The writers are in `views.formats`.
+"""
 
 from typing import Any, Unpack
 
@@ -34,6 +37,17 @@ def export(result: Any, output: Any, **options: Unpack[ExportKeywords]) -> None:
         What a function of this package returned, or its store.
     output
         A path or URL with ``.nc``, ``.csv``, ``.parquet``, ``.xlsx``, ``.gpkg`` or ``.tif``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> sdpd.export(result, "fit.csv")
+    >>> rows = pd.read_csv("fit.csv")
+    >>> len(rows), rows.columns[:4].tolist()
+    (20, ['row', 'column', 'lambda0', 'lambda1'])
     """
     parsed = Options(EXPORT, {"output": output, **options})
     shown = Shown.open(result, parsed.storage_options, parsed.select)

@@ -1,4 +1,7 @@
-"""The function `fill_gaps`."""
+"""The public function `fill_gaps`: estimate the missing values of a panel.
+
+`FillJob` serves it and the command `sdpd fill`. The methods are in `filling`.
+"""
 
 from typing import Any, Unpack
 
@@ -21,8 +24,9 @@ from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 def fill_gaps(result: Any, data: Any, **options: Unpack[FillKeywords]) -> xr.Dataset:
     """Fill missing values from nearby locations and times, and give an interval for each.
 
-    Observed values are untouched. A series with under 8 consecutive pairs keeps its gaps. The
-    data are read as the fit read its own. With an ``output``, they may be larger than memory.
+    Observed values are untouched. A series with fewer than 8 pairs of consecutive observations
+    keeps its gaps. The data are read with the same options as the fit's. With an ``output``, they
+    may be larger than memory.
 
     Parameters
     ----------
@@ -38,6 +42,19 @@ def fill_gaps(result: Any, data: Any, **options: Unpack[FillKeywords]) -> xr.Dat
         true where a value was missing and has been filled; and ``lower`` and ``upper``, between
         which the true value lies with probability ``level``. The intervals are calibrated on
         observed values that were hidden for a trial, and the provenance has the error on those.
+
+    Examples
+    --------
+    Hide three values, and fill them again:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> gappy = panel.y.copy()
+    >>> gappy[100:103, 1, 2] = float("nan")
+    >>> whole = sdpd.fill_gaps(result, gappy)
+    >>> int(whole.filled.sum()), int(whole.y.isnull().sum())
+    (3, 0)
     """
     return FillJob(result, data, Options(FILL, options)).run().dataset
 
@@ -62,7 +79,7 @@ class FillJob(JobOnFit):
         return self._filling.plan(self.engine)
 
     def preview(self) -> dict[str, Any]:
-        """The plan, with the method, its reason, and about how long it takes. No value is read."""
+        """For a dry run: the plan, the method and why it was chosen, and the expected time."""
         plan, choice = self.plan(), self._filling.choice
         cores = min(plan.budget.slots, len(plan.tiling))
         return (

@@ -1,4 +1,8 @@
-"""The function `fit`."""
+"""The public function `fit`: estimate a model from a panel and a spatial matrix W.
+
+`FitJob` serves it and the command `sdpd fit`. The job only connects two things: `skeleton.Job`
+handles the output, and `models.protocol.fitting.Fit` does the estimation.
+"""
 
 import logging
 from typing import Any, Unpack
@@ -47,6 +51,18 @@ def fit(data: Any, weights: Any = None, **options: Unpack[FitKeywords]) -> xr.Da
     ------
     SdpdError
         With the cause and the remedy. An earlier result at ``output`` stays whole.
+
+    Examples
+    --------
+    Fit a simulated grid, and compare the estimates with the truth:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> result.lambda1.dims
+    ('row', 'column')
+    >>> round(abs(result.lambda1 - panel.lambda1).median().item(), 2)
+    0.01
     """
     return FitJob(data, weights, Options(FIT, options)).run().dataset
 

@@ -1,4 +1,7 @@
-"""The function `forecast`."""
+"""The public function `forecast`: predict the times that follow the data, with intervals.
+
+`ForecastJob` serves it and `sdpd forecast`. The forecasts are computed in `forecasting.forecast`.
+"""
 
 from typing import Any, Unpack
 
@@ -19,9 +22,10 @@ def forecast(
 ) -> xr.Dataset:
     """Forecast from the last time of the data, with any model.
 
-    The guard mixes the model's own formula with regressions on several lags, wider neighbourhoods
-    and large-scale patterns, by how each did in forward trials. On smooth fields the plain formula,
-    ``guard=False``, is far worse than an AR(1). The data are read as the fit read its own.
+    By default (``guard=True``) the forecast combines the model's own formula with regressions on
+    several lags, wider neighbourhoods and large-scale patterns, weighted by how well each forecast
+    past data that it had not seen. On smooth fields the formula alone, ``guard=False``, is far
+    worse than an AR(1). The data are read with the same options as the fit's.
 
     Parameters
     ----------
@@ -37,7 +41,22 @@ def forecast(
     -------
     xarray.Dataset
         ``forecast``, ``lower`` and ``upper`` over the future times and the grid, with the mean,
-        cycle and trend put back, and any transform undone. The provenance records the guard.
+        cycle and trend put back, and any transform undone. The provenance records the combination.
+
+    Examples
+    --------
+    Forecast the last three times from the earlier ones, and count the outcomes that lie inside
+    their 90% intervals:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000, errors="independent")
+    >>> past = panel.y[:-3]
+    >>> ahead = sdpd.forecast(sdpd.fit(past, "rook"), past, steps=3)
+    >>> ahead.time.values.tolist()
+    [1997, 1998, 1999]
+    >>> inside = (ahead.lower < panel.y) & (panel.y < ahead.upper)
+    >>> 0.8 < inside.mean().item() < 1
+    True
     """
     return ForecastJob(result, data, Options(FORECAST, {"steps": steps, **options})).run().dataset
 

@@ -1,4 +1,7 @@
-"""The function `impulse_response`."""
+"""The public function `impulse_response`: follow one shock through a fitted model.
+
+It checks the arguments and opens the fit. The arithmetic is in `forecasting.responses`.
+"""
 
 import os
 from collections.abc import Mapping
@@ -38,9 +41,9 @@ def impulse_response(
     steps
         The last step to follow. Step 0 is the moment of the shock.
     data
-        The fit's data. With them, the shock is as it really comes: one unit at the location, and
-        elsewhere the errors that go with that on average. This *footprint* describes, and does not
-        identify a cause. Without them, the shock is at the location alone.
+        The fit's data. With them, the shock allows for correlated errors: it is one unit at the
+        location, and elsewhere the expected error given that. This *footprint* is descriptive, and
+        does not identify a cause. Without data, the shock is at the location alone.
     scratch
         With data on a cluster: a folder or URL that all workers see.
 
@@ -49,6 +52,16 @@ def impulse_response(
     xarray.Dataset
         ``response`` over ``step`` and the grid; and ``total``, the cumulative effect over all steps
         without end, which is NaN if that does not converge.
+
+    Examples
+    --------
+    A shock to location 7, in row 1 and column 2, fades by a third at each step:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> spread = sdpd.impulse_response(panel, 7, steps=3)
+    >>> spread.response[:, 1, 2].round(2).values.tolist()
+    [1.0, 0.67, 0.45, 0.3]
     """
     if not isinstance(steps, int | np.integer) or steps < 0:
         raise InputError(f"steps is {steps!r:.40}: give a whole number, zero or more")

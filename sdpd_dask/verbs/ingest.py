@@ -1,4 +1,8 @@
-"""The function `ingest`."""
+"""The public function `ingest`: convert an input that is slow to read into a Zarr panel.
+
+A fit reads whole series, while most archives hold one map for each time. Converting once saves
+later fits that rearranging. `IngestJob` serves the function and `sdpd ingest`.
+"""
 
 import re
 from collections.abc import Hashable
@@ -32,6 +36,16 @@ def ingest(data: Any, output: Any, **options: Unpack[IngestKeywords]) -> xr.Data
     ----------
     data, output
         As for `fit`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sdpd_dask as sdpd
+    >>> readings = pd.DataFrame({"year": range(2001, 2007), "a": [1, 4, 2, 8, 5, 7], "b": 3.5})
+    >>> readings.to_csv("readings.csv", index=False)
+    >>> stored = sdpd.ingest("readings.csv", "panel.zarr")
+    >>> stored.value.sel(location="a").values.tolist()
+    [1.0, 4.0, 2.0, 8.0, 5.0, 7.0]
     """
     return IngestJob(data, Options(INGEST, {"output": output, **options})).run().dataset
 

@@ -1,6 +1,8 @@
-"""Each function's keywords, and its whole table of options, which its command shares.
+"""The options of each public function, which its command and job files share.
 
-A table adds the options that the function takes by position.
+A TypedDict such as `FitKeywords` types the function's ``**options`` for editors. A table such as
+`FIT` is what `Options` checks a call against, and adds any options that are passed by position.
+`base.options` explains how an option is declared.
 """
 
 from collections.abc import Mapping
@@ -18,7 +20,7 @@ _Whole = Annotated[int, Field(ge=0)]
 
 
 class IngestKeywords(ReadKeywords, RunKeywords, total=False):
-    pass
+    """For `ingest`, which has no keywords of its own."""
 
 
 class DataKeywords(ReadKeywords, OutputKeyword, RunKeywords, total=False):
@@ -26,11 +28,11 @@ class DataKeywords(ReadKeywords, OutputKeyword, RunKeywords, total=False):
 
 
 class FitKeywords(modelling.ModelKeywords, modelling.SeveralKeywords, DataKeywords, total=False):
-    pass
+    """For `fit`, which has no keywords of its own."""
 
 
 class CovarianceKeywords(modelling.BaselineKeywords, DataKeywords, total=False):
-    pass
+    """For `covariance`, which has no keywords of its own."""
 
 
 class DiagnoseKeywords(DataKeywords, total=False):
@@ -71,7 +73,7 @@ class SimulateKeywords(OutputKeyword, RunKeywords, total=False):
     ]
 
 
-Design = Literal["W1", "W2", "W3", "rook", "queen"]
+DesignName = Literal["W1", "W2", "W3", "rook", "queen"]
 
 FIT = declared(FitKeywords)
 DATA = declared(DataKeywords)
@@ -84,7 +86,7 @@ COVARIANCE = declared(
     threshold=modelling.PARTICULAR["threshold"],
 )
 SIMULATE = {
-    "design": Option("rook", "One of the paper's three matrices, or a grid.", check=Design),
+    "design": Option("rook", "One of the paper's three matrices, or a grid.", check=DesignName),
     "locations": Option(
         REQUIRED,
         "The number of locations, or a grid's shape such as 100x200.",
@@ -118,7 +120,7 @@ class _ForecasterKeywords(TypedDict, total=False):
         float, Option(0.9, "The share of outcomes that intervals should hold.", "SHARE", Share)
     ]
     guard: Annotated[
-        bool, Option(True, "Mix forecasters by forward trials. Off: the model's plain formula.")
+        bool, Option(True, "Mix forecasters by their past errors. Off: the model's formula alone.")
     ]
 
 
@@ -182,11 +184,11 @@ class PartKeyword(TypedDict, total=False):
 
 
 class TableKeywords(PartKeyword, ShowKeywords, total=False):
-    pass
+    """For `table`, which has no keywords of its own."""
 
 
 class ExportKeywords(PartKeyword, shared.OverwriteKeyword, ShowKeywords, total=False):
-    pass
+    """For `export`, which has no keywords of its own."""
 
 
 PLOT = declared(

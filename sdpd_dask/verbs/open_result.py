@@ -1,4 +1,4 @@
-"""The function `open_result`."""
+"""The public function `open_result`: read a stored fit, after checking that it is whole."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,5 +24,13 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     xarray.Dataset
         In memory up to 524,288 locations, and above that read as it is used. A seasonal cycle or
         a latent W over 256 MiB is always a dask array.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook", output="fit.zarr")
+    >>> sdpd.open_result("fit.zarr").lambda0.equals(result.lambda0)
+    True
     """
     return as_result(Place.of(store, storage_options))[0]

@@ -1,4 +1,8 @@
-"""The function `plot`."""
+"""The public function `plot`: draw any output of the package.
+
+The command `sdpd plot` calls it too. This module checks the arguments and reads the observations
+that are drawn before a forecast. The figures are made in `views.plots`.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -48,6 +52,15 @@ def plot(
     -------
     matplotlib.figure.Figure
         A notebook shows it. Elsewhere call its ``show`` or its ``savefig``, or give an ``output``.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> figure = sdpd.plot(result, "lambda1", output="lambda1.png")
+    >>> figure.axes[0].get_title("left")
+    'λ1: the memory from one step to the next'
     """
     require_plotting("a plot")
     from sdpd_dask.views.plots import choice, series
@@ -78,12 +91,13 @@ def require_plotting(purpose: str) -> None:
 
 
 class PastJob(Job):
-    """Reads what a few locations observed up to a forecast's start, as its fit read the data."""
+    """Reads the observations before a forecast's start, at the few locations that are drawn."""
 
     kind = "series"
 
     def __init__(self, forecast: Shown, locations: np.ndarray, given: Options) -> None:
         options = Options(DATA, given.given_among({"storage_options"}))
+        # A forecast records its fit's provenance, which is all that `open_data` needs of a fit.
         fit = Result(forecast.dataset)
         fit.provenance, fit.space = forecast.provenance["fit"], forecast.space
         self.locations, self.start = locations, forecast.dataset.get_index(forecast.time_dim)[0]
@@ -92,7 +106,7 @@ class PastJob(Job):
             super().__init__(options, self.panel.inputs, warnings)
 
     def observed(self) -> xr.DataArray:
-        """A few series need no cluster, so workers that cannot see our files are no obstacle."""
+        """The series as (location, time). If the cluster cannot read them, this process does."""
         with contextlib.suppress(ClusterError):
             return self.run().dataset["past"]
         with dask.config.set(scheduler="threads"):

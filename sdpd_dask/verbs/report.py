@@ -1,4 +1,8 @@
-"""The function `report`."""
+"""The public function `report`: explain a fit on one HTML page.
+
+`Report` serves it and `sdpd report`. It runs a diagnosis and a backtest, and `views.report` lays
+them out.
+"""
 
 import os
 from typing import Any, Unpack
@@ -34,6 +38,16 @@ def report(
     -------
     str
         The verdict.
+
+    Examples
+    --------
+    Without the data, only some of the checks can be run:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> sdpd.report(result, "report.html")
+    'No check found a problem, but 6 of the 11 could not be run.'
     """
     if output is None and isinstance(data, str | os.PathLike) and str(data).endswith(".html"):
         data, output = None, data
@@ -43,7 +57,7 @@ def report(
 
 
 class Report:
-    """A diagnosis, a backtest in the same job's scratch, and the page that shows both."""
+    """Runs a diagnosis and a backtest of one fit, and writes the page that shows both."""
 
     def __init__(self, result: Any, data: Any, options: Options) -> None:
         require("jinja2", "plot", "a report")
@@ -62,7 +76,7 @@ class Report:
         return verdict
 
     def _backtest(self) -> Product | str:
-        """Its scores, or a sentence on why there are none."""
+        """The backtest's scores, or a sentence on why there are none."""
         fit, panel = self.job.fit, self.job.panel
         if not self.options.backtest:
             return "No backtest was asked for."

@@ -1,4 +1,7 @@
-"""The function `residuals`."""
+"""The public function `residuals`: what a fitted model leaves unexplained in a panel.
+
+`ResidualsJob` opens the fit and the data, and `models.protocol.residuals` applies the model.
+"""
 
 from typing import Any, Unpack
 
@@ -21,9 +24,9 @@ from sdpd_dask.verbs.skeleton import JobOnFit, open_selected_fit, opening_inputs
 def residuals(result: Any, data: Any, **options: Unpack[DataKeywords]) -> xr.DataArray:
     """The errors ε that a fit leaves, at every time and location.
 
-    The data are read as the fit read its own, with its transform, and lose their own mean, cycle
-    and trend. The residuals are computed at once, into scratch space or an ``output``, and are read
-    from there as they are needed. The scratch is freed when the array is.
+    The data are read and transformed with the same options as the fit's, and their own mean, cycle
+    and trend are removed. The residuals are computed at once, into scratch space or an ``output``,
+    and are read from there as they are needed. The scratch is freed when the array is.
 
     Parameters
     ----------
@@ -37,13 +40,22 @@ def residuals(result: Any, data: Any, **options: Unpack[DataKeywords]) -> xr.Dat
     xarray.DataArray
         A dask array over time and space. It is NaN where a value that the equation needs is
         missing, as at the first time, and at locations that were not estimated.
+
+    Examples
+    --------
+    Their variances are close to those of the simulated errors:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> errors = sdpd.residuals(result, panel.y)
+    >>> round(float((errors.var("time") / panel.sigma2).compute().median()), 1)
+    1.0
     """
     job = ResidualsJob(result, data, Options(DATA, options))
-    return (
-        job.run_lazily("residuals")
-        if job.output is None
-        else job.run().dataset["residuals"].chunk()
-    )
+    if job.output is None:
+        return job.run_lazily("residuals")
+    return job.run().dataset["residuals"].chunk()
 
 
 class ResidualsJob(JobOnFit):
@@ -57,10 +69,8 @@ class ResidualsJob(JobOnFit):
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         (run, kept), time = keep_residuals(self.fit, self.panel, engine), self.panel.time
-        values, attrs = (
-            lazy_panel(run, kept, self.fit.space.shape, float),
-            attributes("residuals", self.fit.fitted_units),
-        )
+        values = lazy_panel(run, kept, self.fit.space.shape, float)
+        attrs = attributes("residuals", self.fit.fitted_units)
         variables = {
             "residuals": self.fit.space.variable(values, attrs, time.dim),
             time.dim: time.coordinate(time.ordered),

@@ -1,4 +1,8 @@
-"""The function `simulate`."""
+"""The public function `simulate`: draw a panel whose true coefficients are known.
+
+Such panels show how well an estimator works. `SimulateJob` serves the function and `sdpd simulate`.
+It writes the values as they are drawn, so that the panel need not fit in memory.
+"""
 
 import math
 from typing import Any, Unpack
@@ -20,18 +24,19 @@ from sdpd_dask.panel.spill import Spill
 from sdpd_dask.results.panel_store import copy_chunks, create_panel, series_chunks
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import SDPD, on_grid
-from sdpd_dask.verbs.keywords import SIMULATE, Design, SimulateKeywords
+from sdpd_dask.verbs.keywords import SIMULATE, DesignName, SimulateKeywords
 from sdpd_dask.verbs.skeleton import Job, opening_inputs
 from sdpd_dask.weights.carried import weights_variables
 
+#: The memory that building W and solving with it take, for each of its nonzero entries.
 _BYTES_PER_LINK = 60
-#: The time axis, and the copies of one whole series that a stored chunk takes.
+#: The memory for each time step: its label, and the copies of a series made to write a chunk.
 _BYTES_PER_STEP = 64
 
 
 @listing_keywords
 def simulate(
-    design: Design,
+    design: DesignName,
     locations: int | tuple[int, int],
     steps: int,
     **options: Unpack[SimulateKeywords],
@@ -57,6 +62,15 @@ def simulate(
     xarray.Dataset
         The panel ``y``, each location's true λ and ``sigma2``, and W. Pass it to `fit`
         as both the data and the weights.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> dict(panel.y.sizes)
+    {'time': 2000, 'row': 4, 'column': 5}
+    >>> round(abs(panel.lambda1).max().item(), 3)
+    0.696
     """
     given = {"design": design, "locations": locations, "steps": steps, **options}
     return SimulateJob(Options(SIMULATE, given)).run().dataset
@@ -110,7 +124,7 @@ class SimulateJob(Job):
             values = dask.array.from_zarr(target)
         if draft is None or options.chunks == "time":
             self._draw_into(target, process)
-        else:  # The process runs forward in time, and each chunk wants all times.
+        else:  # Maps are drawn in time order, but a chunk holds whole series: go through a file.
             with Spill(self.shape, self.dtype, engine.local_folder) as spill:
                 self._draw_into(spill, process)
                 copy_chunks(spill, target)
@@ -119,6 +133,7 @@ class SimulateJob(Job):
         return Product(dataset, f"simulate the {options.design} design", facts)
 
     def _draw_into(self, target: Any, process: Process) -> None:
+        """Write the panel into `target`, a few times at once."""
         options, start = self.options, 0
         rng = np.random.default_rng([options.seed, 1, options.replication])
         for slab in process.slabs(options.steps, rng):

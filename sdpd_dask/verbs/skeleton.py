@@ -1,4 +1,10 @@
-"""The one course of every job: open, skip if up to date, plan, run, publish."""
+"""The steps that every job takes: open, skip if up to date, plan, compute, publish.
+
+A job is one call of a function such as `fit` or `forecast`, from Python or from the command. Each
+subclasses `Job`, and supplies only what it opens and what it computes. All jobs therefore give the
+same guarantees: mistakes show before anything is written, a result that is up to date is not
+computed again, and an old output stays whole until the new one is.
+"""
 
 import contextlib
 import logging
@@ -37,6 +43,8 @@ log = logging.getLogger(__name__)
 
 
 class Outcome(NamedTuple):
+    """What `Job.run` returns: the result, and where it is stored, if anywhere."""
+
     dataset: xr.Dataset
     output: Place | None
     #: False if the output already held this result.
@@ -74,11 +82,12 @@ class Job(ABC):
         self.warnings = warnings
         self.started, self.options, self.inputs = now(), options, inputs
         digests = [identity.digest for identity in inputs]
+        #: A hash of the inputs and options. None if an input cannot be identified unread.
         self.fingerprint = (
             digest(digests, options.decisive(defaults=False)) if all(digests) else None
         )
         self.output: Output | None = None
-        #: What the output holds, if that is this very job's result.
+        #: The stored result, if the output already holds one with this fingerprint.
         self._found: xr.Dataset | None = None
         if options.output is not None:
             place = Place.of(options.output, options.storage_options)
@@ -94,25 +103,30 @@ class Job(ABC):
         return self._found is not None
 
     def plan(self) -> Plan | None:
-        """A job that knows its plan beforehand is refused early, and can be resumed."""
+        """How the work is cut into tiles, if that is known before any value is read.
+
+        A job with a plan is refused early if it cannot fit in memory, and can be resumed.
+        """
         return None
 
     @abstractmethod
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
-        """Make the dataset. If there is an output, `draft` is the folder for it.
+        """Compute the result. `draft` is the folder for the new store, or None without an output.
 
-        The work may write there itself. If it has not, its dataset is written for it.
+        A job may write its arrays into `draft` itself. Otherwise `run` writes the returned dataset.
         """
 
     def run(self) -> Outcome:
+        """Compute the result and publish it, or return the stored one if that is up to date."""
         with writing(self.scratch_root):
             plan, output = None if self.up_to_date else self.plan(), self.output
         if output is None:
             with writing(self.scratch_root), self.working(plan) as engine:
-                dataset = self._made(engine, plan, None).load(scheduler="threads")
+                dataset = self._compute(engine, plan, None).load(scheduler="threads")
                 self._refuse_changed_input()
                 return Outcome(dataset, None, True)
         with writing(output.place):
+            # A work folder means that another run is active, or was killed and needs clearing up.
             if self._found is not None and not output.work.exists():
                 return self._unchanged(output, self._found)
             with output.claimed():
@@ -123,7 +137,7 @@ class Job(ABC):
                     raise BusyError(f"another run has just replaced {output.place}: run again")
                 draft = output.draft()
                 with self.working(plan) as engine:
-                    dataset = self._made(engine, plan, draft)
+                    dataset = self._compute(engine, plan, draft)
                     if not draft.exists():
                         write_arrays(dataset, draft, engine)
                     self._refuse_changed_input()
@@ -133,21 +147,24 @@ class Job(ABC):
                 return Outcome(open_stored(output.place) if lazy else dataset, output.place, True)
 
     def run_lazily(self, name: str) -> xr.DataArray:
-        """A variable that reads from scratch, which lasts as long as its dask graph does."""
+        """One variable of the result as a dask array, whose values stay in the scratch folder.
+
+        The folder is deleted once that array, and every array derived from it, is garbage.
+        """
         self._make_private_scratch()
         try:
             with writing(self.scratch_root), single_threaded(), contextlib.closing(self.engine):
-                array = self._made(self.engine, None, None)[name]
+                array = self._compute(self.engine, None, None)[name]
                 self._refuse_changed_input()
         except BaseException:
             self.scratch_root.remove()
             raise
-        # Whatever is made of the array shares this layer.
+        # Every array derived from this one shares this layer of the dask graph.
         weakref.finalize(array.data.dask.layers[array.data.name], self.scratch_root.remove)
         return array
 
     def keep_scratch_beside(self, file: Place) -> None:
-        """For a job that ends in one file. Workers elsewhere cannot see our temporary folder."""
+        """Put scratch beside an output file, since remote workers cannot see a temporary folder."""
         if self.options.scratch is None and not (
             file.is_private or self.engine.runner.shares_memory
         ):
@@ -156,18 +173,19 @@ class Job(ABC):
             self.engine = Engine(self.options, self.scratch_root)
 
     def _make_private_scratch(self) -> None:
-        if self.scratch_root.is_local:  # The temporary folder is everyone's.
+        if self.scratch_root.is_local:  # Other users can read the temporary folder.
             Path(self.scratch_root.path).mkdir(mode=0o700, parents=True)
 
-    def _made(self, engine: Engine, plan: Plan | None, draft: Place | None) -> xr.Dataset:
+    def _compute(self, engine: Engine, plan: Plan | None, draft: Place | None) -> xr.Dataset:
+        """Do the `work`, and add the provenance with all warnings."""
         with recording_warnings(self.warnings), strictly(self.options.strict):
             product = self.work(engine, plan, draft)
-        if self.options.strict:  # The work may have caught the error, as one of its own.
+        if self.options.strict:  # `work` may have caught the error that a warning raised.
             refuse_warnings(self.warnings)
         return product.finished(self.kind, self.started, self.fingerprint, self.warnings)
 
     def _scratch_root(self) -> Place:
-        """A folder of our own. Its name is the output's, so that a second run finds it."""
+        """This job's scratch folder. It is named after the output, so that a rerun finds it."""
         output = None if self.output is None or self.output.place.is_private else self.output
         if self.options.scratch is None and output:
             return output.work / "scratch"
@@ -190,9 +208,9 @@ class Job(ABC):
 
     @contextlib.contextmanager
     def working(self, plan: Plan | None = None) -> Iterator[Engine]:
-        """The engine, with an empty scratch folder or that of the same job cut off earlier.
+        """Yield the engine, with an empty scratch folder or the one that an interrupted run left.
 
-        Scratch outlives the run only if the run is cut off and could be taken up again.
+        The folder is deleted afterwards, unless this run is interrupted and can be resumed.
         """
         lasting = self.output is not None and not self.output.place.is_private
         resumable, key = False, uuid.uuid4().hex
@@ -204,7 +222,7 @@ class Job(ABC):
         keep = False
 
         def drop_scratch() -> None:
-            """After a takeover, the folder is the winner's."""
+            """If another run has taken over the output's lock, it is using the folder now."""
             if not keep and (not lasting or self.output is None or self.output.lock.is_held()):
                 self.scratch_root.remove()
 
@@ -248,6 +266,7 @@ class JobOnFit(Job):
         super().__init__(options, [fit.identity, *(panel.inputs if panel else []), *more], warnings)
 
     def product(self, dataset: xr.Dataset, **facts: Any) -> Product:
+        """The dataset, with a provenance that names the fit and the data, and adds `facts`."""
         about = {
             "options": self.options.decisive(defaults=True),
             "input": self.panel and self.panel.describe(),

@@ -1,4 +1,7 @@
-"""The function `stationary_form`."""
+"""The public function `stationary_form`: write a VAR(1) as a stationary SDPD model, if possible.
+
+This module only checks the user's matrix, and passes it to the kernel of the same name.
+"""
 
 from typing import Any
 
@@ -20,6 +23,15 @@ def stationary_form(transition: Any) -> StationaryForm:
         A named tuple. ``exists`` and ``reason`` say whether and why. If so, ``lambda0``,
         ``lambda1`` and ``weights`` are one such model, whose W has rows of unit length. It is not
         the only one: the eigenvalues can go to the locations in other orders.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> form = sdpd.stationary_form([[0.5, 0.1], [0.2, 0.3]])
+    >>> form.exists, sorted(form.lambda1.round(3).tolist())
+    (True, [0.227, 0.573])
+    >>> sdpd.stationary_form([[0, -0.5], [0.5, 0]]).reason
+    'A* has 2 complex eigenvalues, and λ1 must be real'
     """
     matrix = np.asarray(transition.toarray() if hasattr(transition, "toarray") else transition)
     square = matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1] <= MOST_LOCATIONS

@@ -1,4 +1,4 @@
-"""The function `summary`."""
+"""The public function `summary`: describe a fit in a few lines, which `views.summary` words."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,5 +17,16 @@ def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) ->
     ----------
     result
         What `fit` returned, or its store.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> print(sdpd.summary(result))  # doctest: +ELLIPSIS
+    Stationary model: 20 locations, 2,000 steps from 0 to 1999
+    Variable: y
+    W: rook, 62 links, rows scaled to sum to one
+    ...
     """
     return Summary.of(facts_of_any(as_result(result, storage_options)[0]))

@@ -1,4 +1,4 @@
-"""The function `table`."""
+"""The public function `table`: an output as a DataFrame, which `views.tables` lays out."""
 
 from typing import Any, Unpack
 
@@ -24,6 +24,15 @@ def table(result: Any, **options: Unpack[TableKeywords]) -> pd.DataFrame:
     ----------
     result
         What a function of this package returned, or its store; or a DataArray.
+
+    Examples
+    --------
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> result = sdpd.fit(panel.y, "rook")
+    >>> rows = sdpd.table(result)
+    >>> len(rows), [name for name in rows if name.startswith("lambda1")]
+    (20, ['lambda1', 'lambda1_se', 'lambda1_p'])
     """
     parsed = Options(TABLE, options)
     found = Table(Shown.open(result, parsed.storage_options, parsed.select), parsed.part)

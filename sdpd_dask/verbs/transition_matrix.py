@@ -1,4 +1,8 @@
-"""The function `transition_matrix`."""
+"""The public function `transition_matrix`: a fitted model as the matrix of a VAR(1).
+
+The matrix is dense even if W is sparse, so a result does not store it. Its rows are solved for
+here.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +16,8 @@ from sdpd_dask.models.protocol.model import open_fit
 from sdpd_dask.panel.space.lookup import chosen, locate
 from sdpd_dask.results.variables import attributes
 
-_AT_ONCE = 1 << 23
+#: The most entries of A* that are solved for in one go.
+_ENTRIES_AT_ONCE = 1 << 23
 
 
 def transition_matrix(
@@ -33,12 +38,23 @@ def transition_matrix(
     xarray.DataArray
         Over ``target`` (at t) and ``source`` (at t − 1), with a grid's cells in row-major order.
         The row of a location that was not estimated is NaN.
+
+    Examples
+    --------
+    In the stationary model, the eigenvalues of A* are the λ1:
+
+    >>> import numpy as np
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> eigenvalues = np.linalg.eigvals(sdpd.transition_matrix(panel).values)
+    >>> np.allclose(np.sort(eigenvalues), np.sort(panel.lambda1.values, axis=None))
+    True
     """
     fit = open_fit(result, storage_options, truth=True)
     size = fit.space.size
     numbers = np.arange(size) if rows is None else locate(fit.space, rows)
     require_memory(8 * len(numbers) * size, f"A* with {len(numbers):,} rows", "choose fewer rows")
-    matrix, count = np.empty((len(numbers), size)), max(1, _AT_ONCE // size)
+    matrix, count = np.empty((len(numbers), size)), max(1, _ENTRIES_AT_ONCE // size)
     for start in range(0, len(numbers), count):
         matrix[start : start + count] = fit.dynamics.rows(numbers[start : start + count])
     warn_if_explosive(fit)

@@ -1,4 +1,7 @@
-"""The function `trusted`."""
+"""The public function `trusted`: a mask of the locations whose estimates can be used.
+
+It spares users from decoding the bit flags of `status`, which `kernels.status` defines.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,14 +29,20 @@ def trusted(result: Any, *, storage_options: Mapping[str, Any] | None = None) ->
     -------
     xarray.DataArray
         Booleans on the fit's grid, as in ``result.memory.where(trusted(result))``.
+
+    Examples
+    --------
+    A location that never changes has no estimate to trust:
+
+    >>> import sdpd_dask as sdpd
+    >>> panel = sdpd.simulate("rook", (4, 5), 2000)
+    >>> panel.y[:, 0, 0] = 1.0
+    >>> sdpd.trusted(sdpd.fit(panel.y, "rook"))[:, 0].values.tolist()
+    [False, True, True, True]
     """
     fit = open_fit(result, storage_options)
-    if (
-        fit.provenance["format_version"] < 2
-        and "lambda0" in fit.dataset
-        and not fit.is_restricted
-        and fit.is_local
-    ):
+    is_generalized = "lambda0" in fit.dataset and fit.is_local and not fit.is_restricted
+    if is_generalized and fit.provenance["format_version"] < 2:
         warn("an earlier release made this fit, and its flags miss weak instruments: fit again")
     found = is_trusted(location_status(fit.dataset)) & is_trusted(fit.dataset["status"])
     return found.rename("trusted").drop_attrs(deep=False).assign_attrs(attributes("trusted"))

@@ -1,1 +1,4 @@
-"""What people look at: summaries, tables, pictures and the report. Nothing is estimated here."""
+"""Presenting outputs to people: summaries, tables, exported files, figures and the HTML report.
+
+The functions `summary`, `table`, `export`, `plot` and `report` use it. Nothing is estimated here.
+"""

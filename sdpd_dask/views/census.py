@@ -1,6 +1,6 @@
-"""A fit's locations counted by their status, and its maps sampled, one piece at a time.
+"""Counting a fit's locations by status, and sampling its maps for the percentiles in a summary.
 
-A result may have a hundred million locations, so no map of it is ever held whole.
+A result may have a hundred million locations, so maps are read piece by piece and never held whole.
 """
 
 from collections import Counter
@@ -19,11 +19,13 @@ SAMPLE = 1 << 19
 
 
 class Census:
+    """The counts over all locations of one fit, and a fixed sample of those locations."""
+
     def __init__(self, result: xr.Dataset) -> None:
         status = location_status(result).variable
         self._result, self._dims, self.size = result, status.dims, status.size
         self.is_sampled = self.size > SAMPLE
-        # One location is drawn from each of as many equal runs, so no pattern in a grid misleads.
+        # One random location from each of equal stretches: a fixed stride could align with a grid.
         edges = np.linspace(0, self.size, min(self.size, SAMPLE) + 1).astype(np.int64)
         self._chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
@@ -48,11 +50,11 @@ class Census:
         return np.concatenate([piece[chosen] for piece, chosen in self._pieces(variable)])
 
     def _pieces(self, variable: xr.Variable) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of a map's values in row-major order, each with the sample's places in it."""
+        """A map's values piece by piece in row-major order, with the sample's indices in each."""
         shape, start = tuple(variable.sizes[dim] for dim in self._dims), 0
         for window in slices_from_chunks(normalize_chunks(chunks_of(shape), shape)):
-            block = variable.isel(dict(zip(self._dims, window, strict=True)))
-            piece = block.compute(scheduler="synchronous").transpose(*self._dims).data.ravel()
+            part = variable.isel(dict(zip(self._dims, window, strict=True)))
+            piece = part.compute(scheduler="synchronous").transpose(*self._dims).data.ravel()
             first, last = np.searchsorted(self._chosen, [start, start + len(piece)])
             yield piece, self._chosen[first:last] - start
             start += len(piece)

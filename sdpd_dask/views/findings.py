@@ -1,4 +1,7 @@
-"""What a fit found and how far to trust it, in sentences for a reader outside statistics."""
+"""The sentences of the HTML report: what was fitted, what was found, and how far to trust it.
+
+They are written for a reader outside statistics. `views.report` puts them on the page.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,7 +22,7 @@ _MEANINGS = {
         "At 0 it ignores them, and at 1 it follows them in full.",
     ),
     "lambda1": ("λ1 is how much of a location's own anomaly carries over to the next {step}", ""),
-    "lambda2": ("λ2 is the pull of the neighbours' anomalies one {step} earlier", ""),
+    "lambda2": ("λ2 is the effect of the neighbours' anomalies one {step} earlier", ""),
     "memory": ("Memory is the share of a broad anomaly that is left one {step} later", ""),
     "exchange": (
         "Exchange says how fast an anomaly evens out with its neighbours",
@@ -88,15 +91,15 @@ def what_was_found(shown: Shown) -> list[str]:
 
 
 def _of_covariates(shown: Shown, chosen: np.ndarray, among: str) -> Iterator[str]:
-    """Where all locations share the coefficients, a covariate's effect includes its echoes."""
+    """A sentence for each covariate. The classic model's effects include spatial feedback."""
     fit = shown.fit
     if "effect" in fit.dataset:
         effects = fit.facts()["effects"]
         for name in fit.dataset["effect"][fit.dataset["effect"].dims[0]].to_numpy():
             sizes = [
                 f"{number(pair[0])} (give or take {number(1.96 * pair[1])}) {when}"
-                for run, when in {"short": "at once", "long": "in the long run"}.items()
-                if None not in (pair := effects[f"{name}, {run} run, total"])
+                for horizon, when in {"short": "at once", "long": "in the long run"}.items()
+                if None not in (pair := effects[f"{name}, {horizon} run, total"])
             ]
             if sizes:
                 yield (
@@ -122,15 +125,15 @@ def where_to_trust(shown: Shown) -> str:
         for flag, (words, _) in STATUS.items()
         if flag not in (Status.ESTIMATED, Status.GAPS) and (count := fit.flagged(flag).sum())
     ]
+    others = f" The flags on the others are: {'; '.join(reasons)}." if reasons else ""
     return (
         f"Of the {with_data:,} locations with data, {share(trusted, with_data)} have an estimate "
-        "with no flag against it."
-        + f" The flags on the others are: {'; '.join(reasons)}."
-        * bool(reasons)
+        f"with no flag against it.{others}"
     )
 
 
 def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> list[str]:
+    """The sentences at the top of the report, on the checks and the backtest."""
     verdicts = [check.verdict for name, check in diagnosis.checks.items() if name != "choice"]
     problems, skipped = verdicts.count("problem"), verdicts.count("skipped")
     found = ["The fit passes every check."]

@@ -1,4 +1,8 @@
-"""One self-contained HTML page about a fit."""
+"""Laying out the HTML page of `sdpd.report`, from a fit, its diagnosis and a backtest.
+
+It fills the template report.html with the sentences of `findings` and with pictures. The pictures
+are embedded, so the one file can be mailed and read offline.
+"""
 
 import base64
 import json
@@ -32,11 +36,9 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
     scores = backtest.dataset if isinstance(backtest, Product) else None
     verdict, atlas = findings.verdict(shown, diagnosis, scores), Atlas(shown)
     checks, names = dict(diagnosis.checks), fits.usual_names(shown) if fit.is_local else []
-    choice, errors = (
-        checks.pop("choice"),
-        [f"{n}_se" for n in fit.mapped if f"{n}_se" in fit.dataset],
-    )
-    if "lambda0" in fit.dataset:  # Its caution sends the reader to the checks, which are here.
+    choice = checks.pop("choice")
+    errors = [f"{name}_se" for name in fit.mapped if f"{name}_se" in fit.dataset]
+    if "lambda0" in fit.dataset:  # The caution says to run the checks, which this page shows.
         facts.pop("caution", None)
     has_flags = atlas.canvas is not None and facts["trusted"] < facts["with_data"] and fit.is_local
     estimates = _maps(atlas, shown, names)
@@ -68,7 +70,7 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
 
 
 def _next_step(fit: Model, advice: str, command: str | None) -> dict[str, str | None]:
-    """Where `diagnose` sends its reader to this very page, the page sends them on."""
+    """The diagnosis's advice and next command. If that is to make a report, suggest an export."""
     advice = advice.removesuffix(f" Next: {command}")
     if command is None or command.startswith(("sdpd report", "sdpd.report")):
         advice = "No other model is called for." if command else "The models could not be compared."
@@ -84,7 +86,7 @@ def _url(figure: Picture) -> str:
 
 
 def _maps(atlas: Atlas, shown: Shown, names: list[str]) -> list[tuple[str, str, str]]:
-    """Each one's title, picture and notes. The words are the page's, so that they wrap."""
+    """Each map's title, picture and notes. The text stays out of the picture, so that it wraps."""
     found = []
     for layer in (layer for name in names for layer in fits.layers_of(shown, name)):
         figure = atlas.figure([replace(layer, title="", note=None)], None, _WIDTH, with_notes=False)

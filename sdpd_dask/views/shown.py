@@ -1,4 +1,9 @@
-"""Any output of the package, opened for a table or a picture."""
+"""`Shown`: one interface to any output that is to be tabulated, exported or drawn.
+
+Fits, forecasts, backtests and plain DataArrays have different variables and dimensions. `Shown`
+works out what kind an output is, which dimensions are time and space, and what its data are called,
+so that the other views need not.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,7 +32,7 @@ _NOT_SPACE = {"shock", "step", "forecaster", "horizon", "exog", "covariate", "si
 @dataclass(frozen=True)
 class Shown:
     dataset: xr.Dataset
-    #: As the provenance has it; or "response" or "array", which have no provenance.
+    #: "fit", "forecast" and so on, from the provenance; or "response" or "array", which have none.
     kind: str
     provenance: Mapping[str, Any]
     places: tuple[Place, ...] = ()
@@ -60,7 +65,7 @@ class Shown:
 
     @cached_property
     def fit(self) -> Model:
-        """Of several fits, the first."""
+        """The output as a fitted model. If it holds several fits, the first of them."""
         return model_of(self.dataset, self.places) if self.count == 1 else self.member(0)[1].fit
 
     @property
@@ -123,7 +128,7 @@ class Shown:
         return Space.of(self.dataset, xr.DataArray(nothing, coords, dims, attrs=attrs), dims)
 
     def flat(self, array: xr.DataArray) -> np.ndarray:
-        """A variable with its locations along the last axis."""
+        """A variable's values, with space flattened into the last axis."""
         values = array.transpose(..., *self.space.dims).to_numpy()
         return values.reshape(*values.shape[: values.ndim - len(self.space.dims)], -1)
 

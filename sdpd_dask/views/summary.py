@@ -1,4 +1,8 @@
-"""A result in a few lines of text."""
+"""The summary of a fit, which `sdpd.summary` returns and the commands `fit` and `info` print.
+
+`facts_of` collects the numbers as a plain dictionary, which is also the command's JSON. `as_text`
+and `Summary` lay that out for a terminal or a notebook.
+"""
 
 import html
 import textwrap
@@ -21,15 +25,8 @@ from sdpd_dask.views.words import FLAGS, advice_on_gaps, caution_on_lambda0, spa
 _QUANTILES = (5, 25, 50, 75, 95)
 
 
-class Text(str):
-    """Text that a prompt or a notebook shows as it would be printed."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-class Summary(Text):
-    """The summary's text, which a notebook shows as tables."""
+class Summary(str):
+    """The summary's text. A prompt shows it without quotes, and a notebook as tables."""
 
     facts: Mapping[str, Any]
 
@@ -38,6 +35,9 @@ class Summary(Text):
         summary = cls(as_text(facts))
         summary.facts = facts
         return summary
+
+    def __repr__(self) -> str:
+        return str(self)
 
     def _repr_html_(self) -> str:
         return "".join(
@@ -49,7 +49,7 @@ class Summary(Text):
 
 
 def facts_of(fit: Model) -> dict[str, Any]:
-    """A model may add a "caution", or tables of "coefficients" and "effects" with their fit."""
+    """The facts of one fit. Its model may add a "caution", "coefficients" and "effects"."""
     result, about = fit.dataset, fit.provenance["input"] or {}
     census, time = Census(result), about.get("time")
     span = span_name(time) if time else "from covariances"
@@ -94,7 +94,7 @@ def _quantiles(fit: Model, census: Census) -> dict[str, Any]:
 
 
 def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
-    """For several fits: each one's trusted locations, and the medians of its coefficients."""
+    """As `facts_of`; or for several fits, each one's count of trusted locations and its medians."""
     if not holds_several(result) or NUMBER not in result or not result[NUMBER].ndim:
         return facts_of(model_of(result))
     numbers, fits = result[NUMBER], []
@@ -135,7 +135,7 @@ def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> 
 
 
 def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
-    """Paragraphs, and tables of text."""
+    """The summary in order, as paragraphs (lists of lines) and tables."""
     heads = {"variable": "Variable", "weights": "W"}
     parts: list[Any] = [[facts["title"], *(f"{heads[k]}: {facts[k]}" for k in heads if k in facts)]]
     warnings = [[f"Warning: {warning}."] for warning in facts["warnings"]]
@@ -144,20 +144,15 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
         labels = pd.DataFrame(fit["labels"] for fit in facts["fits"]).map(one_line)
         return [*parts, pd.DataFrame(each, pd.MultiIndex.from_frame(labels)).round(3), *warnings]
     counts = {word: n for word, n in facts["status"].items() if n} | {"trusted": facts["trusted"]}
-    meanings = {flag.word: words for flag, words in FLAGS.items()} | {
-        "trusted": "no flag impairs it"
-    }
-    rows = {
-        word: (
-            f"{n:,}",
-            f"{n / max(1, facts['with_data']):.1%}" * (word != "masked"),
-            meanings[word],
-        )
-        for word, n in counts.items()
-    }
+    meanings = {flag.word: words for flag, words in FLAGS.items()}
+    meanings["trusted"] = "no flag impairs it"
+    rows = {}
+    for word, n in counts.items():
+        share = "" if word == "masked" else f"{n / max(1, facts['with_data']):.1%}"
+        rows[word] = f"{n:,}", share, meanings[word]
     parts.append(pd.DataFrame(rows, ["locations", "of those with data", "meaning"]).T)
     if facts["quantiles"]:
-        parts += _spread(facts)
+        parts += _percentile_parts(facts)
     parts += [[facts[name]] for name in ("caution", "advice") if name in facts]
     if "coefficients" in facts:
         parts += [_table(name, facts[name]) for name in ("coefficients", "effects") if facts[name]]
@@ -172,7 +167,7 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     return parts + warnings
 
 
-def _spread(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
+def _percentile_parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     heading = f"Percentiles over the {facts['quantiles_among']} locations"
     if facts["sampled"]:
         heading += f", in a random sample of {facts['sampled']:,} from all {facts['locations']:,}"
@@ -208,6 +203,7 @@ def _table(title: str, rows: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def guard_in_words(guard: Mapping[str, Any] | None) -> str:
+    """Which forecaster was used, from the "guard" of a provenance, in any release's form."""
     if guard is None:
         return "none, which is the plain formula"
     if "description" in guard:

@@ -1,4 +1,8 @@
-"""Any output as flat tables, in pieces, so that a large one is never held whole."""
+"""Laying out any output as a flat table, for `sdpd.table` and the file formats of `sdpd.export`.
+
+A fit's table gains p-values and its status flags in words. Tables come in pieces, so that a large
+one is never held whole.
+"""
 
 import itertools
 import math
@@ -16,6 +20,7 @@ from sdpd_dask.kernels.status import Status, is_trusted
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.views.shown import Shown
 
+#: The most rows in one piece.
 ROWS = 200_000
 
 
@@ -46,26 +51,26 @@ class Table:
         self.rows = math.prod(self.dataset.sizes[dim] for dim in self.dims)
 
     def pieces(self) -> Iterator[pd.DataFrame]:
-        """Each is indexed by its rows' numbers. They come in the order of the stored chunks."""
+        """The table in pieces, in the order of the stored chunks. The index is the row number."""
         dims, shape = self.dims, [self.dataset.sizes[dim] for dim in self.dims]
         for window in windows(self.dataset, dims):
-            block = self.dataset.isel(window).compute(scheduler="threads")
-            size = math.prod(sizes := [block.sizes[dim] for dim in dims])
+            loaded = self.dataset.isel(window).compute(scheduler="threads")
+            size = math.prod(sizes := [loaded.sizes[dim] for dim in dims])
             for start in range(0, size, ROWS):
                 places = np.unravel_index(np.arange(start, min(start + ROWS, size)), sizes)
                 where = {dim: xr.Variable("_row", k) for dim, k in zip(dims, places, strict=True)}
                 whole = [k + window[dim].start for dim, k in zip(dims, places, strict=True)]
                 columns = {dim: k for dim, k in zip(dims, whole, strict=True) if dim != "_row"}
-                for name in (*block.coords, *block.data_vars):
-                    values = block.variables[name].isel(where, missing_dims="ignore").data
+                for name in (*loaded.coords, *loaded.data_vars):
+                    values = loaded.variables[name].isel(where, missing_dims="ignore").data
                     columns[str(name)] = _plain(values)
                 if self.shown.kind == "fit" and "trusted" in columns:
-                    columns["status_flags"] = _words(columns[str(location_status(block).name)])
+                    columns["status_flags"] = _words(columns[str(location_status(loaded).name)])
                 yield pd.DataFrame(columns, np.ravel_multi_index(whole, shape))
 
 
 def windows(dataset: xr.Dataset, dims: Sequence[str]) -> Iterator[dict[str, slice]]:
-    """The chunks of the largest lazy variable; or the whole, if all are in memory."""
+    """Slices to read one at a time: the chunks of the largest dask variable, or else the whole."""
     lazy = [array for array in dataset.data_vars.values() if array.chunks]
     chunks = max(lazy, key=lambda array: array.size).variable.chunksizes if lazy else {}
     edges = (np.cumsum([0, *chunks.get(dim, [dataset.sizes[dim]])]).tolist() for dim in dims)
@@ -88,6 +93,7 @@ def _words(status: np.ndarray) -> np.ndarray:
 
 
 def _laid_out(shown: Shown, part: str) -> tuple[xr.Dataset, list[str]]:
+    """The variables that become the columns of a table, and the dimensions that its rows span."""
     dataset = shown.dataset
     if part in ("coefficients", "checks"):
         frame = _coefficients(shown) if part == "coefficients" else _checks(shown)

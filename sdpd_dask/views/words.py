@@ -1,4 +1,7 @@
-"""Times, places and quantities as a reader would say them."""
+"""Wording for times, places, numbers and status flags.
+
+Summaries, figures and the report share it, so that all of them name a thing in the same way.
+"""
 
 import re
 from collections.abc import Mapping
@@ -37,7 +40,7 @@ FLAGS = {
 
 
 def caution_on_lambda0(typical: float, provenance: Mapping[str, Any]) -> str | None:
-    """The commonest misreading, where each value is nearly the mean of its neighbours."""
+    """A warning against reading λ0 ≈ 1 as spillover: any smooth field gives that value."""
     if not abs(typical - 1) < 0.1 or provenance["weights"]["normalize"] != "l1":
         return None
     return (
@@ -47,7 +50,7 @@ def caution_on_lambda0(typical: float, provenance: Mapping[str, Any]) -> str | N
 
 
 def advice_on_gaps(too_short: int, with_data: int) -> str | None:
-    """For networks whose stations opened and closed in different years."""
+    """Advice if over a fifth of the locations have too few values, as in station networks."""
     if too_short <= with_data / 5:
         return None
     return (

@@ -1,7 +1,8 @@
-"""The options that say what is estimated.
+"""The options that say what is estimated: the model, its estimator, and what is removed first.
 
-They stand apart from the models so that an editor, and `sdpd --help`, can list them without
-importing any. Each model names those of `ParticularKeywords` that it takes.
+`fit` and `backtest` take them. They are declared apart from the models so that an editor, and
+`sdpd --help`, can list them without importing any model. Each model names the options of
+`ParticularKeywords` that it accepts. `base.options` explains the declarations.
 """
 
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ class NormalizeKeyword(TypedDict, total=False):
 
 
 class BaselineKeywords(TypedDict, total=False):
-    """What is removed from each series."""
+    """The baseline that is removed from each series besides its mean: a cycle and a trend."""
 
     anomalies: Annotated[
         _Cycle | int | None,
@@ -131,7 +132,7 @@ class _ChoiceKeywords(TypedDict, total=False):
 class ModelKeywords(
     _ChoiceKeywords, BaselineKeywords, NormalizeKeyword, ParticularKeywords, total=False
 ):
-    pass
+    """All options that define one fit's model."""
 
 
 class SeveralKeywords(TypedDict, total=False):
@@ -143,7 +144,7 @@ class SeveralKeywords(TypedDict, total=False):
     ]
     window: Annotated[
         int | None,
-        Option(None, "One fit for each run of N time steps.", "N", Annotated[int, Field(ge=4)]),
+        Option(None, "One fit for each span of N time steps.", "N", Annotated[int, Field(ge=4)]),
     ]
     stride: Annotated[
         int | None,
@@ -153,5 +154,5 @@ class SeveralKeywords(TypedDict, total=False):
 
 PARTICULAR = declared(ParticularKeywords)
 MODELLING = declared(ModelKeywords)
-#: All that `fitting.Fit` needs.
+#: The options that `fitting.Fit` reads.
 FITTING = declared(ReadKeywords, ModelKeywords, ScratchKeywords)

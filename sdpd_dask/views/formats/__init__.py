@@ -1,1 +1,1 @@
-"""Outputs as files that other programs read."""
+"""The writers of `sdpd.export`. Each takes an output, a local path, and which table to write."""

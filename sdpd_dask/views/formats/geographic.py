@@ -1,4 +1,8 @@
-"""Outputs for a GIS: polygons or points as GeoPackage, and regular grids as GeoTIFF."""
+"""Exporting an output for a GIS, for `sdpd.export`.
+
+GeoPackage gets a polygon or a point for each location. GeoTIFF gets a band for each map, and needs
+an evenly spaced grid.
+"""
 
 import itertools
 import math

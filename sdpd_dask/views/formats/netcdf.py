@@ -1,4 +1,8 @@
-"""An output, whole, as one NetCDF file that follows the CF conventions."""
+"""Exporting a whole output as one NetCDF file.
+
+Most of the work is adding the attributes and encodings that the CF conventions ask for, so that
+other programs recognise the coordinates and the flags.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -43,7 +47,7 @@ def write_netcdf(shown: Shown, path: Path, part: str | None) -> None:
         for name in ("bounds", "grid_mapping"):
             if attrs.get(name) not in dataset.variables:
                 attrs.pop(name, None)
-            else:  # Here, xarray keeps what they name out of the list of coordinates.
+            else:  # In the encoding, so that xarray does not list that variable as a coordinate.
                 encoding[name] = attrs.pop(name)
         if variable.dtype.kind in "OUT" and isinstance(variable.values.flat[0], str):
             encoding["dtype"] = "S1"  # In CF only numbers may be coordinates, and text is a label.
@@ -52,7 +56,7 @@ def write_netcdf(shown: Shown, path: Path, part: str | None) -> None:
         elif variable.chunks:
             encoding["chunksizes"] = [sizes[0] for sizes in variable.chunks]
         if hasattr(getattr(variable.data, "_meta", None), "todense"):
-            variable.data = variable.data.map_blocks(lambda block: block.todense())
+            variable.data = variable.data.map_blocks(lambda chunk: chunk.todense())
         if key in dataset.data_vars:
             beside = [str(n) for n in dataset[key].coords if n not in dataset.dims]
             beside = [n for n in beside if n != encoding.get("grid_mapping") and " " not in n]

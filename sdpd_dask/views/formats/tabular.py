@@ -1,4 +1,7 @@
-"""Tables as CSV, Parquet and xlsx. Users' labels stay text in each."""
+"""Exporting an output's tables as CSV, Parquet or xlsx, for `sdpd.export`.
+
+Labels come from the user's data, so the writers keep a spreadsheet from taking one for a formula.
+"""
 
 import csv
 import json
@@ -23,7 +26,7 @@ def _table(shown: Shown, part: str | None) -> Table:
 
 
 def write_csv(shown: Shown, path: Path, part: str | None) -> None:
-    """Python would leave a carriage return, semicolon or tab unquoted, and each can end a cell."""
+    """Text is quoted if it has a carriage return, semicolon or tab, where Excel may end a cell."""
     with open(path, "w", encoding="utf-8", newline="") as file:
         for k, piece in enumerate(_table(shown, part).pieces()):
             texts = [name for name, dtype in piece.dtypes.items() if dtype.kind in "OU"]
@@ -38,9 +41,8 @@ def write_csv(shown: Shown, path: Path, part: str | None) -> None:
 
 
 def write_parquet(shown: Shown, path: Path, part: str | None) -> None:
-    arrow, parquet = (
-        require(m, "tables", "writing Parquet") for m in ("pyarrow", "pyarrow.parquet")
-    )
+    arrow = require("pyarrow", "tables", "writing Parquet")
+    parquet = require("pyarrow.parquet", "tables", "writing Parquet")
     pieces = (
         arrow.Table.from_pandas(x, preserve_index=False) for x in _table(shown, part).pieces()
     )

@@ -1,4 +1,8 @@
-"""Painting a colour on each location, in the way that suits the locations' geometry."""
+"""Painting a colour on each location: as grid or mesh cells, as dots, or as polygons.
+
+`canvas_for` picks the kind that suits the locations, and `plots.layers` supplies the colours.
+Estimates that are not trusted are painted pale and hatched.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -122,7 +126,7 @@ class Polygons(Canvas):
 
 
 def _look_like_degrees(x: np.ndarray, y: np.ndarray, centres: np.ndarray) -> bool:
-    """Whether nearly all polygons would lie on land. Made-up ones lie near the origin."""
+    """Whether, read as degrees, nearly all polygons lie on land and none is near (0, 0)."""
     if np.abs(x).max() > 180 or np.abs(y).max() > 90 or np.hypot(x, y).min() < 20:
         return False
     return bool(Globe(x, y, 0.03).is_land(*centres.T).mean() > 0.85)

@@ -1,8 +1,8 @@
-"""Which cell of a grid or a mesh each pixel of a map shows; −1 stands for none.
+"""Finding which cell of a grid or a mesh each pixel of a map shows, with −1 for none.
 
-Looking cells up from the pixels costs the same for a million cells as for a thousand, and needs no
-care at the poles, at the date line or at a tripolar grid's fold. Nothing is averaged, so every
-colour on a map is a value that was estimated.
+`canvases.Cells` draws a field as an image by this lookup. It costs about the same for a million
+cells as for a thousand, and needs no care at the poles, at the date line or at a tripolar grid's
+fold. Nothing is averaged, so every colour on a map is a value that was estimated.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from sdpd_dask.views.maps.frames import Globe, Plane
 
 
 def of_grid(frame: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """`x` and `y` hold each cell's position, in the grid's shape."""
+    """Each pixel's cell. `x` and `y` hold the cells' centres, in the grid's shape."""
     numbers = np.arange(x.size).reshape(x.shape)
     for across, down, cells in (x, y, numbers), (x.T, y.T, numbers.T):
         if min(x.shape) > 1 and (across == across[0]).all() and (down[:, 0] == down.T).all():
@@ -40,7 +40,7 @@ def _along(centres: np.ndarray, wanted: np.ndarray, is_longitude: bool) -> np.nd
 
 
 def _nearest(frame: Plane, centres: np.ndarray, farthest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's nearest centre if one is within reach, and the way from it to the pixel."""
+    """Each pixel's nearest centre if one is within reach, and the vector from it to the pixel."""
     known = np.flatnonzero(np.isfinite(centres).all(axis=1))
     pixels = frame.in_space(*frame.pixels)
     on_map = np.isfinite(pixels).all(axis=2)
@@ -64,7 +64,7 @@ def _of_curved_grid(frame: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def of_mesh(frame: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A cell reaches most of the way to its fourth nearest neighbour."""
+    """Each pixel's nearest cell, if within 3/4 of that cell's distance to its fourth neighbour."""
     centres = frame.in_space(x, y)
     known = centres[np.isfinite(centres).all(axis=1)]
     tree, fourth = KDTree(known, balanced_tree=False), [min(5, len(known))]

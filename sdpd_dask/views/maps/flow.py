@@ -1,4 +1,8 @@
-"""Drift over a map: streamlines on a grid or a fine mesh, and arrows anywhere else."""
+"""Drawing the transport model's drift over a map.
+
+A grid or a fine mesh gets streamlines, and other locations get an arrow each. Drifts that may be
+chance are faint. `plots.layers` calls this for a layer that has a `Flow`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,18 +17,18 @@ _FEWEST_FOR_LINES, _MOST_ARROWS, _STEPS = 400, 600, 10
 
 
 class Flow(NamedTuple):
-    """East and north on the globe, or along x and y on a plane."""
+    """The drift at each location: `u` east and `v` north, or along x and y on a plane."""
 
     u: np.ndarray
     v: np.ndarray
-    #: Where it is trusted, and differs from zero by more than chance would explain.
+    #: Where the drift is trusted, and differs from zero by more than chance would explain.
     sure: np.ndarray
     units: str
     #: The speed of the longest arrows, if several maps share it.
     fast: float | None = None
 
-    def own_fast(self) -> float:
-        """A speed that few of the clear drifts pass, or zero if nothing moves."""
+    def high_speed(self) -> float:
+        """The 85th percentile of the clear drifts' speeds, or zero if nothing moves."""
         speed = np.hypot(self.u, self.v)
         chosen = speed[self.sure & (speed > 0)]
         chosen = chosen if len(chosen) else speed[speed > 0]
@@ -32,11 +36,11 @@ class Flow(NamedTuple):
 
 
 def draw_flow(axes: Any, canvas: Canvas, flow: Flow) -> str:
-    """Draw it, and say in a sentence how to read it."""
+    """Draw the drift, and return a sentence for the caption."""
     speed = np.hypot(flow.u, flow.v)
     if not (known := speed > 0).any():
         return ""
-    fast = flow.fast or flow.own_fast()
+    fast = flow.fast or flow.high_speed()
     if isinstance(canvas, Cells) and known.sum() >= _FEWEST_FOR_LINES:
         _streamlines(axes, canvas, flow, fast)
     else:

@@ -1,4 +1,8 @@
-"""What a map is drawn on: a projection of the globe, or a plane."""
+"""The frame of a map: its extent, its pixels and its axes.
+
+`Plane` is for locations with plain x and y. `Globe` is for longitude and latitude: it chooses a
+projection that suits them, and adds land, coastlines and a graticule. `canvases` paints on either.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -19,7 +23,7 @@ _SPHERE = ccrs.Globe(None, None, 1e3 * EARTH_RADIUS_KM, 1e3 * EARTH_RADIUS_KM)
 
 class Plane:
     def __init__(self, x: np.ndarray, y: np.ndarray, margin: float) -> None:
-        """Round some points, with a margin that is a share of their extent."""
+        """A frame around the points (x, y), with a margin that is a share of their extent."""
         x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
         longer = max(np.ptp(x), np.ptp(y)) or 1.0
         wide, high = (max(margin * longer, (longer / 10 - np.ptp(v)) / 2) for v in (x, y))
@@ -53,7 +57,7 @@ class Plane:
         return np.array([u, v])
 
     def in_space(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Positions as points between which straight distances rank as true ones do."""
+        """Cartesian coordinates for finding nearest neighbours: on a globe, 3-D unit vectors."""
         return np.stack([x, y], axis=-1)
 
     @cached_property
@@ -91,7 +95,7 @@ class Globe(Plane):
     def pixels(self) -> tuple[np.ndarray, np.ndarray]:
         x, y = np.meshgrid(*self.pixel_axes)
         lon, lat = (np.where(np.isfinite(v), v, np.nan) for v in self._proj(x, y, inverse=True))
-        # Beyond the edge of the world, the inverse goes round again.
+        # Pixels outside the world's outline get wrapped longitudes, which do not project back.
         beyond = ~(np.abs(self.project(lon, lat)[0] - x) < x[0, 1] - x[0, 0])
         lon[beyond] = lat[beyond] = np.nan
         return lon, lat
@@ -122,7 +126,7 @@ class Globe(Plane):
         return self._coasts.is_land(*self.pixels)
 
     def is_land(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """For some positions on the map."""
+        """Whether each of these positions, which must lie within the frame, is on land."""
         places = zip(self.pixel_axes, self.project(lon, lat), strict=True)
         column, row = (np.searchsorted(axis[:-1], at) for axis, at in places)
         return self._land[row, column]

@@ -1,4 +1,8 @@
-"""From the coordinates of a projected or rotated grid to longitude and latitude."""
+"""Finding the longitude and latitude of locations on a projected or rotated-pole grid.
+
+Maps and GIS exports need true positions, and a drift needs true directions. Both are derived with
+PROJ from the grid's CF grid mapping.
+"""
 
 from typing import Any
 

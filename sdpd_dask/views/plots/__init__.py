@@ -1,1 +1,1 @@
-"""A figure for each kind of output."""
+"""The figures of `sdpd.plot` and the report. `choice` picks the one that suits an output."""

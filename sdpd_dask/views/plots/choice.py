@@ -1,4 +1,7 @@
-"""Which figure an output gets."""
+"""Choosing the figure that `sdpd.plot` draws, by the kind of output.
+
+The two smallest figures are drawn here too: an impulse response, and a matrix between locations.
+"""
 
 from dataclasses import replace
 
@@ -35,7 +38,7 @@ def figure_of(
 
 
 def _response(shown: Shown) -> Picture:
-    """Each map has its own scale, since a response soon fades."""
+    """Maps of an impulse response at up to four steps. It soon fades, so each has its own scale."""
     response = shown.dataset["response"]
     response = response.sum("shock", skipna=False) if "shock" in response.dims else response
     steps, layers = response.sizes["step"], []
@@ -51,7 +54,7 @@ def _response(shown: Shown) -> Picture:
 
 
 def _matrix(shown: Shown, most: int = 600) -> Picture:
-    """Every n-th row and column of a matrix between locations."""
+    """An image of a matrix between locations, thinned to at most `most` rows and columns."""
     matrix = shown.main
     every = -(-max(matrix.shape) // most)
     values = matrix[::every, ::every].compute().data

@@ -1,4 +1,7 @@
-"""What all figures share: their look, their captions, and how they show themselves."""
+"""What all figures share: the colours, the class `Picture`, titles, captions and time axes.
+
+The other modules of `views.plots` build on these, so that all figures look alike.
+"""
 
 import io
 import textwrap
@@ -14,25 +17,19 @@ from sdpd_dask.base.errors import one_line
 from sdpd_dask.views.words import time_name
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = [
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-]
+BLUE, ORANGE, GREEN = "#0072b2", "#e69f00", "#009e73"
+RED, PINK, SKY = "#d55e00", "#cc79a7", "#56b4e9"
 GREY = "#59616c"
 DPI = 130
 
 
 def plain(text: object, most: int = 200) -> str:
-    """Users' names stay text: between dollar signs, Matplotlib would read a formula."""
+    """Text that is safe to draw. Matplotlib would read what lies between $ signs as a formula."""
     return one_line(str(text))[:most].replace("$", r"\$")
 
 
 def _even_lines(text: str, letters: int) -> list[str]:
-    """As few lines as will hold it, of like length, so that no word stands alone on the last."""
+    """Wrap text into lines of similar length, so that no word stands alone on the last."""
     count = max(1, len(textwrap.wrap(text, letters)))
     return textwrap.wrap(text, min(letters, len(text) // count + 15))
 
@@ -87,7 +84,7 @@ def entitle(axes: Any, title: str, letters: int = 70) -> None:
 
 
 def time_axis(axes: Any, labels: pd.Index) -> np.ndarray:
-    """Where to draw some times. Those of model calendars, and text, are drawn by their number."""
+    """Set up a time axis, and return the x of each label. For model calendars it is an index."""
     if isinstance(labels, pd.DatetimeIndex):
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

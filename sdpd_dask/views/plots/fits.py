@@ -1,4 +1,8 @@
-"""The maps of a fit, and the coefficients of one that has the same everywhere."""
+"""The figure of one fit, for `sdpd.plot` and the report.
+
+A model with coefficients for every location gets maps of those, of its drift or of its status
+flags. The classic model has one set of coefficients, which are drawn with their intervals.
+"""
 
 from dataclasses import replace
 
@@ -24,7 +28,7 @@ from sdpd_dask.views.plots.layers import Atlas, Layer
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.words import FLAGS, caution_on_lambda0, span_name, step_name
 
-#: A location shows the last of these that applies to it.
+#: The status map's legend. A location with several flags gets the colour of the last.
 STATUS = {
     Status.ESTIMATED: ("trusted", GREEN),
     Status.GAPS: ("trusted, with gaps", SKY),
@@ -41,7 +45,7 @@ STATUS = {
         Status.CONSTANT: "#999999",
     }.items()
 }
-#: χ² with two degrees of freedom passes this one time in twenty.
+#: The 95% quantile of χ² with two degrees of freedom, for testing that a drift is zero.
 _BY_CHANCE = 5.99
 _TRANSFORMS = {
     "log": "the logarithm of ",
@@ -62,7 +66,7 @@ def model_and_subject(shown: Shown) -> str:
 
 
 def cautions_of(shown: Shown) -> list[str]:
-    """A picture travels without its result, so it says if that has warnings."""
+    """A note for the caption if the fit has warnings, since a picture may be seen on its own."""
     count = len(shown.provenance.get("warnings", ()))
     return [f"The fit gave {count} warning{'s' * (count > 1)}: see its summary."] * (count > 0)
 
@@ -83,6 +87,7 @@ def usual_names(shown: Shown) -> list[str]:
 
 
 def drift_of(shown: Shown) -> Flow | None:
+    """The transport model's drift in readable units, or None for any other model."""
     fit = shown.fit
     on_globe = "drift_east" in fit.dataset
     names = ("drift_east", "drift_north") if on_globe else ("drift_x", "drift_y")
@@ -106,6 +111,7 @@ def _step(shown: Shown) -> str:
 
 
 def layers_of(shown: Shown, name: str) -> list[Layer]:
+    """The maps of one of a fit's variables, or of "status" or "drift"."""
     fit = shown.fit
     doubtful = ~is_trusted(fit.status)
     if name == "status":
@@ -139,7 +145,7 @@ def _note_on(shown: Shown, name: str, values: np.ndarray) -> str | None:
 
 
 def plain_layers(shown: Shown, name: str, most: int = 12) -> list[Layer]:
-    """Any variable over space: a map for each label of its further dimensions, or of some."""
+    """Any variable over space: a map for each label of its other dimensions, up to `most`."""
     dims = set(shown.space.dims)
     mapped = [str(n) for n, v in shown.dataset.data_vars.items() if dims <= set(v.dims)]
     if name not in mapped:

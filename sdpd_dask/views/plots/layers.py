@@ -1,4 +1,9 @@
-"""One quantity over the locations, with its colour scale; and a figure of several such maps."""
+"""Drawing quantities as maps, with their colour scales and legends.
+
+A `Layer` is one value for each location, and says how to colour it. An `Atlas` arranges layers in a
+figure, and draws them with `views.maps`, or as a ranked chart if the locations have no positions.
+All figures that contain maps use these two.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +22,7 @@ from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.words import place_name
 
 #: None of these runs from red to green, or has the grey of land or the white of an empty sea.
-#: Lines show on all of "light".
+#: "light" has no dark end, so that arrows show on it.
 _SCALES = {
     "light": ListedColormap(colormaps["YlGnBu"](np.linspace(0.06, 0.7, 256))),
     "size": colormaps["viridis"],
@@ -27,14 +32,17 @@ _SCALES = {
 
 @dataclass(frozen=True)
 class Layer:
+    """One map: a value for each location, and how to show it."""
+
     title: str
     values: np.ndarray
     #: "signed" is centred on zero, if the values reach well to both sides of it.
     scale: Literal["light", "size", "signed"] = "signed"
     units: str = ""
+    #: The locations whose estimates are not trusted. They are drawn pale and hatched.
     doubtful: np.ndarray | None = None
     limits: tuple[float, float] | None = None
-    #: For values that number some classes: the name and the colour of each.
+    #: If the values are category numbers: each category's name and colour.
     classes: Sequence[tuple[str, str]] = ()
     flow: Flow | None = None
     #: A sentence for the caption.
@@ -102,6 +110,7 @@ class Atlas:
         return figure.captioned(title, [*self.notes, *cautions] if with_notes else [])
 
     def draw(self, figure: Picture, place: Any, layer: Layer, letters: int = 70) -> Any:
+        """Draw a layer in the grid cell `place`. Its title wraps after `letters` characters."""
         known = np.isfinite(layer.values)
         doubtful = known & (False if layer.doubtful is None else layer.doubtful)
         self.notes += filter(None, [layer.note])
@@ -131,10 +140,8 @@ class Atlas:
         return axes
 
     def _colour_bar(self, axes: Any, scale: ScalarMappable, layer: Layer) -> None:
-        below, above = (
-            (layer.values < scale.norm.vmin).any(),
-            (layer.values > scale.norm.vmax).any(),
-        )
+        below = (layer.values < scale.norm.vmin).any()
+        above = (layer.values > scale.norm.vmax).any()
         is_strip = self.aspect > 4
         box = (0.3, -0.05 * self.aspect, 0.4, 0.012 * self.aspect)
         bar = axes.figure.colorbar(
@@ -150,7 +157,7 @@ class Atlas:
         bar.outline.set_linewidth(0.4)
 
     def _without_positions(self, axes: Any, layer: Layer, doubtful: np.ndarray) -> Any:
-        """The locations in order of their values, by name if they are few."""
+        """A chart in place of a map: the locations ranked by value, and named if they are few."""
         order = np.argsort(layer.values)[: np.isfinite(layer.values).sum()]
         if layer.classes:
             present, counts = np.unique(layer.values[order].astype(int), return_counts=True)

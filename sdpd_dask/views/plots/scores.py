@@ -1,4 +1,8 @@
-"""How a fit fared: a backtest's skill by horizon, and where the checks of a diagnosis fail."""
+"""The figures of a backtest and of a diagnosis, for `sdpd.plot` and the report.
+
+A backtest shows each forecaster's skill by horizon, and the coverage of the model's intervals. A
+diagnosis shows maps of where each test rejects.
+"""
 
 import itertools
 from typing import Any

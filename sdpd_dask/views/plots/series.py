@@ -1,4 +1,7 @@
-"""Outputs over time: a forecast's fans, a panel before and after filling, and any other panel."""
+"""The figures of outputs over time: a forecast, a filled panel, or any other panel.
+
+Each has two maps, and below them the series of a few locations that are marked on the maps.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +27,8 @@ def typical_locations(values: np.ndarray, count: int = 3) -> np.ndarray:
     return ranked[np.unique(ranks)] if len(ranked) else ranked
 
 
-class _Sheet:
-    """Some maps side by side, above a chart for each of a few locations, which they mark."""
+class _MapsAndSeries:
+    """A figure with maps on top, and below them an empty chart for each of `locations`."""
 
     def __init__(
         self, shown: Shown, layers: list[Layer], locations: np.ndarray, across: int
@@ -83,7 +86,7 @@ def forecast_locations(shown: Shown) -> np.ndarray:
 
 
 def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> Picture:
-    """`past` has the observed series of the locations, as (location, time)."""
+    """Forecasts with their intervals, after the observations `past`, of shape (location, time)."""
     dataset, times = shown.dataset, _times(shown)
     last = shown.label(dataset[shown.time_dim][-1])
     width = _map_at(shown, dataset["upper"] - dataset["lower"], -1)
@@ -91,12 +94,12 @@ def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> 
         Layer(f"Forecast for {last}", _map_at(shown, dataset["forecast"], -1), units=_units(shown)),
         Layer(f"Width of its {_level(shown)}", width, "light", _units(shown)),
     ]
-    sheet = _Sheet(shown, layers, locations, 3)
+    layout = _MapsAndSeries(shown, layers, locations, 3)
     past = past if past is not None and past.size else None
     if past is not None:
         past = past[:, -max(24, 3 * len(times)) :]
         times = past.get_index(past.dims[1]).append(times)
-    for k, (axes, location) in enumerate(zip(sheet.charts, locations, strict=True)):
+    for k, (axes, location) in enumerate(zip(layout.charts, locations, strict=True)):
         when = time_axis(axes, times)
         centre, lower, upper = (
             shown.at(dataset[name], location).to_numpy() for name in ("forecast", "lower", "upper")
@@ -111,10 +114,11 @@ def forecast(shown: Shown, locations: np.ndarray, past: xr.DataArray | None) -> 
         axes.plot(ahead, centre, "o-", color=BLUE, linewidth=1.4, markersize=3)
     notes = [f"Blue is the forecast, in its {_level(shown)}."]
     notes += ["Black is what was observed."] * (past is not None)
-    return sheet.done(f"Forecast of {shown.subject}", notes)
+    return layout.done(f"Forecast of {shown.subject}", notes)
 
 
 def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
+    """A map before and after filling, and series in which the filled values stand out."""
     dataset, dim = shown.dataset, shown.time_dim
     flags, values = dataset["filled"], shown.main
     counts = xr.Dataset({"by_time": flags.sum(shown.space.dims), "by_place": flags.sum(dim)})
@@ -127,12 +131,12 @@ def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
     after = Layer("After filling", _map_at(shown, values, step), units=_units(shown))
     after = replace(after, limits=after.colour_scale().get_clim())
     observed = np.where(_map_at(shown, flags, step), np.nan, after.values)
-    sheet = _Sheet(
+    layout = _MapsAndSeries(
         shown, [replace(after, title=f"Observed, {when}", values=observed), after], locations, 1
     )
-    for axes, location in zip(sheet.charts, locations, strict=True):
+    for axes, location in zip(layout.charts, locations, strict=True):
         is_filled = shown.at(flags, location).to_numpy().astype(bool)
-        span = _telling_span(is_filled)
+        span = _span_to_draw(is_filled)
         times, is_filled = time_axis(axes, _times(shown)[span]), is_filled[span]
         series = shown.at(values, location)[span].to_numpy()
         axes.plot(times, series, color=RED, lw=0.8)
@@ -148,11 +152,11 @@ def filled(shown: Shown, locations: np.ndarray | None) -> Picture:
     note = "Black is observed, and orange is filled" + f", in its {_level(shown)}" * (
         "lower" in dataset
     )
-    return sheet.done(title, [f"{note}. The maps show a time with a typical number of gaps."])
+    return layout.done(title, [f"{note}. The maps show a time with a typical number of gaps."])
 
 
-def _telling_span(is_filled: np.ndarray, steps: int = 150) -> slice:
-    """The stretch that comes nearest to being one third filled."""
+def _span_to_draw(is_filled: np.ndarray, steps: int = 150) -> slice:
+    """The span of `steps` times in which the share of filled values is nearest to a third."""
     shares = np.convolve(is_filled, np.ones(min(steps, len(is_filled))), "valid") / steps
     start = int(np.where(shares > 0, np.abs(shares - 1 / 3), 1).argmin())
     return slice(start, start + steps)
@@ -167,11 +171,11 @@ def panel(shown: Shown, locations: np.ndarray | None) -> Picture:
         Layer(f"At {shown.label(values[dim][-1])}", last, units=_units(shown)),
         Layer("Standard deviation over time", spread, "light", _units(shown)),
     ]
-    sheet = _Sheet(shown, layers, locations, 1)
-    for axes, location in zip(sheet.charts, locations, strict=True):
+    layout = _MapsAndSeries(shown, layers, locations, 1)
+    for axes, location in zip(layout.charts, locations, strict=True):
         axes.plot(time_axis(axes, _times(shown)), shown.at(values, location), color=BLUE, lw=0.7)
     name = shown.subject if shown.kind != "residuals" else f"Residuals of {shown.subject}"
-    return sheet.done(name if shown.kind != "simulation" else "A simulated panel")
+    return layout.done(name if shown.kind != "simulation" else "A simulated panel")
 
 
 def _spread(values: xr.DataArray, dim: Any) -> xr.DataArray:

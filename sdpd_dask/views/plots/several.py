@@ -1,4 +1,7 @@
-"""Several fits of one result, side by side: the members of an ensemble, or windows of time."""
+"""The figure of a result that holds several fits, such as ensemble members or spans of time.
+
+The fits are drawn side by side on one colour scale, so that they can be compared.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +18,7 @@ _MOST_MAPS = 6
 
 
 def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
-    """A quantity has one colour scale for all fits. Of many, some evenly spread are drawn."""
+    """Maps of the variables `names` for each fit, or for six evenly spaced fits of many."""
     count = shown.count
     title = f"{fits.model_and_subject(shown)}: {count:,} fits"
     if not names and not shown.fit.is_local:
@@ -39,12 +42,12 @@ def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
 
 
 def _on_one_scale(layers: Sequence[Layer]) -> list[Layer]:
-    """With the same colours for the same values, and the same arrows for the same speeds."""
+    """The layers with the same colours for equal values, and the same arrows for equal speeds."""
     values = np.concatenate([layer.values for layer in layers])
     doubts = [layer.doubtful for layer in layers if layer.doubtful is not None]
     whole = replace(layers[0], values=values, doubtful=np.concatenate(doubts) if doubts else None)
     limits = whole.colour_scale().get_clim()
-    fast = max(layer.flow.own_fast() if layer.flow else 0 for layer in layers)
+    fast = max(layer.flow.high_speed() if layer.flow else 0 for layer in layers)
     return [replace(x, limits=limits, flow=x.flow and x.flow._replace(fast=fast)) for x in layers]
 
 
@@ -60,10 +63,8 @@ def _coefficients(shown: Shown, title: str) -> Picture:
     figure = Picture.sized(8, 1.7 * len(terms))
     grid = figure.add_gridspec(len(terms))
     for k, term in enumerate(terms):
-        axes, (values, errors) = (
-            chart(figure, grid[k], term),
-            np.array([r[term] for r in rows], float).T,
-        )
+        axes = chart(figure, grid[k], term)
+        values, errors = np.array([row[term] for row in rows], float).T
         axes.errorbar(range(len(rows)), values, 1.96 * errors, fmt="o", color=BLUE, ms=4)
         axes.set_xticks(
             range(0, len(rows), every), [plain(_named(x), 30) for x, _ in members[::every]]
