@@ -12,15 +12,15 @@ from scipy.sparse import csr_array, diags_array, kronsum
 
 import sdpd_dask as sdpd
 from benchmarks.bench import Bench, Row, timed
-from sdpd_dask.kernels.likelihood.classic import EDGE
-from sdpd_dask.kernels.likelihood.spectrum import Spectrum
+from sdpd_dask.models.classic.kernels.likelihood import EDGE
+from sdpd_dask.models.classic.kernels.spectrum import Spectrum
 
 NAMES = ("lambda0", "lambda1", "lambda2", "sigma2")
 COEFFICIENTS = ((0.3, 0.4, -0.1), (0.6, 0.3, -0.1), (0.85, 0.3, -0.2), (0.95, 0.3, -0.3))
 #: What a W too large to factorise gets, which includes the fewest rounds of probes.
 AS_IF_HUGE = {
-    "kernels.likelihood.traces._LINKS_PROBED": 0,
-    "kernels.likelihood.spectrum.FACTORISED_LIMIT": 0,
+    "models.classic.kernels.traces._LINKS_PROBED": 0,
+    "models.classic.kernels.spectrum.FACTORISED_LIMIT": 0,
 }
 
 
@@ -35,7 +35,7 @@ def fit(truth: xr.Dataset, settings: dict[str, Any]) -> tuple[xr.Dataset, bool]:
     """The fit, and whether it warned. None gathers the regressors, so only the traces differ."""
     settings = settings | {
         "models.classic.estimator._EXACT_VALUES": 0,
-        "kernels.likelihood.spectrum.EXACT_LIMIT": 0,
+        "models.classic.kernels.spectrum.EXACT_LIMIT": 0,
     }
     with ExitStack() as stack, warnings.catch_warnings(record=True, action="always") as caught:
         for name, value in settings.items():
@@ -70,7 +70,7 @@ def run(bench: Bench) -> Iterator[Row]:
     for design, shape in ("rook", (side, side)), ("queen", (side, side)), ("W2", side**2):
         values = eigenvalues(sdpd.weights_matrix(sdpd.simulate(design, shape, 8, model="classic")))
         known = {
-            "kernels.likelihood.spectrum.Spectrum.of": mock.Mock(
+            "models.classic.kernels.spectrum.Spectrum.of": mock.Mock(
                 return_value=Spectrum.of_eigenvalues(values, 1)
             )
         }

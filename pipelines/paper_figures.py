@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.estimation.moments import moments, roots
+from sdpd_dask.kernels.gram import GramFactor
+from sdpd_dask.models.stationary.kernels.section3 import roots
+from sdpd_dask.models.stationary.kernels.series_moments import SeriesMoments
 
 
 def boxes(axes: Axes, runs: pd.DataFrame, column: str, by: str) -> None:
@@ -21,12 +23,12 @@ def profile() -> Figure:
     """λ1 as a function of λ0, with the quadratic's two roots and the truth."""
     truth = sdpd.simulate("W1", 10, 200_000)
     y = np.ascontiguousarray((truth.y - truth.y.mean("time")).values.T)
-    sums = moments(y, sdpd.weights_matrix(truth) @ y)[0]
-    found, figure = roots(sums), Figure(figsize=(10, 3), layout="constrained")
+    covariances = SeriesMoments(y, sdpd.weights_matrix(truth) @ y, GramFactor(list)).covariances
+    found, figure = roots(covariances), Figure(figsize=(10, 3), layout="constrained")
     for axes, i in zip(figure.subplots(1, 3), (5, 7, 1), strict=True):
-        a0, a1, _, b0, b1, c0, c1 = sums[i]
         x = np.linspace(found.lambda0[i].min() - 2, found.lambda0[i].max() + 2, 400)
-        axes.plot(x, (a1 + b1 * x + c1 * x**2) / (a0 + b0 * x + c0 * x**2))
+        variance, lagged = covariances.of_z(x[:, None])
+        axes.plot(x, (lagged / variance)[:, i])
         axes.plot(found.lambda0[i], found.lambda1[i], "ko")
         axes.axvline(truth.lambda0[i], color="grey", linestyle="--")
         axes.axhline(truth.lambda1[i], color="grey", linestyle="--")

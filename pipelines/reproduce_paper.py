@@ -21,10 +21,10 @@ import sdpd_dask as sdpd
 from pipelines import paper_figures
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine.blas import single_threaded
-from sdpd_dask.kernels.estimation.moments import Estimates
-from sdpd_dask.kernels.estimation.root_choice import FactorSelector
-from sdpd_dask.models.protocol.designs import draw_process
-from sdpd_dask.models.stationary.quadratic import estimate
+from sdpd_dask.kernels.gram import GramFactor
+from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.protocol.simulated import draw_process
+from sdpd_dask.models.stationary.quadratic import from_series
 from sdpd_dask.verbs.keywords import SIMULATE
 
 DESIGNS, SIZES, LENGTHS = ("W1", "W2", "W3"), (10, 50, 100, 500), (50, 100, 500, 1000)
@@ -33,7 +33,7 @@ CELL = ["W", "T", "p"]
 
 def fit(y: np.ndarray, weights: np.ndarray) -> Estimates:
     """The kernel that `sdpd.fit` runs on each tile, for one small panel (p, T)."""
-    return estimate(y, weights @ y, np.zeros(len(y), bool), FactorSelector(lambda: [y]))
+    return from_series(y, weights @ y, np.zeros(len(y), bool), GramFactor(lambda: [y]))
 
 
 def first_row(weights: np.ndarray, lambda0: np.ndarray, lambda1: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def transition_errors(
     quietly = warnings.catch_warnings(action="ignore", category=sdpd.SdpdWarning)
     with dask.config.set(scheduler="sync"), quietly:
         rows = {
-            "known W": first_row(weights, known.lambda0, known.lambda1),
+            "known W": first_row(weights, known["lambda0"], known["lambda1"]),
             "estimated W": sdpd.transition_matrix(sdpd.fit(y.T, "correlation"), 0)[0],
             "all zeros": 0,
         }
@@ -72,10 +72,10 @@ def replicate(design: str, steps: int, p: int, draw: int, replications: int) -> 
             found = fit(y := np.ascontiguousarray((panel - panel.mean(axis=0)).T), weights)
             row = {"W": design, "T": steps, "p": p, "draw": draw}
             for name in ("lambda0", "lambda1"):
-                errors = getattr(found, name) - getattr(process, name)
+                errors = found[name] - getattr(process, name)
                 row |= {f"ae_{name}": errors.mean(), f"ase_{name}": np.mean(errors**2)}
                 for i in range(max(p - 4, 0), p):
-                    row[f"{name} {i + 1 - p}"] = getattr(found, name)[i]
+                    row[f"{name} {i + 1 - p}"] = found[name][i]
                     row[f"true {name} {i + 1 - p}"] = getattr(process, name)[i]
             if design == "W1" and p >= 100:
                 row |= transition_errors(y, weights, found, truth)

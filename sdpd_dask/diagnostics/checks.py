@@ -243,13 +243,13 @@ def _weights(fit: Model) -> Check:
 
 
 def _rank_bound(links: csr_array) -> int:
-    """W falls into blocks that share no row or column, and none has more rank than either side."""
+    """W falls into groups that share no row or column, and none has more rank than either side."""
     size = links.shape[0]
     starts = np.r_[links.indptr, np.full(size, links.nnz)]
     graph = csr_array((links.data, links.indices + size, starts), shape=(2 * size,) * 2)
-    count, block = connected_components(graph, directed=False)
+    count, group = connected_components(graph, directed=False)
     return int(
-        np.minimum(*(np.bincount(side, minlength=count) for side in np.split(block, 2))).sum()
+        np.minimum(*(np.bincount(side, minlength=count) for side in np.split(group, 2))).sum()
     )
 
 

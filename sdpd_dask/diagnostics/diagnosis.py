@@ -12,10 +12,10 @@ import xarray as xr
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.diagnostics.checks import Check, all_checks
 from sdpd_dask.diagnostics.hypotheses import PValues, run_tests
+from sdpd_dask.diagnostics.kernels.local import FEWEST_PAIRS, adjusted, unit_root
 from sdpd_dask.diagnostics.placebo import run_placebo
 from sdpd_dask.diagnostics.recommendation import recommendation
 from sdpd_dask.engine import Engine
-from sdpd_dask.kernels.hypotheses.local import FEWEST_PAIRS, adjusted, unit_root
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import on_grid

@@ -1,6 +1,6 @@
 """Planning tiles, and running passes over them on dask.
 
-A *tile* is a block of locations with all their times, and its *halo* is their neighbours in other
+A *tile* is a group of locations with all their times, and its *halo* is their neighbours in other
 tiles. A *pass* is a function from a `Tile` and some inputs to the kinds of output in `outputs`.
 Only this package knows where the bytes live in between.
 """
@@ -13,8 +13,6 @@ from sdpd_dask.engine.outputs import (
     Sent,
     SentFar,
     Summed,
-    as_arrays,
-    joined,
 )
 from sdpd_dask.engine.planner import Needs, Plan
 from sdpd_dask.engine.run import Run
@@ -22,5 +20,5 @@ from sdpd_dask.engine.tile import Tile
 
 __all__ = [
     "Engine", "Kept", "KeptMaps", "Listed", "Needs", "Plan", "Run", "Sent", "SentFar", "Summed",
-    "Tile", "as_arrays", "joined",
+    "Tile",
 ]  # fmt: skip

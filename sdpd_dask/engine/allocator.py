@@ -37,7 +37,7 @@ def _raised_thresholds() -> Iterator[None]:
         or "MALLOC_MMAP_THRESHOLD_" in os.environ
         or platform.libc_ver()[0] != "glibc"
     ):
-        # Left alone, glibc reuses blocks up to the size of the largest that it has had to unmap.
+        # Left alone, glibc reuses allocations as large as the largest that it has unmapped.
         np.empty(_CHUNK_BYTES, np.uint8)
         yield
         return

@@ -1,4 +1,7 @@
-"""Σ0 and Σ1 as lazy dask arrays of blocks. Being p × p, they are no pass over tiles."""
+"""Σ0 and Σ1 as lazy dask arrays, for the function `covariance`.
+
+They are p × p, so they are no pass over tiles: dask computes each chunk from two groups of series.
+"""
 
 import warnings
 from typing import Any
@@ -9,9 +12,9 @@ import numpy as np
 
 from sdpd_dask.engine.parts import fetch, missing_codes
 from sdpd_dask.engine.tiling import reading_grid
-from sdpd_dask.kernels.estimation.covariances import (
+from sdpd_dask.kernels.covariances import (
     VALIDATION_SAMPLE,
-    covariance_block,
+    covariances_between,
     thresholded,
     validated_threshold,
 )
@@ -20,8 +23,8 @@ from sdpd_dask.kernels.status import Status
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.sources import lengths, windows
 
-#: Locations along each side of a block, which then takes 32 MiB if it is dense.
-BLOCK = 2048
+#: Locations along each side of a chunk, which then takes 32 MiB if it is dense.
+SIDE = 2048
 _SERIES_VALUES = 1 << 22
 
 
@@ -36,35 +39,35 @@ def lazy_covariance(
     numbers = dask.array.arange(panel.space.size, chunks=y.chunks[0])
     settings: dict[str, Any] = {"lag": lag, "level": level, "dense": dense or level is None}
     nothing = np.empty((0, 4)), np.arange(0)
-    # dask remarks that n blocks of series become n² blocks, which is the purpose.
+    # dask remarks that n chunks of series become n² chunks, which is the purpose.
     with warnings.catch_warnings(action="ignore", category=dask.array.PerformanceWarning):
         values = dask.array.blockwise(
-            _block, "ij", y, "it", numbers, "i", y, "jt", numbers, "j", concatenate=True,
-            meta=_block(*nothing, *nothing, **settings), **settings,
+            _submatrix, "ij", y, "it", numbers, "i", y, "jt", numbers, "j", concatenate=True,
+            meta=_submatrix(*nothing, *nothing, **settings), **settings,
         )  # fmt: skip
     return values, level
 
 
 def _anomalies(panel: Panel, seasons: Seasons) -> dask.array.Array:
-    """As (p, T), in blocks of whole series."""
+    """As (p, T), in chunks of whole series."""
     source, grid = panel.source, reading_grid(panel.source.edges, _SERIES_VALUES)
     pieces = np.empty([len(edges) - 1 for edges in grid], object)
-    for k, (window, block) in enumerate(zip(windows(grid), source.loaders(grid), strict=True)):
+    for k, (window, loader) in enumerate(zip(windows(grid), source.loaders(grid), strict=True)):
         shape = lengths(window)
         if not source.portable:  # Tasks would each carry the whole of an array in memory.
-            block = block() if not source.costly else block
-        read = dask.delayed(_window, pure=False)(block, shape, source.dtype)
+            loader = loader() if not source.costly else loader
+        read = dask.delayed(_window, pure=False)(loader, shape, source.dtype)
         pieces.flat[k] = dask.array.from_delayed(read, shape, source.dtype)
     stored = dask.array.block(pieces.tolist()).reshape(len(panel.time.slots), -1)
-    size = max(1, min(BLOCK, _SERIES_VALUES // panel.time.steps))
+    size = max(1, min(SIDE, _SERIES_VALUES // panel.time.steps))
     stored = stored.rechunk((-1, size), method="tasks").T
     settings = (panel.time.slots, seasons, missing_codes(panel.missing_values, source.dtype))
     chunks = (stored.chunks[0], (panel.time.steps,))
     return stored.map_blocks(_centred, settings, chunks=chunks, meta=np.empty((0, 0)))
 
 
-def _window(block: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    return fetch(block, dtype).reshape(shape)
+def _window(loader: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return fetch(loader, dtype).reshape(shape)
 
 
 def _centred(stored: np.ndarray, settings: Any) -> np.ndarray:
@@ -77,19 +80,19 @@ def _centred(stored: np.ndarray, settings: Any) -> np.ndarray:
     return y
 
 
-def _block(
+def _submatrix(
     left: Any, rows: Any, right: Any, columns: Any, lag: int, level: float | None, dense: bool
 ) -> Any:
     kept = [np.flatnonzero(~np.isnan(y).all(axis=1)) for y in (left, right)]
-    found, shape = covariance_block(left[kept[0]], right[kept[1]], lag), (len(left), len(right))
+    found, shape = covariances_between(left[kept[0]], right[kept[1]], lag), (len(left), len(right))
     if level is not None:
         thresholded(found, level, rows[kept[0]], columns[kept[1]], lag)
     if dense:
         if found.shape == shape:
             return found
-        block = np.full(shape, np.nan if level is None else 0.0)
-        block[np.ix_(*kept)] = found
-        return block
+        full = np.full(shape, np.nan if level is None else 0.0)
+        full[np.ix_(*kept)] = found
+        return full
     import sparse
 
     i, j = np.nonzero(found)

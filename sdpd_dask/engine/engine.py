@@ -75,7 +75,7 @@ class Engine:
     def plan(self, panel: Panel, links: Links | None, needs: Needs) -> Plan:
         """A plan that the workers, this machine's memory and the scratch disk can all hold.
 
-        Covariates are read by the panel's own chunks.
+        Covariates are read in the same windows as the panel.
         """
         root, free, panels = self._root, math.inf, [panel, *panel.covariates]
         if root.is_local:
@@ -89,17 +89,11 @@ class Engine:
             reachable=self.runner.shares_memory or all(one.source.portable for one in panels),
             variables=len(panels),
             costly=any(one.source.costly for one in panels),
-            in_files=bool(panel.source.places),
         )
         # A copy of a local input pays off only while the system can keep it in its file cache.
         is_remote = any(not place.is_local for place in panel.source.places)
         spare = free / 2 if is_remote else min(free / 4, machine_memory() / 8)
-        budget = replace(
-            self.runner.budget(),
-            spare_bytes=spare,
-            free_bytes=free / 2,
-            has_output=self._has_output,
-        )
+        budget = replace(self.runner.budget(), spare_bytes=spare, has_output=self._has_output)
         found = plan(geometry, links, needs, budget)
         if found.driver_bytes > machine_memory():
             raise ResourceError(

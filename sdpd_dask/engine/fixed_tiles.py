@@ -1,4 +1,7 @@
-"""Runs whose tiles are given, for work whose result would otherwise depend on the planner's."""
+"""A plan whose tiles are given by the caller, and not chosen by the planner.
+
+Careful filling solves a system on each tile, so its result would otherwise depend on the memory.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Reading what the tiles kept by location or by window of the grid, in any process."""
+"""Reading back what the tiles kept, by location or by window of the grid, in any process.
+
+This is how a large result reaches its store without passing through the driver.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +21,10 @@ _Reader = Callable[[int, int, int, int], np.ndarray]
 
 @dataclass(frozen=True)
 class Gatherer:
-    """It pickles small: of a tiling that is not boxes, it holds only the file of the positions."""
+    """Finds a location's row among the tiles' files.
+
+    It goes to workers, so it stays small: a tiling that is not boxes is held as a file's name.
+    """
 
     shape: tuple[int, ...]
     offsets: np.ndarray
@@ -82,10 +88,10 @@ class Gatherer:
         tiles = np.searchsorted(self.offsets, positions[order], side="right") - 1
         rows = positions[order] - self.offsets[tiles]
         apart = (np.diff(tiles) > 0) | (np.diff(rows) * width > 1 << 16)
-        for run in np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1):
-            k, first = int(tiles[run[0]]), rows[run[0]]
-            piece = read(k, self.offsets[k + 1] - self.offsets[k], first, rows[run[-1]] + 1)
-            found[..., order[run]] = piece[..., rows[run] - first]
+        for group in np.split(np.arange(len(rows)), np.flatnonzero(apart) + 1):
+            k, first = int(tiles[group[0]]), rows[group[0]]
+            piece = read(k, self.offsets[k + 1] - self.offsets[k], first, rows[group[-1]] + 1)
+            found[..., order[group]] = piece[..., rows[group] - first]
 
     def _positions(self, locations: np.ndarray) -> np.ndarray:
         if isinstance(self.order, Boxes):

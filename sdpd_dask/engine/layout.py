@@ -1,5 +1,6 @@
-"""What tells each task which locations it has, and where its values and its neighbours are.
+"""The layout files, which tell each task its locations, its rows of W and where its halo lies.
 
+The driver writes them to scratch before the first pass, so that the task graph need not carry them.
 For boxes of a grid whose W is a stencil, or that have no W, one small file serves all tiles, and
 each works out the rest. With any other W, the driver writes a file for each tile.
 """
@@ -103,6 +104,7 @@ def _links_among(matrix: csr_array, tiling: Tiling, tile: int, halo: np.ndarray)
 
 
 def at_once(write: Callable[[int], None], count: int) -> None:
+    """Call `write` with each number under `count`, on a few threads."""
     if count == 1:
         write(0)
         return
@@ -111,7 +113,7 @@ def at_once(write: Callable[[int], None], count: int) -> None:
 
 
 class Layout:
-    """Those files, as a task reads them."""
+    """The layout files, as a task reads them."""
 
     def __init__(self, folder: Place) -> None:
         self.folder, self.common = folder, load(folder / "common")
@@ -128,6 +130,8 @@ class Layout:
 
 
 class TileLayout(Layout):
+    """One tile's part of the layout. `near` is its halo; `far` all within `Needs.reach` links."""
+
     def __init__(self, folder: Place, index: int) -> None:
         super().__init__(folder)
         self.index, self.locations = index, self.locations_of(index)

@@ -18,7 +18,7 @@ CHUNK_VALUES = 1 << 19
 
 
 def chunks_of(shape: tuple[int, ...], beside: int = 1) -> tuple[int, ...]:
-    """Runs of the last dimensions, where each value comes with `beside` in further dimensions."""
+    """Chunks that fill the last dimensions first. Further dimensions add `beside` values a cell."""
     chunks, room = [], CHUNK_VALUES // beside
     for size in reversed(shape):
         chunks.append(max(1, min(size, room)))
@@ -27,32 +27,37 @@ def chunks_of(shape: tuple[int, ...], beside: int = 1) -> tuple[int, ...]:
 
 
 def lazy_array(
-    block: Callable[..., np.ndarray], chunks: Any, shape: tuple[int, ...], dtype: Any
+    read_window: Callable[..., np.ndarray], chunks: Any, shape: tuple[int, ...], dtype: Any
 ) -> dask.array.Array:
+    """A dask array whose chunks come from ``read_window(*slices)``."""
     sizes, name = dask.array.core.normalize_chunks(chunks, shape), f"kept-{uuid.uuid4().hex}"
-    places, read = np.ndindex(*map(len, sizes)), partial(_read, block)
+    places, read = np.ndindex(*map(len, sizes)), partial(_read, read_window)
     windows = zip(places, dask.array.core.slices_from_chunks(sizes), strict=True)
     graph = {(name, *place): (partial(read, window),) for place, window in windows}
     return dask.array.Array(graph, name, sizes, meta=np.empty((0,) * len(shape), dtype))
 
 
 def lazy_if_large(
-    block: Callable[..., np.ndarray], chunks: tuple[int, ...], shape: tuple[int, ...], dtype: Any
+    read_window: Callable[..., np.ndarray],
+    chunks: tuple[int, ...],
+    shape: tuple[int, ...],
+    dtype: Any,
 ) -> Any:
+    """As `lazy_array`, but read at once if it has only one chunk."""
     if math.prod(chunks) >= math.prod(shape):
-        return _read(block, tuple(slice(0, length) for length in shape))
-    return lazy_array(block, chunks, shape, dtype)
+        return _read(read_window, tuple(slice(0, length) for length in shape))
+    return lazy_array(read_window, chunks, shape, dtype)
 
 
 def lazy_together(
-    block: Callable[[slice], tuple[np.ndarray, ...]], length: int, dtypes: Sequence[Any]
+    read_window: Callable[[slice], tuple[np.ndarray, ...]], length: int, dtypes: Sequence[Any]
 ) -> list[Any]:
     """As `lazy_if_large`, for arrays of one dimension whose chunks are made by the same call."""
     if length <= CHUNK_VALUES:
-        return list(block(slice(0, length)))
+        return list(read_window(slice(0, length)))
     sizes, name = dask.array.core.normalize_chunks(CHUNK_VALUES, (length,)), uuid.uuid4().hex
     spans = [span for (span,) in dask.array.core.slices_from_chunks(sizes)]
-    shared = {(name, k): (partial(_marked, block, span),) for k, span in enumerate(spans)}
+    shared = {(name, k): (partial(_marked, read_window, span),) for k, span in enumerate(spans)}
     arrays = []
     for number, dtype in enumerate(dtypes):
         own = f"kept-{number}-{name}"
@@ -61,22 +66,22 @@ def lazy_together(
     return arrays
 
 
-def _marked(block: Callable[..., Any], *spans: slice) -> Any:
+def _marked(read_window: Callable[..., Any], *spans: slice) -> Any:
     with marking_errors():
-        return block(*spans)
+        return read_window(*spans)
 
 
-def _read(block: Callable[..., np.ndarray], window: tuple[slice, ...]) -> np.ndarray:
-    return _marked(block, *window).reshape(lengths(window))
+def _read(read_window: Callable[..., np.ndarray], window: tuple[slice, ...]) -> np.ndarray:
+    return _marked(read_window, *window).reshape(lengths(window))
 
 
 def writing_tasks(arrays: Iterable[tuple[dask.array.Array, Any]]) -> list[Task]:
-    """A task for each chunk of each target, which is a Zarr array, so that no two share one."""
+    """One task for each chunk of each Zarr target: two writers of a chunk would lose data."""
     tasks = []
     for array, target in arrays:
         chunked = array.rechunk(target.chunks)
         windows = dask.array.core.slices_from_chunks(chunked.chunks)
-        blocks = chunked.to_delayed(optimize_graph=False).ravel()
-        for window, block in zip(windows, blocks, strict=True):
-            tasks.append(Task(partial(target.__setitem__, window), (block,)))
+        pieces = chunked.to_delayed(optimize_graph=False).ravel()
+        for window, piece in zip(windows, pieces, strict=True):
+            tasks.append(Task(partial(target.__setitem__, window), (piece,)))
     return tasks

@@ -1,14 +1,15 @@
 """What a pass may return: values summed over tiles, kept for each location, or sent next door.
 
-A pass returns one of these, or a tuple or NamedTuple of them, and says so in its return
-annotation. `Run.map` then returns that same type for the panel as a whole. There, a sum holds its
-total. What is kept or sent holds only an address, to be handed to a later pass.
+A pass returns one of these outputs, None, or a tuple or NamedTuple of them. `Run.map` returns the
+same structure for the panel as a whole. There, a sum holds its total. What is kept or sent holds
+only an address in scratch, to be handed to a later pass.
 
-The value in an output is an array, or a NamedTuple of arrays in which some may be None.
+The value in an output is an array, a dict of arrays, or a NamedTuple of arrays and Nones.
 """
 
 import itertools
 import math
+import sys
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -22,35 +23,38 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Output(Generic[T]):
+class PassOutput(Generic[T]):
     value: T
 
 
-class Summed(Output[T]):
+class Summed(PassOutput[T]):
     """Added up over the tiles, in a fixed order."""
 
 
-class Listed(Output[T]):
+class Listed(PassOutput[T]):
     """A few rows from each tile, which are joined into one array."""
 
 
 class Address(NamedTuple):
-    """Each tile has one file in `folder` for all that it keeps, with array after array."""
+    """Where some kept arrays lie.
+
+    Each tile has one file in `folder` for all that it keeps in a pass, with array after array.
+    """
 
     folder: Place
     #: The bytes that a location has in that file ahead of these arrays.
     before: int
     #: By name, an array of no locations that has the type and the further dimensions.
     like: Mapping[str, np.ndarray]
-    #: The declared type of the value.
-    kind: Any
+    #: The type of the value: dict, or a NamedTuple. It does not matter for a lone array.
+    kind: type
 
     @property
     def width(self) -> int:
         return sum(map(row_bytes, self.like.values()))
 
     def of(self, name: str) -> "Address":
-        """That of one of its arrays."""
+        """The address of one of these arrays."""
         earlier = itertools.takewhile(name.__ne__, self.like)
         before = self.before + sum(row_bytes(self.like[other]) for other in earlier)
         return Address(self.folder, before, {"": self.like[name]}, np.ndarray)
@@ -72,7 +76,7 @@ class Address(NamedTuple):
         return (self.folder / str(tile)).read_into(rows, size * self.before + start * self.width)
 
 
-class Kept(Output[T]):
+class Kept(PassOutput[T]):
     """A row for each of the tile's own locations. See `Tile.own` and `Run.collect`."""
 
     @property
@@ -80,15 +84,11 @@ class Kept(Output[T]):
         return typing.cast("Address", self.value)
 
     def field(self, name: str) -> "Kept[np.ndarray]":
-        """One array of a NamedTuple that was kept."""
+        """One of several named arrays that were kept."""
         return Kept[Any](self.address.of(name))
 
-    def by_name(self) -> "Kept[dict[str, np.ndarray]]":
-        """The same as a dict, for a pass that takes a NamedTuple of any type."""
-        return Kept[Any](self.address._replace(kind=dict))
 
-
-class KeptMaps(Output[T]):
+class KeptMaps(PassOutput[T]):
     """As `Kept`, for a (locations, maps) array that is read a map at a time, by `Run.one_map`."""
 
     @property
@@ -96,7 +96,7 @@ class KeptMaps(Output[T]):
         return typing.cast("Address", self.value)
 
 
-class Sent(Output[T]):
+class Sent(PassOutput[T]):
     """An array of which other tiles get their halo's rows, by `Tile.fill_halo`.
 
     Only the rows `Tile.border` are looked at.
@@ -127,44 +127,61 @@ def row_bytes(array: np.ndarray) -> int:
     return array.itemsize * math.prod(array.shape[1:])
 
 
-def outputs_in(returned: Any, path: str = "0") -> Iterator[tuple[str, Output[Any]]]:
+def outputs_in(returned: Any, path: str = "0") -> Iterator[tuple[str, PassOutput[Any]]]:
     """Each output of a pass, with its place among the tuples, such as "0.2.1"."""
-    if isinstance(returned, Output):
+    if isinstance(returned, PassOutput):
         yield path, returned
     elif returned is not None:
         for k, part in enumerate(returned):
             yield from outputs_in(part, f"{path}.{k}")
 
 
-def rebuilt(hint: Any, output: Callable[[Any, Any, str], Any], path: str = "0") -> Any:
-    """A value of a pass's return type, with `output(its class, its value's type, path)` inside."""
-    kind, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
-    if hint in (None, type(None)):
+def outline_of(returned: Any) -> Any:
+    """The structure of what a pass returned, as JSON. A task stores it beside the arrays."""
+    if returned is None:
         return None
-    if type(None) in arguments and kind is not tuple:  # Of X | None, `output` knows which it is.
-        return rebuilt(next(a for a in arguments if a is not type(None)), output, path)
-    if issubclass(kind, Output):
-        return output(kind, arguments[0], path)
-    parts = arguments if kind is tuple else typing.get_type_hints(kind).values()
-    values = [rebuilt(part, output, f"{path}.{k}") for k, part in enumerate(parts)]
-    return tuple(values) if kind is tuple else kind(*values)
+    if isinstance(returned, PassOutput):
+        return {"output": type(returned).__name__, "type": _type_name(returned.value)}
+    return {"parts": [*map(outline_of, returned)], "type": _type_name(returned)}
+
+
+def rebuilt(outline: Any, output: Callable[[Any, type, str], Any], path: str = "0") -> Any:
+    """That structure again, with `output(class, type of value, path)` for each output."""
+    if outline is None:
+        return None
+    kind = _type_named(outline["type"])
+    if "output" in outline:
+        return output(_OUTPUTS[outline["output"]], kind, path)
+    parts = [rebuilt(part, output, f"{path}.{k}") for k, part in enumerate(outline["parts"])]
+    return tuple(parts) if kind is tuple else kind(*parts)
+
+
+_OUTPUTS = {kind.__name__: kind for kind in (Summed, Listed, Kept, KeptMaps, Sent, SentFar)}
+
+
+def _type_name(value: Any) -> str:
+    kind = type(value) if isinstance(value, tuple | dict) else np.ndarray
+    return f"{kind.__module__}:{kind.__name__}"
+
+
+def _type_named(name: str) -> Any:
+    """Only a container from a module that is loaded already, so a scratch file can run no code."""
+    module, _, attribute = name.partition(":")
+    kind = vars(sys.modules[module])[attribute]
+    if kind not in (tuple, dict, np.ndarray) and not hasattr(kind, "_fields"):
+        raise TypeError(f"a pass may hold its arrays in a dict or a NamedTuple, and not in {name}")
+    return kind
 
 
 def as_arrays(value: Any) -> dict[str, np.ndarray]:
-    """A NamedTuple's arrays by name. A lone array has the name ""."""
+    """The arrays of a dict or a NamedTuple, by name. A lone array has the name ""."""
     named = value._asdict() if hasattr(value, "_asdict") else value
     named = named if isinstance(named, dict) else {"": named}
     return {name: np.asarray(array) for name, array in named.items() if array is not None}
 
 
 def from_arrays(kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    if (typing.get_origin(kind) or kind) is dict:
+    """The reverse of `as_arrays`, for a value of the type `kind`."""
+    if kind is dict:
         return dict(arrays)
     return arrays[""] if "" in arrays else kind(*map(arrays.get, kind._fields))
-
-
-def joined(batches: typing.Iterable[T]) -> T:
-    """The NamedTuples of consecutive batches of locations, as one."""
-    parts: list[Any] = list(batches)
-    fields = zip(*parts, strict=True)
-    return type(parts[0])(*(None if f[0] is None else np.concatenate(f) for f in fields))

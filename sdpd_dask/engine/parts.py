@@ -1,4 +1,7 @@
-"""Windows of the input as plain arrays."""
+"""Turning a loader of the input (see `Source.loaders`) into plain arrays of (times, locations).
+
+A loader is a function that reads one window, or the window itself once dask has computed it.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -24,25 +27,25 @@ class Part(NamedTuple):
         return cls(slice(0, len(values)), np.arange(values.shape[1], dtype=np.int32), values)
 
 
-def fetch(block: Any, dtype: np.dtype) -> np.ndarray:
+def fetch(loader: Any, dtype: np.dtype) -> np.ndarray:
     """A window of the input as (times, locations), from its reader or as dask delivered it."""
-    values = block() if callable(block) else block
+    values = loader() if callable(loader) else loader
     return np.asarray(dense(values, dtype), dtype).reshape(values.shape[0], -1)
 
 
-def parts_of(block: Any, dtype: np.dtype) -> Iterator[Part]:
-    """The same in parts if its reader allows, so that the window is never put together."""
-    if not isinstance(block, Divisible):
-        yield Part.whole(fetch(block, dtype))
+def parts_of(loader: Any, dtype: np.dtype) -> Iterator[Part]:
+    """A window in parts, if its reader allows that, so that it is never held twice."""
+    if not isinstance(loader, Divisible):
+        yield Part.whole(fetch(loader, dtype))
         return
-    shape = [int(edges[-1]) for edges in block.edges[1:]]
-    for window in windows(reading_grid(block.edges, _PART_VALUES)):
-        yield Part(window[0], numbers_in(window[1:], shape), fetch(block.part(window), dtype))
+    shape = [int(edges[-1]) for edges in loader.edges[1:]]
+    for window in windows(reading_grid(loader.edges, _PART_VALUES)):
+        yield Part(window[0], numbers_in(window[1:], shape), fetch(loader.part(window), dtype))
 
 
-def computed(block: Any) -> Any:
-    """A block for `fetch` in this process, where no scheduler has delivered it."""
-    return block.compute() if hasattr(block, "dask") else block
+def computed(loader: Any) -> Any:
+    """A loader for `fetch` in this process, where no scheduler has delivered it."""
+    return loader.compute() if hasattr(loader, "dask") else loader
 
 
 def missing_codes(values: Sequence[float], dtype: np.dtype) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""The planner: shapes, chunks and a memory budget in; tiles out. It reads and writes nothing."""
+"""The planner: how to cut a panel into tiles so that every task fits in memory.
+
+It takes shapes, stored chunks, a model's `Needs` and a memory `Budget`, and gives a `Plan` with its
+projected memory and scratch space. It reads and writes nothing.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,12 +30,8 @@ SMALL_BYTES = 4 * MiB
 PROCESS_BYTES = 330 * MiB
 #: A worker pauses at 80% of its limit, so plans stay below that.
 USABLE_SHARE = 0.78
-#: Reading holds the stored bytes, the decoded chunks, and the assembled block.
+#: Reading holds the stored bytes, the decoded chunks, and the assembled window.
 _READ_COPIES = 3
-#: A tile that would set aside more than this share of its series is read again instead.
-MOST_SET_ASIDE = 0.4
-#: Two tiles go ahead for that, and are read twice. It pays only among so many.
-_FEWEST_TILES = 12
 _DRIVER_BYTES_PER_LOCATION = 130
 _DRIVER_BYTES_PER_LINK = 42
 _DRIVER_BYTES_PER_TILE = 40_000
@@ -50,8 +50,6 @@ class Geometry:
     variables: int = 1
     #: Whether reading the input again costs more than reading a plain copy of it.
     costly: bool = False
-    #: Whether the input lies in files, which a task need not read just because it could.
-    in_files: bool = False
 
     @property
     def locations(self) -> int:
@@ -82,8 +80,6 @@ class Needs:
     #: How many links far `SentFar` goes, and the bytes that each location sends so.
     reach: int = 0
     far_bytes: int = 0
-    #: Whether the model can save a reading by `Tile.set_aside`, if the plan allows it.
-    sets_aside: bool = False
 
     @classmethod
     def usual(cls, *passes: str, seasons: int, work: int = 0, exchanged: int = 0) -> "Needs":
@@ -109,9 +105,8 @@ class Budget:
     slots: int
     #: Whether that process is the driver, which also holds W and the results.
     is_driver: bool
-    #: Disk space that may be spent on a copy of the whole input, and on a part of it.
+    #: Disk space that may be spent on a copy of the whole input.
     spare_bytes: float = 0
-    free_bytes: float = 0
     #: Whether tasks write the results to a store, so that the driver never holds them.
     has_output: bool = False
 
@@ -140,18 +135,9 @@ class Plan:
         return worthwhile and self.geometry.panel_bytes <= self.budget.spare_bytes
 
     @property
-    def sets_aside(self) -> bool:
-        """Whether the first pass may try to spare the second from reading the input again."""
-        rereads = self.geometry.in_files and not (self.staged or self.keeps)
-        is_able = self.needs.sets_aside and self.stencil is not None
-        has_room = MOST_SET_ASIDE * self.geometry.panel_bytes <= self.budget.free_bytes
-        return rereads and is_able and has_room and len(self.tiling) >= _FEWEST_TILES
-
-    @property
     def digest(self) -> str:
         """Scratch files serve only a plan with the same digest."""
-        ways = self.staged, self.keeps, self.sets_aside
-        return digest(self.needs.passes, *ways, *self.tiling.defining, *self.grid)
+        return digest(self.needs.passes, self.staged, self.keeps, *self.tiling.defining, *self.grid)
 
     @property
     def halo_locations(self) -> int:
@@ -205,8 +191,6 @@ class Plan:
     def scratch_bytes(self) -> int:
         return (
             (self.staged or self.keeps) * self.geometry.panel_bytes
-            + self.sets_aside * int(MOST_SET_ASIDE * self.geometry.panel_bytes)
-            + self.sets_aside * self.geometry.locations * self.needs.scratch_per_location
             + self.halo_locations * (self.geometry.series_bytes + self.needs.exchanged_bytes)
             + int(self.far.halo_sizes.sum()) * self.needs.far_bytes
             + len(self.tiling) * self.needs.scratch_per_tile

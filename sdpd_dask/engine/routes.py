@@ -1,6 +1,6 @@
-"""Which rows each tile needs from the others, and where it finds them.
+"""The exchange of halos: which rows each tile needs from the others, and where it finds them.
 
-A sender writes one file, with a run of rows for each receiver in turn. A receiver reads its run
+A sender writes one file, with a group of rows for each receiver in turn. A receiver reads its group
 from each sender's file, so nobody reads more than it needs.
 """
 
@@ -25,10 +25,10 @@ class Route(NamedTuple):
 
     #: The locations that it receives, in the order in which they come.
     halo: np.ndarray = _NO_ROWS
-    #: Its own row numbers, in the order in which it writes them, and the lengths of the runs.
+    #: Its own row numbers, in the order in which it writes them, and each receiver's count.
     sent: np.ndarray = _NO_ROWS
-    runs: np.ndarray = _NO_ROWS
-    #: (sender, first row in its file, rows) for each run that it reads.
+    counts: np.ndarray = _NO_ROWS
+    #: (sender, first row in its file, rows) for each group that it reads.
     received: np.ndarray = np.empty((0, 3), np.int64)
 
 
@@ -42,13 +42,13 @@ class ListedRoutes:
         self.sent_sizes, self.received = np.zeros(len(senders), int), []
         self.halo_sizes = np.array([len(positions) for positions in wanted])
         for positions in wanted:
-            cuts, runs = np.searchsorted(positions, senders.offsets), []
+            cuts, groups = np.searchsorted(positions, senders.offsets), []
             for k in np.flatnonzero(np.diff(cuts)):
                 rows = positions[cuts[k] : cuts[k + 1]] - np.int32(senders.offsets[k])
-                runs.append((k, self.sent_sizes[k], len(rows)))
+                groups.append((k, self.sent_sizes[k], len(rows)))
                 self.outgoing[k].append(rows)
                 self.sent_sizes[k] += len(rows)
-            self.received.append(np.array(runs, np.int64).reshape(-1, 3))
+            self.received.append(np.array(groups, np.int64).reshape(-1, 3))
 
     @classmethod
     def within(cls, hops: int, tiling: Tiling, links: csr_array) -> "ListedRoutes":
@@ -66,7 +66,7 @@ class ListedRoutes:
         return cls(tiling, found)
 
     def sending(self, tile: int) -> Route:
-        return _with_runs(Route(), self.outgoing[tile])
+        return _sending(Route(), self.outgoing[tile])
 
     def __getitem__(self, tile: int) -> Route:
         halo = self.senders.order[self.wanted[tile]]
@@ -76,13 +76,13 @@ class ListedRoutes:
 class BoxRoutes:
     """For boxes of a grid whose W is a stencil. They follow from the axes, so any task has them.
 
-    A tile's halo is a frame that is `hops` cells wide.
+    A tile's halo is a frame that is `hops` cells wide. Along each axis, the boxes form *bands*.
     """
 
     def __init__(self, hops: int, boxes: Boxes, stencil: Stencil | None) -> None:
         self.boxes = boxes
         self.corners = hops > 1 or bool(stencil and stencil.corners)
-        #: For each axis, rows of a block, another block, and a position there near the first.
+        #: For each axis, rows of (a band, another band, a position in the other near the first).
         self.near = [np.empty((0, 3), int)] * len(boxes.edges)
         if stencil and len(boxes) > 1:
             self.near = [_near(*axis, hops) for axis in zip(boxes.edges, stencil.axes, strict=True)]
@@ -109,7 +109,7 @@ class BoxRoutes:
 
     @cached_property
     def _lent(self) -> list[dict[int, dict[int, Sequence[int]]]]:
-        """For each axis, receiving block and sending block: the positions that pass."""
+        """By axis, receiving band and sending band: the positions that are sent."""
         found = []
         for edges, near in zip(self.boxes.edges, self.near, strict=True):
             spans = enumerate(itertools.pairwise(edges.tolist()))
@@ -137,25 +137,25 @@ class BoxRoutes:
             first = sum(math.prod(map(len, positions)) for positions in earlier)
             received.append((np.ravel_multi_index(other, self.boxes.counts), first, len(halo[-1])))
         route = Route(np.concatenate(halo), received=np.array(received, np.int64).reshape(-1, 3))
-        return _with_runs(route, outgoing)
+        return _sending(route, outgoing)
 
 
 Routes = ListedRoutes | BoxRoutes
 
 
-def _with_runs(route: Route, outgoing: list[np.ndarray]) -> Route:
-    runs = np.array([len(rows) for rows in outgoing], np.int64)
-    return route._replace(sent=np.concatenate([_NO_ROWS, *outgoing]), runs=runs)
+def _sending(route: Route, outgoing: list[np.ndarray]) -> Route:
+    counts = np.array([len(rows) for rows in outgoing], np.int64)
+    return route._replace(sent=np.concatenate([_NO_ROWS, *outgoing]), counts=counts)
 
 
 def _near(edges: np.ndarray, steps: np.ndarray, hops: int) -> np.ndarray:
     length = steps.shape[1]
-    block_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    blocks, positions, found = block_of, np.arange(length), np.empty(0, int)
+    band_of = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    bands, positions, found = band_of, np.arange(length), np.empty(0, int)
     for _ in range(hops):
-        blocks, positions = np.tile(blocks, 2), steps[::2, positions].ravel()
-        outside = (positions >= 0) & (block_of[positions] != blocks)
-        found = np.union1d(found, blocks[outside] * length + positions[outside])
-        blocks, positions = np.divmod(found, length)
-    blocks, positions = np.divmod(found, length)
-    return np.column_stack([blocks, block_of[positions], positions])
+        bands, positions = np.tile(bands, 2), steps[::2, positions].ravel()
+        outside = (positions >= 0) & (band_of[positions] != bands)
+        found = np.union1d(found, bands[outside] * length + positions[outside])
+        bands, positions = np.divmod(found, length)
+    bands, positions = np.divmod(found, length)
+    return np.column_stack([bands, band_of[positions], positions])

@@ -5,12 +5,12 @@ can be repeated anywhere, and a run that finds some of those files takes up from
 """
 
 import itertools
+import json
 import logging
 import math
 import os
 import re
-import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar, TypeVarTuple
@@ -61,14 +61,17 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Inputs = TypeVarTuple("Inputs")
 
-#: The driver adds at most so many records itself, unless they are small.
+#: The driver adds up at most this many tiles' records itself, or any number within this many bytes.
 _FAN_IN, _SUMMED_BYTES = 16, 1 << 25
 #: A larger array among a pass's inputs goes through scratch, and not into every task.
 _INLINE_BYTES = 1 << 10
 
 
 class Run:
-    """Passes over one plan's tiles. The first to read the panel must read every variable."""
+    """Passes over one plan's tiles.
+
+    The first pass that reads must read every variable, since it sends each border to the halos.
+    """
 
     def __init__(
         self, panel: Panel, seasons: Seasons, plan: Plan, runner: Runner, scratch: Place
@@ -83,8 +86,7 @@ class Run:
         self._tiles, self._has_read = range(len(plan.tiling)), False
         self._weights: csr_array | None = None
         self._stencil_use: StencilUse | None = None
-        self._names, self._is_resumed = {"layout", "copies", "aside"}, False
-        self._begun: dict[str, Sequence[int]] = {}
+        self._names, self._is_resumed = {"layout", "copies"}, False
         self._copies = None
         if plan.keeps:
             self._copies = Copies(scratch / "copies" if scratch.is_local else runner.new_folder())
@@ -96,65 +98,31 @@ class Run:
         function: Callable[[Tile, *Inputs], T],
         *inputs: *Inputs,
         reads: bool = True,
-        returns: Any = None,
     ) -> T:
         """One pass: call ``function(tile, *inputs)`` on every tile, and combine its outputs.
 
-        Inputs are small values, arrays, outputs of earlier passes, or tuples of those. A pass that
-        `reads` may look at the panel. `returns` stands in for the function's return annotation.
+        Inputs are small values, arrays, outputs of earlier passes, or tuples of those. Only a pass
+        that `reads` may look at the panel's values.
         """
         if name in self._names:  # Its files would be taken for this pass's, as on resuming.
             raise ValueError(f"this run has used the name {name!r} already")
         self._names.add(name)
-        begun = self._begun.get(name, ())
-        tiles = [k for k in self._tiles if k not in begun]
-        self._run(name, name, self._tasks(name, function, inputs, reads, tiles))
-        self._has_read |= reads
-        returns = returns or typing.get_type_hints(function)["return"]
-        return self._combined(name, returns, self._tiles, tiles[0])
-
-    def begin(
-        self,
-        name: str,
-        tiles: Sequence[int],
-        function: Callable[[Tile, *Inputs], T],
-        *inputs: *Inputs,
-        returns: Any,
-    ) -> list[T]:
-        """Take a few tiles through a pass ahead of the others, and give each one's outputs.
-
-        `map` then takes the rest, with inputs that may depend on these. The rest may keep more, as
-        their last outputs, and these tiles then lack those.
-        """
-        self._begun[name] = tiles
-        self._run("probe", name, self._tasks(name, function, inputs, True, tiles))
-        return [self._combined(name, returns, [k], k) for k in tiles]
-
-    def _tasks(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        inputs: Any,
-        reads: bool,
-        tiles: Sequence[int],
-    ) -> dict[str, Task]:
-        numbers, blocks, tasks = itertools.count(), self._blocks(reads), {}
-        folder = f"{name}-inputs/{tiles[0]}"
-        stored = _each(inputs, lambda v: self._stored(v, f"{folder}-{next(numbers)}"))
+        numbers, tasks = itertools.count(), {}
+        stored = _each(inputs, lambda v: self._stored(v, f"{name}-inputs/{next(numbers)}"))
         settings = (self.dtype, reads and not self._has_read, self._copies, self._stencil_use)
         has_own_copy = reads and self._copies and not self._scratch.is_local
-        for k in tiles:
-            work = partial(_carry_out, partial(Tile, self._scratch, k, *settings), name, function)
-            tasks[str(k)] = Task(
-                partial(work, stored), blocks[k], (self._copies, k) if has_own_copy else None
-            )
-        return tasks
+        for k, loaders in enumerate(self._loaders(reads)):
+            tile = partial(Tile, self._scratch, k, *settings)
+            work = partial(_carry_out, tile, name, function, stored)
+            tasks[str(k)] = Task(work, loaders, (self._copies, k) if has_own_copy else None)
+        self._run(name, name, tasks)
+        self._has_read |= reads
+        return self._combined(name)
 
-    def exchange(self, name: str, function: Callable[[Tile, *Inputs], T], *inputs: *Inputs) -> T:
-        """A pass whose outputs are all `Sent`. It is skipped if no tile has a halo."""
-        if self.plan.halo_locations:
-            return self.map(name, function, *inputs)
-        return rebuilt(typing.get_type_hints(function)["return"], lambda *_: Sent(self._scratch))
+    @property
+    def has_weights(self) -> bool:
+        """Whether the tiles have rows of a sparse W."""
+        return self._weights is not None or self._stencil_use is not None
 
     def use_weights(self, matrix: csr_array) -> None:
         """Give each tile its rows of W, whose links must be among those that were planned for."""
@@ -239,26 +207,26 @@ class Run:
         """The same for maps, which are numbered along dimensions of these lengths."""
         read, dtype = self.window_reader(maps), maps.address.like[""].dtype
 
-        def block(*spans: slice) -> np.ndarray:
+        def read_window(*spans: slice) -> np.ndarray:
             numbers, space = spans[: len(counts)], spans[len(counts) :]
             first = int(np.ravel_multi_index([span.start for span in numbers], counts))
             return read(slice(first, first + numbers[-1].stop - numbers[-1].start), *space)
 
         chunks = (*[1] * (len(counts) - 1), *chunks_of((counts[-1], *self.space.shape)))
-        return lazy_if_large(block, chunks, (*counts, *self.space.shape), dtype)
+        return lazy_if_large(read_window, chunks, (*counts, *self.space.shape), dtype)
 
     def lazy(
         self,
-        block: Callable[..., np.ndarray],
+        read: Callable[..., np.ndarray],
         chunks: Any,
         shape: tuple[int, ...],
         dtype: Any = float,
     ) -> dask.array.Array:
-        """An array too large to collect. `block` gives the values in some slices.
+        """An array too large to collect. `read` gives the values in some slices.
 
         It may be called on a worker, so it must not hold the run itself: see `row_reader`.
         """
-        return lazy_array(block, chunks, shape, dtype)
+        return lazy_array(read, chunks, shape, dtype)
 
     @cached_property
     def _gatherer(self) -> Gatherer:
@@ -270,18 +238,16 @@ class Run:
         save(self._scratch / name, {"input": value})
         return _StoredInput(self._scratch / name)
 
-    def _combined(self, name: str, returns: Any, tiles: Sequence[int], model: int) -> Any:
-        """The outputs of a pass that has ended. The `model` tile's record tells which there are."""
-        places = [self._scratch / f"{name}/{k}" for k in tiles]
-        first, before = Saved(self._scratch / f"{name}/{model}"), 0
+    def _combined(self, name: str) -> Any:
+        """The outputs of a pass that has ended. The first tile's record tells which there are."""
+        places = [self._scratch / f"{name}/{k}" for k in self._tiles]
+        first, before = Saved(places[0]), 0
 
         def output(kind: Any, of: Any, path: str) -> Any:
             nonlocal before
             keys = {key.partition(":")[2]: key for key in first if key.startswith(f"{path}:")}
             if issubclass(kind, Sent):
                 return kind(self._scratch / f"{name}-sent-{path}")
-            if not keys:
-                return None
             found = {key: first[key] for key in keys.values()}
             if kind is Summed and len(places) > 1:
                 size = sum(array.nbytes for array in found.values())
@@ -296,7 +262,7 @@ class Run:
             before += address.width
             return kind(address)
 
-        return rebuilt(returns, output)
+        return rebuilt(json.loads(first["outline"].tobytes()), output)
 
     def _added(self, name: str, sources: list[Place], keys: list[str], size: int) -> Record:
         """Tasks add the records, of `size` bytes, in groups until few are left for this process."""
@@ -322,15 +288,15 @@ class Run:
         waiting = [task for key, task in tasks.items() if key not in finished]
         self._runner.run(label, waiting, done=len(finished), here=here)
 
-    def _blocks(self, reads: bool) -> list[tuple[Any, ...]]:
-        """A block that dask must compute is left out if its copy is sure to be there."""
+    def _loaders(self, reads: bool) -> list[tuple[Any, ...]]:
+        """Each tile's loaders. One that dask must compute is left out if a copy is surely there."""
         if not reads or self.plan.staged:
             return [(None,) * len(self._variables)] * len(self._tiles)
         is_copied = self._has_read and self._copies and self._scratch.is_local
-        blocks = zip(*(p.source.loaders(self.plan.grid) for p in self._variables), strict=True)
+        loaders = zip(*(p.source.loaders(self.plan.grid) for p in self._variables), strict=True)
         if is_copied and not self._is_resumed:
-            return [tuple(None if hasattr(b, "dask") else b for b in tile) for tile in blocks]
-        return list(blocks)
+            return [tuple(None if hasattr(b, "dask") else b for b in tile) for tile in loaders]
+        return list(loaders)
 
     def _lay_out(self) -> None:
         """Write the layout, see that the workers can reach everything, and stage if planned."""
@@ -364,11 +330,11 @@ class Run:
         boxes = self.plan.windows // (len(self.plan.grid[0]) - 1)
         source, folder = self._variables[variable].source, f"stage-{variable}"
         tasks = {}
-        for k, block in enumerate(source.loaders(self.plan.grid)):
+        for k, loader in enumerate(source.loaders(self.plan.grid)):
             slab, box = divmod(k, boxes)
             target = self._scratch / f"{folder}/{slab}-{box}"
             work = partial(stage, target, self._scratch / "layout", box, self.dtype)
-            tasks[f"{slab}-{box}"] = Task(work, (block,))
+            tasks[f"{slab}-{box}"] = Task(work, (loader,))
         self._run("stage", folder, tasks, here=not source.portable)
 
 
@@ -386,7 +352,7 @@ def _each(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _carry_out(
-    tile: Callable[..., Tile], name: str, function: Callable[..., Any], inputs: Any, *blocks: Any
+    tile: Callable[..., Tile], name: str, function: Callable[..., Any], inputs: Any, *loaders: Any
 ) -> None:
     loaded = _each(inputs, lambda v: load(v.place)["input"] if isinstance(v, _StoredInput) else v)
-    tile(blocks).carry_out(name, function, *loaded)
+    tile(loaders).carry_out(name, function, *loaded)

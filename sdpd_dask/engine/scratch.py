@@ -101,11 +101,11 @@ def sum_of(sources: Sequence[Place], names: Sequence[str]) -> Record:
     return total
 
 
-def read_runs(runs: list[tuple[Place, np.ndarray, int]]) -> None:
+def read_ranges(ranges: list[tuple[Place, np.ndarray, int]]) -> None:
     """Fill each array from its file, at its byte offset. An object store gets several at once."""
-    if runs and not runs[0][0].is_local:
+    if ranges and not ranges[0][0].is_local:
         with ThreadPoolExecutor(8) as pool:
-            list(pool.map(lambda run: Place.read_into(*run), runs))
+            list(pool.map(lambda one: Place.read_into(*one), ranges))
     else:
-        for run in runs:
-            Place.read_into(*run)
+        for one in ranges:
+            Place.read_into(*one)

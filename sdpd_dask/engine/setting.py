@@ -1,4 +1,4 @@
-"""A setting that belongs to the process, while tasks on several threads need it."""
+"""A process-wide setting, such as BLAS's thread count, that several tasks need at once."""
 
 import contextlib
 import threading

@@ -1,8 +1,11 @@
-"""Regrouping an input that is chunked by time, so that each tile can read its whole series.
+"""Staging: regrouping an input that is chunked by time, so that each tile can read whole series.
 
-A window's file has a run of columns for each tile in turn, each run as (times, columns). A file on
-a disk may leave out the columns that have no value, such as land. So ahead of the runs come a
-length and a list of that length: how many columns are stored before each. It is empty if all are.
+One task reads each window of the input, and writes it to a file in scratch. The file has a group
+of columns for each tile in turn, each group as (times, columns).
+
+A file on a disk may leave out the columns that have no value, such as land. So it begins with the
+length of a list, and that list: how many columns are stored before each. If none is left out, the
+list is empty.
 """
 
 import itertools
@@ -14,19 +17,19 @@ import numpy as np
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.layout import Layout, TileLayout
 from sdpd_dask.engine.parts import Part, fetch
-from sdpd_dask.engine.scratch import load, read_runs, write
+from sdpd_dask.engine.scratch import load, read_ranges, write
 from sdpd_dask.engine.tiling import numbers_in
 from sdpd_dask.kernels.copying import regrouped
 from sdpd_dask.panel.sources import lengths
 
 _COUNT = np.dtype("<i4")
-#: Slabs are read back so many times at once, or more: few enough to stay in the processor's cache.
+#: Files are read back until they give this many time steps, which fit the processor's cache.
 _STEPS_AT_ONCE = 128
 
 
-def stage(target: Place, folder: Place, window: int, dtype: np.dtype, block: Any) -> None:
+def stage(target: Place, folder: Place, window: int, dtype: np.dtype, loader: Any) -> None:
     """Write a window of the input with each tile's columns together."""
-    values, layout = fetch(block, dtype), Layout(folder)
+    values, layout = fetch(loader, dtype), Layout(folder)
     has_values = _with_values(values) if target.is_local else None
     if layout.boxes:
         box = layout.windows.box(window)
@@ -35,20 +38,20 @@ def stage(target: Place, folder: Place, window: int, dtype: np.dtype, block: Any
             maps = values.reshape(len(values), *lengths(box))
             write(target, [np.zeros(1, _COUNT), *(maps[:, *part] for part in parts)])
             return
-        runs = [numbers_in(part, lengths(box)) for part in parts]
+        groups = [numbers_in(part, lengths(box)) for part in parts]
     else:
         route = load(folder / f"box-{window}")
-        runs = np.split(route["sent"], np.cumsum(route["runs"])[:-1])
+        groups = np.split(route["sent"], np.cumsum(route["counts"])[:-1])
     before = np.zeros(0, int)
     if has_values is not None:
-        before = np.r_[0, np.cumsum(has_values[np.concatenate(runs)])]
-        runs = [run[has_values[run]] for run in runs]
+        before = np.r_[0, np.cumsum(has_values[np.concatenate(groups)])]
+        groups = [group[has_values[group]] for group in groups]
     head = np.r_[len(before), before].astype(_COUNT)
-    write(target, [head, regrouped(values, runs)])
+    write(target, [head, regrouped(values, groups)])
 
 
 def _with_values(values: np.ndarray) -> np.ndarray | None:
-    """Which columns have a value, if so many lack one that it pays to leave them out."""
+    """Which columns have any value. None if too few are empty for leaving them out to pay."""
 
     def pays(empty: np.ndarray) -> bool:
         return bool(empty.mean() > 0.05 + 2 / len(values))
@@ -58,7 +61,7 @@ def _with_values(values: np.ndarray) -> np.ndarray | None:
     return ~empty if pays(empty := np.isnan(np.fmax.reduce(values))) else None
 
 
-class _Run(NamedTuple):
+class _Columns(NamedTuple):
     """One tile's columns in one file."""
 
     file: Place
@@ -71,7 +74,7 @@ class Staged:
     """A tile's values in those files."""
 
     def __init__(self, folder: Place, layout: TileLayout, dtype: np.dtype) -> None:
-        self._dtype, self._runs, done = dtype, list[_Run](), 0
+        self._dtype, self._groups, done = dtype, list[_Columns](), 0
         #: The tile's rows that some file leaves out.
         self.incomplete = np.zeros(len(layout.locations), bool)
         for window, first, count in layout.staged_pieces().tolist():
@@ -86,28 +89,35 @@ class Staged:
                     stored, skipped = rows[np.diff(before) > 0], int(before[0])
                     self.incomplete[rows] |= np.diff(before) == 0
                 offset = (1 + head) * _COUNT.itemsize + skipped * (stop - start) * dtype.itemsize
-                self._runs.append(_Run(file, slice(start, stop), offset, stored))
+                self._groups.append(_Columns(file, slice(start, stop), offset, stored))
 
     def __iter__(self) -> Iterator[Part]:
-        for runs in self._together():
-            times, locations = slice(runs[0].times.start, runs[-1].times.stop), runs[0].locations
+        for groups in self._together():
+            times, locations = (
+                slice(groups[0].times.start, groups[-1].times.stop),
+                groups[0].locations,
+            )
             if len(locations):
                 values = np.empty((times.stop - times.start, len(locations)), self._dtype)
-                slabs = np.split(values, [run.times.start - times.start for run in runs[1:]])
-                read_runs([(r.file, slab, r.offset) for r, slab in zip(runs, slabs, strict=True)])
+                slabs = np.split(values, [group.times.start - times.start for group in groups[1:]])
+                read_ranges(
+                    [(r.file, slab, r.offset) for r, slab in zip(groups, slabs, strict=True)]
+                )
                 yield Part(times, locations, values)
 
-    def _together(self) -> Iterator[list[_Run]]:
-        """Consecutive runs of the same locations. An object store is asked for all at once."""
-        runs = self._runs[:1]
-        for run in self._runs[1:]:
-            is_full = run.file.is_local and run.times.start - runs[0].times.start >= _STEPS_AT_ONCE
+    def _together(self) -> Iterator[list[_Columns]]:
+        """Consecutive groups of the same locations. An object store is asked for all at once."""
+        groups = self._groups[:1]
+        for group in self._groups[1:]:
+            is_full = (
+                group.file.is_local and group.times.start - groups[0].times.start >= _STEPS_AT_ONCE
+            )
             if (
                 is_full
-                or not run.times.start
-                or not np.array_equal(run.locations, runs[0].locations)
+                or not group.times.start
+                or not np.array_equal(group.locations, groups[0].locations)
             ):
-                yield runs
-                runs = []
-            runs.append(run)
-        yield runs
+                yield groups
+                groups = []
+            groups.append(group)
+        yield groups

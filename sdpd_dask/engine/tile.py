@@ -1,5 +1,6 @@
 """What a pass sees: one tile of the panel, its rows of W, and the outputs of earlier passes."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,11 +21,12 @@ from sdpd_dask.engine.outputs import (
     Spreads,
     as_arrays,
     from_arrays,
+    outline_of,
     outputs_in,
 )
 from sdpd_dask.engine.parts import Part, parts_of
 from sdpd_dask.engine.routes import Route
-from sdpd_dask.engine.scratch import Record, read_runs, save, write
+from sdpd_dask.engine.scratch import Record, read_ranges, save, write
 from sdpd_dask.engine.staging import Staged
 from sdpd_dask.kernels.copying import transpose_into
 from sdpd_dask.kernels.series import Seasons, Series, batches
@@ -56,15 +58,15 @@ class Tile:
     is_first: bool
     copies: Copies | None
     stencil_use: StencilUse | None
-    #: For each variable, what gives its values: see `Source.loaders`. None if they are in scratch.
-    blocks: Sequence[Any]
+    #: For each variable, its loader: see `Source.loaders`. None if they are in scratch.
+    loaders: Sequence[Any]
 
     @cached_property
     def _layout(self) -> TileLayout:
         return TileLayout(self.scratch / "layout", self.index)
 
     @property
-    def _axis(self) -> Record:
+    def _common(self) -> Record:
         return self._layout.common
 
     @property
@@ -91,17 +93,17 @@ class Tile:
 
     @property
     def steps(self) -> int:
-        return int(self._axis["steps"])
+        return int(self._common["steps"])
 
     @property
     def variables(self) -> int:
         """How many variables the run reads: the panel, which is number 0, and its covariates."""
-        return len(self.blocks)
+        return len(self.loaders)
 
     @property
     def terms(self) -> list[Term]:
         """The regressors that are made of the covariates."""
-        return [Term(k, bool(spatial), lag) for k, spatial, lag in self._axis["terms"].tolist()]
+        return [Term(k, bool(spatial), lag) for k, spatial, lag in self._common["terms"].tolist()]
 
     @property
     def usable_steps(self) -> int:
@@ -111,7 +113,7 @@ class Tile:
     @property
     def seasons(self) -> Seasons:
         return Seasons(
-            self._axis["season"], int(self._axis["seasons"]), bool(self._axis["detrend"])
+            self._common["season"], int(self._common["seasons"]), bool(self._common["detrend"])
         )
 
     @cached_property
@@ -124,15 +126,10 @@ class Tile:
             usable = self.with_halo(use.spreads.sent, self.own(use.spreads.own)) > 0
         return stencil.among(self.locations_with_halo, usable, use.scaling, self.size)
 
-    def inner_weights(self, usable: np.ndarray) -> csr_array:
-        """A stencil's links within the tile, which the first pass can have too.
-
-        The rows are those of `weights`, except at the `border`.
-        """
-        stencil, use = self._layout.stencil, self.stencil_use
-        assert stencil is not None
-        assert use is not None
-        return stencil.among(self.locations, None if usable.all() else usable, use.scaling)
+    @cached_property
+    def islands(self) -> np.ndarray:
+        """Which of the tile's locations have no neighbour."""
+        return np.diff(self.weights.indptr) == 0
 
     def series(self, variable: int = 0, *, halo: bool = False) -> Series:
         """The values with the baselines that the run removes from them."""
@@ -159,18 +156,6 @@ class Tile:
                 self.copies.keep(name, values)
         if halo:
             self._receive(borders, values, self._layout.near)
-        return values
-
-    def set_aside(self, values: np.ndarray) -> None:
-        """Leave some rows of `read` for a later pass, which then need not read the input."""
-        write(self.scratch / f"aside/{self.index}", [values])
-
-    def set_aside_with_halo(self, count: int) -> np.ndarray:
-        """The `count` rows that were set aside, and then the halo's values."""
-        values = np.empty((count + len(self._layout.near.halo), self.steps), self.dtype)
-        if count:
-            (self.scratch / f"aside/{self.index}").read_into(values[:count])
-        self._receive(self.scratch / "borders-0", values, self._layout.near)
         return values
 
     def own(self, kept: Kept[T]) -> T:
@@ -203,8 +188,8 @@ class Tile:
     def everyone(
         self, kept: Kept[np.ndarray], most: int = 1 << 30
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """All tiles' locations and kept rows, in blocks of at `most` so many, less rows of NaN."""
-        for k in range(int(self._axis["tiles"])):
+        """All tiles' locations and kept rows, at `most` so many at a time, less rows of NaN."""
+        for k in range(int(self._common["tiles"])):
             locations = self._layout.locations_of(k)
             for start in range(0, len(locations), most):
                 numbers = locations[start : start + most]
@@ -214,8 +199,9 @@ class Tile:
 
     def carry_out(self, name: str, function: Callable[..., Any], *inputs: Any) -> None:
         """Run a pass here and store its outputs. The record, written last, shows that it ended."""
-        record, kept = {}, []
-        for path, output in outputs_in(function(self, *inputs)):
+        returned, kept = function(self, *inputs), []
+        record = {"outline": np.frombuffer(json.dumps(outline_of(returned)).encode(), np.uint8)}
+        for path, output in outputs_in(returned):
             if isinstance(output, Sent):
                 route = self._layout.far if isinstance(output, SentFar) else self._layout.near
                 self._send(self.scratch / f"{name}-sent-{path}", output.value, route)
@@ -231,29 +217,30 @@ class Tile:
         save(self.scratch / f"{name}/{self.index}", record)
 
     def _decode(self, variable: int, values: np.ndarray) -> None:
-        own, slots = values, self._axis["slots"]
-        if transform := str(self._axis["transforms"][variable]):
+        """Fill `values` from the input or its staged copy: transformed, with NaN for gaps."""
+        own, slots = values, self._common["slots"]
+        if transform := str(self._common["transforms"][variable]):
             own = np.empty((self.size, slots.max() + 1), self.dtype)
         if len(slots) < own.shape[1]:
             own[:] = np.nan
         parts: Iterable[Part]
-        if (block := self.blocks[variable]) is None:
+        if (loader := self.loaders[variable]) is None:
             parts = Staged(self.scratch / f"stage-{variable}", self._layout, self.dtype)
             own[parts.incomplete] = np.nan
         else:
-            parts = parts_of(block, self.dtype)
+            parts = parts_of(loader, self.dtype)
         for part in parts:
             transpose_into(own, part.values, part.locations, slots[part.times])
             del part  # Or it would be held while the next is read.
-        for missing in self._axis[f"missing-{variable}"]:
+        for missing in self._common[f"missing-{variable}"]:
             own[own == missing] = np.nan
         for batch in batches(self.size * bool(transform), self.steps):
             values[batch] = transformed(own[batch], transform)
 
     def _send(self, folder: Place, rows: np.ndarray, route: Route) -> None:
         if len(route.sent):
-            runs = np.split(route.sent, np.cumsum(route.runs)[:-1])
-            write(folder / str(self.index), (rows[run] for run in runs))
+            groups = np.split(route.sent, np.cumsum(route.counts)[:-1])
+            write(folder / str(self.index), (rows[group] for group in groups))
 
     def _extended(self, folder: Place, own: np.ndarray, route: Route) -> np.ndarray:
         rows = np.empty((self.size + len(route.halo), *own.shape[1:]), own.dtype)
@@ -262,8 +249,10 @@ class Tile:
         return rows
 
     def _receive(self, folder: Place, rows: np.ndarray, route: Route) -> None:
-        runs, start = [], len(rows) - len(route.halo)
+        ranges, start = [], len(rows) - len(route.halo)
         for sender, first, count in route.received:
-            runs.append((folder / str(sender), rows[start : start + count], first * rows[0].nbytes))
+            ranges.append(
+                (folder / str(sender), rows[start : start + count], first * rows[0].nbytes)
+            )
             start += count
-        read_runs(runs)
+        read_ranges(ranges)

@@ -18,10 +18,10 @@ def widest(edges: Edges) -> int:
 
 
 def merged(edges: Edges, length: int) -> Edges:
-    """Join consecutive chunks into runs of at most `length`, as even as the chunks allow."""
+    """Join consecutive chunks into spans of at most `length`, as even as the chunks allow."""
     total, chunk = int(edges[-1]), widest(edges)
-    runs = math.ceil(total / max(chunk, length - length % chunk))
-    length = min(length, math.ceil(total / runs / chunk) * chunk)
+    spans = math.ceil(total / max(chunk, length - length % chunk))
+    length = min(length, math.ceil(total / spans / chunk) * chunk)
     cuts = [0]
     while cuts[-1] < len(edges) - 1:
         reach = int(np.searchsorted(edges, edges[cuts[-1]] + length, side="right")) - 1

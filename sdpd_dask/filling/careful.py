@@ -21,6 +21,7 @@ from sdpd_dask.filling.kernels.ordering import hops_between, hops_from
 from sdpd_dask.filling.kernels.quick import Imputation
 from sdpd_dask.filling.patches import Patches, members, patch_locations
 from sdpd_dask.filling.values import Filled, FillRules, Gappy, Survey, survey
+from sdpd_dask.kernels.scaling import absolute, normalized
 from sdpd_dask.kernels.series import Seasons, Series
 from sdpd_dask.panel.panel import Panel
 
@@ -104,7 +105,7 @@ def _model(
     put(constant, gappy.quick(weights).guess(constant))
     if (gappy.gaps[own].any(axis=1) & gappy.usable[own]).any():
         put(*_guess_patch(gappy, weights, own, tally))
-    beyond = _shares(links)[: tile.size, tile.size :] @ levels[rank[tile.size :]]
+    beyond = normalized(absolute(links), "l1")[: tile.size, tile.size :] @ levels[rank[tile.size :]]
     guessed = _Guessed(levels[own], error[own], kind[own], beyond.astype(levels.dtype))
     return _Modelled(Kept(guessed), Sent(guessed.levels), Summed(tally))
 
@@ -136,13 +137,6 @@ def _guess_patch(
     return rows, guess
 
 
-def _shares(weights: csr_array) -> csr_array:
-    """|W| with rows that sum to one. Links keep their order, so any tiling rounds alike."""
-    sizes = csr_array((np.abs(weights.data), weights.indices, weights.indptr), weights.shape)
-    sizes.data = sizes.data / np.repeat(sizes @ np.ones(sizes.shape[1]), np.diff(sizes.indptr))
-    return sizes
-
-
 def _fill(
     tile: Tile,
     rules: FillRules,
@@ -170,7 +164,7 @@ def _joining(tile: Tile, guessed: _Guessed, sent: Sent[np.ndarray]) -> np.ndarra
     if tile.size_with_halo == tile.size:
         return change
     theirs = np.empty((tile.size_with_halo, tile.steps), guessed.levels.dtype)
-    shares = _shares(tile.weights)
+    shares = normalized(absolute(tile.weights), "l1")
     tile.fill_halo(sent, theirs)
     beyond = (shares[:, tile.size :] @ theirs[tile.size :]).astype(theirs.dtype)
     half_difference, inside = np.nan_to_num(beyond - guessed.beyond) / 2, shares[:, : tile.size]

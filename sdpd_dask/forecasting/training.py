@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.engine import Engine, Kept, Listed, Needs, Run, SentFar, Tile, joined
+from sdpd_dask.engine import Engine, Kept, Listed, Needs, Run, SentFar, Tile
 from sdpd_dask.engine.passes.picking import Picked, rows_of
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.covariates import past_effects
@@ -29,6 +29,7 @@ from sdpd_dask.forecasting.kernels.predictors import (
 )
 from sdpd_dask.forecasting.kernels.trials import Trials, most_horizons
 from sdpd_dask.kernels.series import BATCH_VALUES, batches, sample_of
+from sdpd_dask.models.protocol.designs import collected
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 
@@ -111,8 +112,8 @@ def _learn(
     learnt = []
     for batch in batches(tile.size, 4 * known):
         rows = TrainingRows.of(anomalies, field, np.arange(batch.start, batch.stop), clock)
-        learnt.append(Members(rows, shared, clock, summed).mixed(mix)[0])
-    return KeptTables(*map(Kept, joined(learnt)))
+        learnt.append((batch, Members(rows, shared, clock, summed).mixed(mix)[0]))
+    return KeptTables(*map(Kept, collected(tile.size, learnt)))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Each series' seasonal means and trend, by least squares."""
+"""Each series' baseline: its seasonal means and linear trend, by one least-squares fit.
+
+`series.Series` calls this, and subtracts the baseline to make anomalies.
+"""
 
 from typing import NamedTuple
 
@@ -7,26 +10,28 @@ import numpy as np
 from sdpd_dask.kernels.compiled import compiled
 
 
-class Fitted(NamedTuple):
+class FittedBaselines(NamedTuple):
     level: np.ndarray  #: (n, seasons)
     mean: np.ndarray
     slope: np.ndarray
-    variance: np.ndarray  #: Of what is left.
-    observed: np.ndarray  #: The number of values, and of consecutive pairs of them.
-    pairs: np.ndarray
-    infinite: int
+    variance: np.ndarray  #: Of the anomalies.
+    observed: np.ndarray  #: The number of values.
+    pairs: np.ndarray  #: The number of pairs of consecutive values.
+    infinite: int  #: The number of infinite values in all rows.
 
 
-def season_runs(season: np.ndarray) -> np.ndarray:
-    """The edges of the runs of times whose seasons count up, such as the days of one year.
+def season_spans(season: np.ndarray) -> np.ndarray:
+    """The edges of the spans of times whose seasons count up, such as the days of one year.
 
-    A loop over a run can use SIMD. If the runs are too short for that to pay, there are none.
+    A loop over a span can use SIMD. If the spans are too short for that to pay, there are none.
     """
     edges = np.r_[0, np.flatnonzero(np.diff(season) != 1) + 1, len(season)]
     return edges if len(season) >= 32 * (len(edges) - 1) else edges[:1]
 
 
-def fit_baselines(values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool) -> Fitted:
+def fit_baselines(
+    values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool
+) -> FittedBaselines:
     """For the rows of `values`, whose infinities are overwritten with NaN."""
     n, steps = values.shape
     level, summary, infinite = np.empty((n, seasons)), np.empty((5, n)), 0
@@ -35,10 +40,12 @@ def fit_baselines(values: np.ndarray, season: np.ndarray, seasons: int, detrend:
     with np.errstate(invalid="ignore"):
         when = np.bincount(season, clock, seasons) / counts
     time = clock - when[season]
-    _from_sums(level, summary, values, season, season_runs(season), counts, when, time, time @ time)
+    _from_sums(
+        level, summary, values, season, season_spans(season), counts, when, time, time @ time
+    )
     if len(rest := np.flatnonzero(summary[3] < 0)):
         infinite = _with_gaps(level, summary, rest, values, season, detrend, np.empty((2, seasons)))
-    return Fitted._make([level, *summary, infinite])
+    return FittedBaselines._make([level, *summary, infinite])
 
 
 @compiled
@@ -47,13 +54,16 @@ def _from_sums(
     summary: np.ndarray,
     values: np.ndarray,
     season: np.ndarray,
-    runs: np.ndarray,
+    spans: np.ndarray,
     counts: np.ndarray,
     when: np.ndarray,
     time: np.ndarray,
     time_squares: float,
 ) -> None:
-    """The quick way for a row with no gap, or no value. Any other gets a count of −1."""
+    """Fit each row that is complete or empty, from plain sums.
+
+    Any other row gets a count of −1 in `summary`, and is left to `_with_gaps`.
+    """
     steps, seasons = values.shape[1], len(counts)
     for i in range(len(values)):
         row, own, first = values[i], level[i], np.float64(values[i, 0])
@@ -66,18 +76,18 @@ def _from_sums(
             total, squares, cross = total + value, squares + value * value, cross + value * time[t]
         for s in range(seasons):
             own[s] = total if seasons == 1 or absent else 0.0
-        for run in range(0 if absent else len(runs) - 1):
-            part, sums = row[runs[run] : runs[run + 1]], own[season[runs[run]] :]
+        for span in range(0 if absent else len(spans) - 1):
+            part, sums = row[spans[span] : spans[span + 1]], own[season[spans[span]] :]
             for t in range(len(part)):
                 sums[t] += part[t] - first
-        for t in range(runs[-1], steps if seasons > 1 and not absent else 0):
+        for t in range(spans[-1], steps if seasons > 1 and not absent else 0):
             own[np.uint64(season[t])] += row[t] - first
         slope = cross / time_squares if time_squares > 0 and not absent else 0.0
         left = squares - slope * cross
         for s in range(seasons):
             left -= own[s] * own[s] / counts[s] if counts[s] else 0.0
             own[s] = first + own[s] / counts[s] - slope * when[s]
-        # Where little is left, it is the rounding of that difference, and is found again.
+        # A tiny variance is lost in the rounding of this difference, so `_with_gaps` redoes it.
         observed = 0 if absent == steps else steps if left > 1e-9 * squares else -1
         summary[0, i], summary[1, i], summary[2, i] = first + total / steps, slope, left / steps
         summary[3, i], summary[4, i] = observed, max(observed - 1, 0)

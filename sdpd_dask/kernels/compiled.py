@@ -1,4 +1,4 @@
-"""How the loops are compiled."""
+"""The Numba settings with which every inner loop of the package is compiled."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,7 +15,7 @@ def compiled(function: _Function) -> _Function:
 
     Sums may be reordered, which lets them use SIMD. The other fast-math flags stay off, because
     NaN marks a missing value and has to propagate. Numba's cache does not notice a change in
-    another file, so a compiled function calls only those of its own module.
+    another file, so clear `__pycache__` after changing a loop that another module's loops call.
     """
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)  # type: ignore[call-overload]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.baselines import fit_baselines, season_runs
+from sdpd_dask.kernels.baselines import fit_baselines, season_spans
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.status import Status, fewest_pairs
 
@@ -22,18 +22,22 @@ BATCH_VALUES = 1 << 17
 #: A series is constant if its anomalies are this small beside its values: rounding noise.
 _NOISE = {np.dtype("float32"): float(np.finfo("float32").eps), np.dtype("float64"): 1e-13}
 
-#: Each time's season, and their `season_runs`. It is None if a baseline is just a mean, and Numba
+#: Each time's season, and `season_spans` of those. None if a baseline is just a mean: Numba
 #: then leaves out the loops for cycles and trends, which take a third of the time to compile.
 _Times = tuple[np.ndarray, np.ndarray] | None
 
 
 def batches(rows: int, steps: int, least: int = 32) -> Iterator[slice]:
+    """Cut `rows` series into batches that fit the processor's cache, of at `least` so many rows."""
     size = max(least, BATCH_VALUES // steps)
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
 
 def sample_of(eligible: np.ndarray | int, most: int) -> np.ndarray:
-    """The sorted numbers of some eligible locations, or of some among so many, by a fixed seed."""
+    """A fixed random sample of at `most` so many locations, as their sorted numbers.
+
+    `eligible` is a mask over all locations, or just their count if any will do.
+    """
     numbers = eligible if isinstance(eligible, int) else np.flatnonzero(eligible)
     size = min(most, numbers if isinstance(numbers, int) else len(numbers))
     return np.sort(np.random.default_rng(0).choice(numbers, size, replace=False))
@@ -103,9 +107,10 @@ class Series:
         """The size of each row's anomalies that would be just rounding noise."""
         return _rounding(self.values, self.level, self.slope)
 
-    def own(self, rows: np.ndarray) -> np.ndarray:
-        """The anomalies y of some rows: (len(rows), T)."""
-        return self._combine(np.arange(len(rows) + 1), rows, np.ones(len(rows)))
+    def own(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The anomalies y of some rows, as (len(rows), T)."""
+        links = np.arange(len(rows))
+        return self._combine(links, links + 1, rows, np.ones(len(rows)), out)
 
     def usable_anomalies(self, rows: np.ndarray) -> np.ndarray:
         """As `own`, with NaN throughout a series that is constant or too short."""
@@ -113,30 +118,51 @@ class Series:
         y[self.status[rows] != 0] = np.nan
         return y
 
-    def instruments(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
-        """`scale` times the anomalies of some rows in that type, with zeros for their gaps."""
+    def gap_free(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
+        """`scale` times the anomalies of some rows as `dtype`, with zeros for their gaps."""
         out = np.empty((len(rows), self.values.shape[1]), dtype)
-        _instruments(out, rows, scale, self.values, self.level, self.slope, self._times)
+        _gap_free(out, rows, scale, self.values, self.level, self.slope, self._times)
         return out
 
-    def lag(self, weights: csr_array, batch: slice) -> np.ndarray:
-        """u = W y for a range of W's rows; NaN wherever a neighbour is missing."""
-        return self._combine(
-            weights.indptr[batch.start : batch.stop + 1], weights.indices, weights.data
-        )
+    def lag(
+        self, weights: csr_array, rows: np.ndarray | slice, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """u = W y for some rows of W, whose columns are these series. NaN if a neighbour is."""
+        starts, stops = weights.indptr[:-1][rows], weights.indptr[1:][rows]
+        return self._combine(starts, stops, weights.indices, weights.data, out)
 
     @cached_property
     def _times(self) -> _Times:
         of_step, number, detrend = self.seasons
-        return (of_step, season_runs(of_step)) if number > 1 or detrend else None
+        return (of_step, season_spans(of_step)) if number > 1 or detrend else None
 
-    def _combine(self, starts: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        used = slice(starts[0], starts[-1])
-        out = np.empty((len(starts) - 1, self.values.shape[1]))
-        links = (starts.astype(np.int64) - used.start, rows[used].astype(np.int64), weights[used])
+    def _combine(
+        self,
+        starts: np.ndarray,
+        stops: np.ndarray,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        out: np.ndarray | None,
+    ) -> np.ndarray:
+        out = np.empty((len(starts), self.values.shape[1])) if out is None else out
+        # Fixed types, since Numba would compile the loop again for each other one.
+        ranges = starts.astype(np.int64), stops.astype(np.int64)
+        links = rows.astype(np.int32, copy=False), weights
         base = np.empty(self.seasons.number)
-        _combine(out, *links, self.values, self.level, self.slope, self._times, base)
+        _combine(out, *ranges, *links, self.values, self.level, self.slope, self._times, base)
         return out
+
+
+def zero_gaps(y: np.ndarray) -> np.ndarray:
+    """Replace NaN by zero, in place. That biases no estimate if y serves only as an instrument."""
+    np.copyto(y, 0.0, where=np.isnan(y))
+    return y
+
+
+def unit_rows(y: np.ndarray) -> np.ndarray:
+    """Each row scaled to unit length. A row of zeros stays as it is."""
+    lengths = np.sqrt(np.vecdot(y, y))
+    return y / np.where(lengths > 0, lengths, 1)[:, None]
 
 
 def _rounding(values: np.ndarray, level: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -145,7 +171,7 @@ def _rounding(values: np.ndarray, level: np.ndarray, slope: np.ndarray) -> np.nd
 
 
 @compiled
-def _instruments(
+def _gap_free(
     out: np.ndarray,
     rows: np.ndarray,
     scale: float,
@@ -163,14 +189,14 @@ def _instruments(
             for t in range(steps):
                 target[t] = (row[t] - mean) * scale if row[t] == row[t] else 0.0
             continue
-        season, runs = times
-        for run in range(len(runs) - 1):  # As in `_combine`.
-            start, span = runs[run], slice(runs[run], runs[run + 1])
-            stored, part, levels = row[span], target[span], base[season[start] :]
+        season, spans = times
+        for span in range(len(spans) - 1):  # As in `_combine`.
+            start, stop = spans[span], spans[span + 1]
+            stored, part, levels = row[start:stop], target[start:stop], base[season[start] :]
             for t in range(len(part)):
                 value = stored[t] - levels[t] - trend * (start + t - middle)
                 part[t] = value * scale if value == value else 0.0
-        for t in range(runs[-1], steps):
+        for t in range(spans[-1], steps):
             value = row[t] - base[np.uint64(season[t])] - trend * (t - middle)
             target[t] = value * scale if value == value else 0.0
 
@@ -179,6 +205,7 @@ def _instruments(
 def _combine(
     out: np.ndarray,
     starts: np.ndarray,
+    stops: np.ndarray,
     rows: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
@@ -187,11 +214,14 @@ def _combine(
     times: _Times,
     base: np.ndarray,
 ) -> None:
-    """Weighted sums of anomalies. Baselines are linear, so each sum subtracts just one."""
+    """out[i] = Σ weights[link] · y[rows[link]], over the links from starts[i] to stops[i].
+
+    The stored values are summed first, and then the same sum of their baselines is subtracted.
+    """
     steps, seasons = values.shape[1], level.shape[1]
     middle = (steps - 1) / 2
     for i in range(len(out)):
-        total, first, stop, trend = out[i], starts[i], starts[i + 1], 0.0
+        total, first, stop, trend = out[i], starts[i], stops[i], 0.0
         for s in range(seasons):
             base[s] = 0.0
         for link in range(first, stop):
@@ -203,12 +233,7 @@ def _combine(
         if stop - first == 4:  # The inside of a grid, in one sweep over the times.
             a, b = values[rows[first]], values[rows[first + 1]]
             c, d = values[rows[first + 2]], values[rows[first + 3]]
-            wa, wb, wc, wd = (
-                weights[first],
-                weights[first + 1],
-                weights[first + 2],
-                weights[first + 3],
-            )
+            wa, wb, wc, wd = weights[first:stop]
             for t in range(steps):
                 total[t] = wa * a[t] + wb * b[t] + wc * c[t] + wd * d[t] - mean
         elif stop - first == 1:  # A series itself.
@@ -224,12 +249,12 @@ def _combine(
                     total[t] += weight * row[t]
         if times is None or stop == first:
             continue
-        season, runs = times
-        # Over a run of times whose seasons follow each other, the loop needs no look-up.
-        for run in range(len(runs) - 1):
-            start, part = runs[run], total[runs[run] : runs[run + 1]]
+        season, spans = times
+        # Over a span of times whose seasons follow each other, the loop needs no look-up.
+        for span in range(len(spans) - 1):
+            start, part = spans[span], total[spans[span] : spans[span + 1]]
             levels = base[season[start] :]
             for t in range(len(part)):
                 part[t] -= levels[t] + trend * (start + t - middle)
-        for t in range(runs[-1], steps):
+        for t in range(spans[-1], steps):
             total[t] -= base[np.uint64(season[t])] - mean + trend * (t - middle)

@@ -1,9 +1,15 @@
-"""What happened at a location. The bit values are part of the result format."""
+"""The flags that say what happened at a location, and the rules that all estimators share.
+
+The bit values are stored with results, so they never change.
+"""
 
 import enum
 from typing import Any
 
 import numpy as np
+
+#: Arrays with a row for each location, under the names that they have in a result.
+Estimates = dict[str, np.ndarray]
 
 
 class Status(enum.IntFlag):
@@ -43,16 +49,33 @@ def fewest_pairs(steps: int) -> int:
 
 
 def status_counts(status: np.ndarray) -> dict[str, int]:
+    """How many locations have each flag, by the flag's name."""
     histogram = np.bincount(status.ravel())
     values = np.arange(len(histogram))
     return {flag.word: int(histogram[values & flag.value > 0].sum()) for flag in Status}
 
 
-def estimated_where(enough: np.ndarray, gaps: np.ndarray, island: np.ndarray) -> np.ndarray:
-    """The flags that every estimator sets alike."""
-    return (
-        Status.ESTIMATED.where(enough)
-        | Status.TOO_SHORT.where(~enough)
-        | Status.GAPS.where(gaps)
+def with_status(
+    numbers: Estimates,
+    further: Estimates | None = None,
+    *,
+    pairs: np.ndarray,
+    enough: np.ndarray,
+    has_gaps: np.ndarray,
+    island: np.ndarray,
+    flags: np.ndarray,
+) -> Estimates:
+    """An estimator's numbers, then `n_obs` and `status`, and then any `further` numbers.
+
+    A location without `enough` data gets NaN, in place, and none of the estimator's own `flags`.
+    An island has no spatial coefficient, so it is never weak.
+    """
+    further = further or {}
+    for values in (numbers | further).values():
+        values[~enough] = np.nan
+    status = (
+        np.where(enough, Status.ESTIMATED | flags & ~Status.WEAK.where(island), Status.TOO_SHORT)
+        | Status.GAPS.where(has_gaps)
         | Status.ISLAND.where(island)
     )
+    return numbers | {"n_obs": pairs.astype(np.int32), "status": status.astype(np.int16)} | further

@@ -15,9 +15,9 @@ from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import Dynamics
-from sdpd_dask.kernels.estimation.root_choice import as_instruments
-from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.series import Series, zero_gaps
 from sdpd_dask.kernels.status import Status
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
@@ -35,13 +35,13 @@ class VectorAutoregression(Model):
     has_weights = False
 
     @classmethod
-    def estimator(cls, panel: Panel, options: Options, latent: bool) -> "YuleWalker":
+    def estimator(cls, panel: Panel, options: Options, latent: bool) -> "VarYuleWalker":
         if panel.space.size > MOST_LOCATIONS:
             raise InputError(
                 f"a VAR is limited to {MOST_LOCATIONS:,} locations, and there are "
                 f"{panel.space.size:,}: {_REMEDY}"
             )
-        return YuleWalker(panel.space.size)
+        return VarYuleWalker(panel.space.size)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -53,12 +53,12 @@ class VectorAutoregression(Model):
         return "This test is not defined for a VAR."
 
 
-class Anomalies(NamedTuple):
+class KeptAnomalies(NamedTuple):
     kept: Kept[np.ndarray]
     absent: Summed[np.ndarray]  #: (T,) how many usable series lack each time.
 
 
-class Products(NamedTuple):
+class CovarianceRows(NamedTuple):
     """Rows of Σ y_t y_t' and Σ y_t y_{t−1}', and each Σ y_t² over the pairs of times."""
 
     lag0: np.ndarray
@@ -66,14 +66,8 @@ class Products(NamedTuple):
     now: np.ndarray
 
 
-class Estimates(NamedTuple):
-    sigma2: np.ndarray
-    n_obs: np.ndarray
-    status: np.ndarray
-
-
 @dataclass(frozen=True)
-class YuleWalker(Estimator[Anomalies]):
+class VarYuleWalker(Estimator[KeptAnomalies]):
     locations: int
 
     def needs(self, steps: int, seasons: int) -> Needs:
@@ -82,22 +76,22 @@ class YuleWalker(Estimator[Anomalies]):
             bytes_per_location=2 * rows + 32 * steps, scratch_per_location=rows + 8 * steps
         )
 
-    def first_pass(self, tile: Tile, series: Series) -> Anomalies:
+    def first_pass(self, tile: Tile, series: Series) -> KeptAnomalies:
         kept = keep_anomalies(tile, series)
-        return Anomalies(kept, Summed(np.isnan(kept.value[series.status == 0]).sum(axis=0)))
+        return KeptAnomalies(kept, Summed(np.isnan(kept.value[series.status == 0]).sum(axis=0)))
 
     def _products(
         self, tile: Tile, anomalies: Kept[np.ndarray], times: np.ndarray, pairs: np.ndarray
-    ) -> Kept[Products]:
-        own = as_instruments(tile.own(anomalies))
+    ) -> Kept[CovarianceRows]:
+        own = zero_gaps(tile.own(anomalies))
         lag0, lag1 = np.empty((2, tile.size, self.locations))
         for locations, others in tile.everyone(anomalies, 1024):
-            others = as_instruments(others)
+            others = zero_gaps(others)
             lag0[:, locations] = (own * times) @ others.T
             lag1[:, locations] = (own[:, 1:] * pairs) @ others[:, :-1].T
-        return Kept(Products(lag0, lag1, own[:, 1:] ** 2 @ pairs))
+        return Kept(CovarianceRows(lag0, lag1, own[:, 1:] ** 2 @ pairs))
 
-    def estimate(self, run: Run, baselines: Baselines, first: Anomalies) -> Estimated:
+    def estimate(self, run: Run, baselines: Baselines, first: KeptAnomalies) -> Estimated:
         whole, usable = first.absent.value == 0, run.collect(baselines.usable)
         pairs, gaps = whole[1:] & whole[:-1], not whole.all()
         times = np.r_[pairs, False] if gaps else whole
@@ -125,12 +119,13 @@ class YuleWalker(Estimator[Anomalies]):
         transition = np.full((self.locations,) * 2, np.nan)
         transition[among] = fitted * (1 if gaps else pairs.sum() / (pairs.sum() - 1))
         now[usable] -= np.vecdot(fitted, lag1)
-        estimates = Estimates(
-            now / pairs.sum(),
-            np.full(self.locations, pairs.sum(), np.int32),
-            np.full(self.locations, Status.ESTIMATED | Status.GAPS * gaps, np.int16),
-        )
+        estimates = {
+            "sigma2": now / pairs.sum(),
+            "n_obs": np.full(self.locations, pairs.sum(), np.int32),
+            "status": np.full(self.locations, Status.ESTIMATED | Status.GAPS * gaps, np.int16),
+        }
+        local = estimation_pass(run, baselines, Tile.own, run.keep("found", estimates), reads=False)
         attrs = attributes("transition") | numbering(run.space)
         return Estimated(
-            estimates, {"transition": xr.Variable(("target", "source"), transition, attrs)}
+            local, {"transition": xr.Variable(("target", "source"), transition, attrs)}
         )

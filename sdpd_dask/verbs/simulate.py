@@ -18,8 +18,8 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.progress import report
 from sdpd_dask.kernels.dynamics.simulation import Process, links_per_row
-from sdpd_dask.models.protocol.designs import design_space, draw_process
 from sdpd_dask.models.protocol.model import model_named
+from sdpd_dask.models.protocol.simulated import design_space, draw_process
 from sdpd_dask.panel.spill import Spill
 from sdpd_dask.results.panel_store import copy_chunks, create_panel, series_chunks
 from sdpd_dask.results.provenance import Product

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import digest
 from sdpd_dask.base.machine import machine_memory
+from sdpd_dask.kernels.scaling import absolute
 
 #: Link numbers are held in 32 bits.
 MOST_LINKS = 2_000_000_000
@@ -75,23 +76,6 @@ def restricted(matrix: csr_array, usable: np.ndarray) -> csr_array:
     return _narrow(csr_array((matrix.data[keep], matrix.indices[keep], starts), matrix.shape))
 
 
-def normalized(matrix: csr_array, scaling: str) -> csr_array:
-    """W with each row scaled to unit "l1" or "l2" norm, or as it is for "none".
-
-    "l1" gives w_ij / Σ_j |w_ij|, which for positive weights is the usual row standardisation, and
-    "l2" gives w_ij / √(Σ_j w_ij²). The matrix need not be square. A row without links stays empty,
-    but no row may hold only stored zeros.
-    """
-    if scaling == "none":
-        return matrix
-    sizes = np.abs(matrix.data) if scaling == "l1" else matrix.data**2
-    norms = csr_array((sizes, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
-    del sizes
-    values = np.repeat(norms if scaling == "l1" else np.sqrt(norms), np.diff(matrix.indptr))
-    np.divide(matrix.data, values, out=values)
-    return csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-
-
 def out_of_scale(rows: csr_array, lambda0: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """Flag the locations whose series differs from its neighbours' by many orders of magnitude.
 
@@ -101,7 +85,7 @@ def out_of_scale(rows: csr_array, lambda0: np.ndarray, spreads: np.ndarray) -> n
     `rows` holds n rows of W, and `lambda0` the n estimates. `spreads` holds the standard deviation
     of the series of each column, and its first n entries belong to the rows' own locations.
     """
-    sizes = csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+    sizes = absolute(rows)
     sums, own = sizes @ np.ones(len(spreads)), spreads[: len(lambda0)]
     return (np.abs(lambda0) * sums > 1e3) | (own * sums < 1e-6 * (sizes @ spreads))
 

@@ -1,11 +1,14 @@
 """Sorting a location's links into four sides, by the directions in which its neighbours lie.
 
+The transport model has a coefficient for each side, from which it finds the drift.
+
 A link at the angle θ to the first axis gives cos²θ of its weight to the side that it points to
 along that axis, and sin²θ to the one along the other. On a rook grid each link is then one side.
 Without positions there is a single side, which holds all links.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -96,10 +99,7 @@ class Sides:
         #: (sides, links): each link's weight in the mean of its side.
         self.shares = shares / np.where(self.present, totals, 1)[:, self.rows]
 
-    @property
-    def islands(self) -> np.ndarray:
-        return np.diff(self.weights.indptr) == 0
-
+    @cached_property
     def differences(self) -> csr_array:
         """Row K·i + k gives the mean on location i's side k, less the location's own value."""
         side, link = np.nonzero(self.shares)
@@ -111,9 +111,8 @@ class Sides:
         )
         starts = np.r_[0, np.bincount(rows, minlength=self.present.size).cumsum()]
         columns = np.r_[self.weights.indices[link], own][order]
-        return csr_array(
-            (values[order], columns, starts), (self.present.size, self.weights.shape[1])
-        )
+        links = values[order], columns.astype(np.int32), starts.astype(np.int32)
+        return csr_array(links, (self.present.size, self.weights.shape[1]))
 
     def combined(self, weights: np.ndarray) -> tuple[np.ndarray, csr_array]:
         """Σ_k D(weights[k]) × (the mean on side k), as a diagonal and a matrix on W's links.

@@ -15,13 +15,14 @@ from scipy.sparse.csgraph import connected_components
 from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
+from sdpd_dask.kernels.scaling import normalized
 from sdpd_dask.panel.opening import open_coordinates, open_panel
 from sdpd_dask.panel.readers.shapes import Shapes
 from sdpd_dask.panel.readers.tables.coordinates import coordinate_variables
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.panel.space.mesh import Mesh
 from sdpd_dask.weights import meshes
-from sdpd_dask.weights.matrix import checked, normalized, refuse_too_many
+from sdpd_dask.weights.matrix import checked, refuse_too_many
 from sdpd_dask.weights.resolve import is_built, read_weights, resolve_weights
 
 

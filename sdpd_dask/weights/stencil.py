@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
-from sdpd_dask.weights.matrix import normalized
+from sdpd_dask.kernels.scaling import normalized
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.estimation import covariances, moments
-from sdpd_dask.kernels.estimation import root_choice as selection
-from sdpd_dask.kernels.estimation.guessed_gram import Guess
+from sdpd_dask.kernels.gram import Eigenpairs, GramFactor, GramMatrix, sketch_signs
 from sdpd_dask.kernels.series import Seasons, Series
+from sdpd_dask.models.stationary.kernels import root_choice, section3
+from sdpd_dask.models.stationary.kernels.matrix_moments import MatrixMoments
+from sdpd_dask.models.stationary.kernels.series_moments import SeriesMoments
 from tests import oracle
 from tests.support import dense_weights
 
@@ -24,10 +25,12 @@ def test_population_covariances_give_the_true_coefficients(design, correlated):
     mixing = np.diag(np.random.default_rng(0).uniform(0.5, 1.5, 30))
     mixing[2:, 1] = -0.7 * mixing[1, 1] * correlated
     sigmas = oracle.population(weights, lambda0, lambda1, mixing @ mixing.T)
-    found = covariances.estimate(csr_array(weights), sigmas, [sigmas])
-    np.testing.assert_allclose(found.lambda0, lambda0, atol=1e-9)
-    np.testing.assert_allclose(found.lambda1, lambda1, atol=1e-9)
-    np.testing.assert_allclose(found.sigma2, (mixing**2).sum(axis=1), atol=1e-9)
+    found = section3.estimate(
+        MatrixMoments(csr_array(weights), sigmas, [sigmas]), np.zeros(30, bool)
+    )
+    np.testing.assert_allclose(found["lambda0"], lambda0, atol=1e-9)
+    np.testing.assert_allclose(found["lambda1"], lambda1, atol=1e-9)
+    np.testing.assert_allclose(found["sigma2"], (mixing**2).sum(axis=1), atol=1e-9)
 
 
 @given(seeds)
@@ -36,7 +39,7 @@ def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
     pair -= pair.mean(axis=0)
     s0, s1 = oracle.covariances(pair)
     values, vectors = np.linalg.eig((s1 @ np.linalg.inv(s0)).T)
-    roots = moments.roots(moments.moments(pair.T[:1].copy(), pair.T[1:].copy())[0])
+    roots = section3.roots(SeriesMoments(pair.T[:1].copy(), pair.T[1:].copy(), None).covariances)
     assert roots.complex[0] == np.iscomplexobj(values)
     np.testing.assert_allclose(np.sort(roots.lambda0[0]), np.sort((-vectors[1] / vectors[0]).real))
     if not roots.complex[0]:
@@ -44,8 +47,8 @@ def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
 
 
 def test_a_vanishing_square_term_leaves_the_linear_root():
-    sums = np.array([[1, 0.5, 0, 0, 0.0, 1, 0.2]])  # t0 = t2 = 0, t1 = −0.6
-    roots = moments.roots(sums)
+    sums = np.array([[1, 0, 1, 0.5, 0, 0, 0.2]]).T  # t0 = t2 = 0, t1 = −0.6
+    roots = section3.roots(section3.LagCovariances(*sums))
     assert roots.identified[0]
     assert roots.lambda0.tolist() == [[0, 0]]
     assert roots.lambda1.tolist() == [[0.5, 0.5]]
@@ -56,18 +59,20 @@ def test_spectral_bounds_never_change_a_choice(seed, factor):
     rng = np.random.default_rng(seed)
     panel = rng.standard_normal((400, 32)) + factor * rng.standard_normal(32)
     (y, u), (lambda0, rho) = rng.standard_normal((2, 500, 32)), rng.uniform(-1, 1, (2, 500, 2))
-    residuals = selection.Residuals(y, u, np.arange(500), lambda0, rho)
+    residuals = root_choice.RootResiduals(y, u, np.arange(500), lambda0, rho)
     z = y[:, None] - lambda0[..., None] * u[:, None]
     r = np.concatenate([z[..., 1:], np.zeros((500, 2, 1))], axis=2) - rho[..., None] * z
     score = ((r @ panel.T) ** 2).sum(axis=2)
     gram = panel.T @ panel
-    for selector in (
-        selection.GramSelector(gram),
-        selection.GramSelector(gram, selection.Bounds.of(gram)),
-        selection.FactorSelector(lambda: np.split(panel, 4)),
-        selection.SketchSelector(panel),
+    for form in (
+        GramMatrix(gram),
+        GramMatrix(gram, Eigenpairs.of(gram)),
+        GramFactor(lambda: np.split(panel, 4)),
+        GramFactor(lambda: [panel], is_sketch=True),
     ):
-        assert (selector.choices(residuals) == (score[:, 1] < score[:, 0])).all()
+        assert (
+            root_choice.second_scores_lower(residuals, form) == (score[:, 1] < score[:, 0])
+        ).all()
 
 
 @given(seeds, st.integers(1, 20), st.sampled_from([1e-20, 1e-6, 1, 1e8, 1e20]))
@@ -77,36 +82,20 @@ def test_bounds_settle_most_choices_where_the_spectrum_falls_steeply(seed, zeros
     vectors = np.linalg.qr(rng.standard_normal((64, 64)))[0]
     gram = vectors * (0.85 ** np.arange(64) * (np.arange(64) < 64 - zeros)) @ vectors.T
     (y, u), (lambda0, rho) = rng.standard_normal((2, 300, 64)), rng.uniform(-1, 1, (2, 300, 2))
-    residuals = selection.Residuals(unit * y, unit * u, np.arange(300), lambda0, rho)
-    r, found = residuals.series(), selection.Bounds.of(gram).choices(residuals)
-    settled = found != selection.UNDECIDED
+    residuals = root_choice.RootResiduals(unit * y, unit * u, np.arange(300), lambda0, rho)
+    r, found = (
+        residuals.series(),
+        root_choice.quick_choices(residuals, GramMatrix(gram, Eigenpairs.of(gram))),
+    )
+    settled = found != root_choice.UNDECIDED
     assert (found == np.vecdot(r @ gram, r).argmin(axis=1))[settled].all()
     assert settled.mean() > 0.9 if 1e-10 < unit < 1e10 else not settled.any()
 
 
-@given(seeds, st.floats(0, 1))
-def test_a_guess_that_holds_makes_no_choice_that_the_true_matrix_would_not(seed, distortion):
-    rng = np.random.default_rng(seed)
-    parts = rng.standard_normal((3, 2000, 12))
-    parts[2] *= 1 + distortion * rng.uniform(0, 1, 12)
-    parts -= parts.mean(axis=2, keepdims=True)
-    first, second, third = parts.mT @ parts
-    guess, gram = Guess.of(first, second), first + second + third
-    (y, u), (lambda0, rho) = rng.standard_normal((2, 2000, 12)), rng.uniform(-1, 1, (2, 2000, 2))
-    residuals = selection.Residuals(y, u, np.arange(2000), lambda0, rho)
-    r, found = residuals.series(), guess.choices(residuals)
-    settled = found != selection.UNDECIDED
-    assert 0.3 < settled.mean() < 1
-    if guess.holds_for(gram):
-        assert (found == np.vecdot(r @ gram, r).argmin(axis=1))[settled].all()
-    else:
-        assert distortion > 0.1
-
-
 def test_sketch_signs_are_balanced_and_belong_to_the_location():
-    signs = selection.sketch_signs(np.arange(20_000))
+    signs = sketch_signs(np.arange(20_000))
     assert np.abs(signs.T @ signs / 20_000 - np.eye(128)).max() < 0.04
-    assert (selection.sketch_signs(np.array([77, 5])) == signs[[77, 5]]).all()
+    assert (sketch_signs(np.array([77, 5])) == signs[[77, 5]]).all()
 
 
 @given(seeds, st.sampled_from([1, 2, 5, 50]), st.booleans(), st.sampled_from([0, 6]))

@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial import KDTree
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.likelihood import spectrum
 from sdpd_dask.models.classic import estimator as classic
+from sdpd_dask.models.classic.kernels import spectrum
 from tests import oracle
 from tests.support import dense_weights
 

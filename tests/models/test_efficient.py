@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.estimation import efficient
+from sdpd_dask.models.stationary.kernels import posterior
 from tests import oracle
 from tests.support import NUMBERS, assert_same, dense_weights, field, flagged, flat, tiles_of
 
@@ -20,7 +20,7 @@ def covered(result, truth):
 @pytest.mark.parametrize("design", ["W1", "W2", "W3"])
 def test_it_equals_a_dense_posterior_on_a_fine_grid(monkeypatch, design):
     prior = np.array([0.1, 0.4, -0.3, 0.5, 0.0])
-    monkeypatch.setattr(efficient, "learn_prior", lambda rows: prior)
+    monkeypatch.setattr(posterior, "learn_prior", lambda rows: prior)
     truth = sdpd.simulate(design, 24, 300)
     with tiles_of(7):
         result = fit(truth, truth)

@@ -5,7 +5,7 @@ import xarray as xr
 import sdpd_dask as sdpd
 from benchmarks.fields import drifting_grid, rook, sdpd_grid, smoothed
 from benchmarks.gaps import covered, hidden, median_error
-from sdpd_dask.kernels.estimation.entrywise import Covariances
+from sdpd_dask.kernels.gaps.entrywise import EntrywiseCovariances
 from sdpd_dask.kernels.series import Seasons, Series
 from tests import oracle
 from tests.support import assert_same, dense_weights, field, flagged, flat, tiles_of
@@ -75,22 +75,22 @@ def test_a_few_gaps_leave_every_sum_the_pairs_at_which_a_whole_neighbourhood_is_
 def test_land_and_skipped_times_need_no_entries(options, monkeypatch):
     data = field()
     data[:, 2:4, 2] = data[20:35] = np.nan
-    monkeypatch.delattr(Covariances, "of")
+    monkeypatch.delattr(EntrywiseCovariances, "of")
     result = sdpd.fit(data, "rook", **options)
     assert set(result.n_obs.values[flagged(result, "estimated")]) == {43}
 
 
-def test_entries_equal_the_transcription_and_a_pull_is_the_effect_of_weighing_a_run(rough):
+def test_entries_equal_the_transcription_and_an_influence_is_the_effect_of_weighing_a_block(rough):
     panel, maps = flat(rough)[:, :3], np.array([[1, 0, 0], [0.2, 0.5, -0.3]])
     series = Series.fit(panel.T.copy(), Seasons.none(400))
-    found = Covariances.of(series, np.arange(3)[None], maps[None], 2)
-    run = np.searchsorted(np.arange(1, 31) * 400 // 30, np.arange(400), side="right")
+    found = EntrywiseCovariances.of(series, np.arange(3)[None], maps[None], 2)
+    block = np.searchsorted(np.arange(1, 31) * 400 // 30, np.arange(400), side="right")
     for lag in 0, 1:
         np.testing.assert_allclose(found.means[0, lag], maps @ entries(panel, lag) @ maps.T, 1e-10)
         for k in 0, 11, 29:
-            more, less = (entries(panel, lag, 1 + step * (run == k)) for step in (1e-4, -1e-4))
+            more, less = (entries(panel, lag, 1 + step * (block == k)) for step in (1e-4, -1e-4))
             wanted = maps @ (more - less) @ maps.T / 2e-4
-            np.testing.assert_allclose(found.pulls[0, lag, ..., k], wanted, 1e-5)
+            np.testing.assert_allclose(found.influence[0, lag, ..., k], wanted, 1e-5)
 
 
 def test_the_stationary_fit_is_section_3_on_those_entries(rough):
@@ -214,12 +214,12 @@ def test_weights_that_are_estimated_from_gappy_series_are_fitted_through_them(ro
     assert result.lambda0.notnull().all()
 
 
-@pytest.mark.parametrize("run", [1, 25])
-def test_the_error_still_falls_as_the_series_grow(run):
+@pytest.mark.parametrize("block", [1, 25])
+def test_the_error_still_falls_as_the_series_grow(block):
     def errors(steps):
         truth = sdpd.simulate("rook", (12, 12), steps)
-        lost = np.random.default_rng(0).random((steps // run, 12, 12)) < 0.1
-        result = sdpd.fit(truth.y.where(~lost.repeat(run, axis=0)), "rook")
+        lost = np.random.default_rng(0).random((steps // block, 12, 12)) < 0.1
+        result = sdpd.fit(truth.y.where(~lost.repeat(block, axis=0)), "rook")
         return [abs(result[name] - truth[name]).median() for name in ("lambda0", "lambda1")]
 
     short, medium, long = np.array([errors(steps) for steps in (250, 1000, 4000)])

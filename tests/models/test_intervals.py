@@ -98,7 +98,7 @@ def test_the_likelihood_reaches_the_dense_maximum_with_the_dense_sandwich():
 def test_probes_that_share_colours_give_the_same_fit(monkeypatch):
     truth = sdpd_grid(14, 300, "independent", seed=2)
     exact = sdpd.fit(truth.y, "rook", **LIKELIHOOD)
-    monkeypatch.setattr("sdpd_dask.kernels.likelihood.local.probe_count", lambda _: 40)
+    monkeypatch.setattr("sdpd_dask.models.generalized.kernels.likelihood.probe_count", lambda _: 40)
     probed = sdpd.fit(truth.y, "rook", **LIKELIHOOD)
     assert 0 < (abs(probed.lambda0 - exact.lambda0) / exact.lambda0_se).max() < 0.05
     assert_same(probed, exact, ["lambda0_se"], 0.002)

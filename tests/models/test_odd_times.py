@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sdpd_dask as sdpd
-from sdpd_dask.kernels.hypotheses.odd_times import odd_times
+from sdpd_dask.kernels.oddities import odd_times
 from tests.support import contents, few_cycles, field, provenance, tiles_of
 
 CELSIUS = field(steps=120) + 12

@@ -31,7 +31,7 @@ def test_equals_section_3(design, p, steps):
 
 
 def test_equals_section_3_where_bounds_settle_most_roots(monkeypatch):
-    monkeypatch.setattr("sdpd_dask.engine.passes.instruments.BOUNDED_FROM", 0)
+    monkeypatch.setattr("sdpd_dask.engine.passes.gram.BOUNDED_FROM", 0)
     data = field(25, 30, 32)
     lambda0, lambda1, _ = oracle.fit(flat(data), oracle.rook(25, 30))
     expected = {"lambda0": lambda0, "lambda1": lambda1}
@@ -49,9 +49,9 @@ def test_the_sketch_agrees_with_the_exact_choice_nearly_everywhere():
     ("p", "steps", "chosen"), [(2049, 2049, "sketch"), (2049, 2048, "exact"), (2048, 9000, "exact")]
 )
 def test_auto_is_exact_up_to_2048(p, steps, chosen):
-    from sdpd_dask.engine.passes.instruments import Instruments
+    from sdpd_dask.engine.passes.gram import PanelGram
 
-    assert Instruments.choose("auto", p, steps).method == chosen
+    assert PanelGram.choose("auto", p, steps).method == chosen
 
 
 @pytest.mark.parametrize("detrend", [False, True])

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import sdpd_dask as sdpd
 from benchmarks.fields import drifting_grid, drifting_stations
-from sdpd_dask.kernels.estimation import stable_transport
+from sdpd_dask.models.transport.kernels import stable_form
 from tests.support import assert_same, dense_weights, field, flagged, flat, provenance, tiles_of
 
 MAPS = ("memory", "exchange", "drift_x", "drift_y")
@@ -150,7 +150,7 @@ def test_the_stable_weights_are_the_constrained_least_squares(seed):
     x = rng.standard_normal((50, 5)) + 2 * rng.standard_normal((50, 1))
     columns = np.c_[x @ rng.uniform(-0.3, 0.7, 5) + rng.standard_normal(50), x]
     found, products = np.zeros(5), columns.T @ columns
-    stable_transport._on_simplex(products, found, np.zeros(5, bool), np.empty((8, 5)))
+    stable_form._on_simplex(products, found, np.zeros(5, bool), np.empty((8, 5)))
     wanted = minimize(
         lambda a: np.mean((columns[:, 0] - x @ a) ** 2),
         np.full(5, 0.1),

@@ -48,7 +48,7 @@ def test_the_latent_matrix_allows_whole_missing_steps_but_no_scattered_gaps():
 
 @pytest.mark.parametrize("setting", ["5", "0.55"])
 def test_a_sparse_estimate_of_w(monkeypatch, setting):
-    monkeypatch.setattr(correlated, "BLOCK", 7)
+    monkeypatch.setattr(correlated, "SIDE", 7)
     panel = sdpd.simulate("W2", 60, 80).y.values
     sizes = np.abs(full := np.corrcoef(panel.T) - np.eye(60))
     kept = full * (sizes >= (np.sort(sizes)[:, [-5]] if setting == "5" else 0.55))
@@ -62,7 +62,7 @@ def test_a_sparse_estimate_of_w(monkeypatch, setting):
 @pytest.mark.parametrize("lag", [0, 1])
 @pytest.mark.parametrize("form", ["memory", "dask", "zarr"])
 def test_covariances(tmp_path, monkeypatch, lag, form):
-    monkeypatch.setattr(covariance, "BLOCK", 4)
+    monkeypatch.setattr(covariance, "SIDE", 4)
     monkeypatch.setattr(covariance, "_SERIES_VALUES", 900)
     data = field()
     wanted = oracle.covariances(oracle.anomalies(flat(data), data.time.dt.month))[lag]

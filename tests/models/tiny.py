@@ -1,40 +1,48 @@
 """An AR(1) at each location, which ignores its neighbours."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sdpd_dask.engine import Kept, Needs
-from sdpd_dask.kernels.status import estimated_where
+from sdpd_dask.engine import Needs
+from sdpd_dask.kernels.design import Column, SeriesDesign
+from sdpd_dask.kernels.least_squares import regress
+from sdpd_dask.kernels.status import Status, with_status
+from sdpd_dask.models.protocol.designs import Equation, collected, local_designs
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.results.variables import SDPD
 
 
-class Slopes(NamedTuple):
-    lambda1: np.ndarray
-    sigma2: np.ndarray
-    n_obs: np.ndarray
-    status: np.ndarray
+class OwnLag(Equation):
+    def from_series(self, rows, gaps):
+        return SeriesDesign(self.series.own(rows)[None], [Column(0), Column(0, lag=1)])
 
 
-def fit_tile(tile) -> Kept[Slopes]:
-    y = tile.series().own(np.arange(tile.size))
-    seen = ~np.isnan(y[:, 1:] + y[:, :-1])
-    now, before, pairs = np.where(seen, y[:, 1:], 0), np.where(seen, y[:, :-1], 0), seen.sum(axis=1)
-    with np.errstate(invalid="ignore"):  # A masked location has no pairs, and is blanked later.
-        slope = np.vecdot(now, before) / np.vecdot(before, before)
-        sigma2 = np.sum((now - slope[:, None] * before) ** 2, axis=1) / pairs
-    status = estimated_where(pairs > 0, ~seen.all(axis=1), np.diff(tile.weights.indptr) == 0)
-    return Kept(Slopes(slope, sigma2, pairs, status))
+def estimate(design, island):
+    products, pairs = design.products()
+    fit = regress(products, 1, 2)
+    slope, sigma2 = fit.slopes[:, 1, 0], fit.residual[:, 0, 0] / np.maximum(pairs, 1)
+    return with_status(
+        {"lambda1": slope, "sigma2": sigma2},
+        pairs=pairs,
+        enough=pairs > 2,
+        has_gaps=pairs < design.steps - 1,
+        island=island,
+        flags=Status.NONSTATIONARY.where(np.abs(slope) >= 1),
+    )
+
+
+def estimate_tile(tile):
+    designs = local_designs(OwnLag(tile))
+    return collected(tile.size, ((rows, estimate(d, tile.islands[rows])) for rows, d in designs))
 
 
 class LeastSquares(Estimator):
     def needs(self, steps, seasons):
-        return Needs.usual("slopes", seasons=seasons).plus(bytes_per_location=48 * steps)
+        return Needs.usual("estimate", seasons=seasons, work=1 << 22)
 
     def estimate(self, run, baselines, first):
-        return Estimated(run.map("slopes", fit_tile))
+        return Estimated(estimation_pass(run, baselines, estimate_tile))
 
 
 class Autoregression(Model):

@@ -1,8 +1,6 @@
 """The first pass: each series' mean, cycle and trend, and whether the series is usable."""
 
-import typing
-from collections.abc import Callable, Sequence
-from types import GenericAlias
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, SentFar, Spreads, Summed
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.kernels.hypotheses.odd_times import odd_times
+from sdpd_dask.kernels.oddities import odd_times
 from sdpd_dask.kernels.series import Series, batches, sample_of
 from sdpd_dask.kernels.status import Status, status_counts
 from sdpd_dask.panel.time.axis import label_text
@@ -51,37 +49,20 @@ class Baselines(NamedTuple):
 
 
 def nothing_more(tile: Tile, series: Series) -> None:
-    pass
+    """For `find_baselines`, if only the baselines are wanted."""
 
 
 def find_baselines(
     run: Run, also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
 ) -> tuple[Baselines, T]:
-    """The first pass. `also` saves a pass of its own, by giving further outputs from the series."""
-    arguments = _sample(run), also, inputs
-    baselines, more = run.map("baselines", _first_pass, *arguments, returns=_returns(also))
+    """Run the first pass. `also` may add outputs from the same series, which saves a reading."""
+    sample = sample_of(run.space.size, min(256, max(16, (1 << 20) // run.steps)))
+    baselines, more = run.map("baselines", _first_pass, sample, also, inputs)
     if not baselines.counts.value.usable:
         counts = zip(Status, baselines.counts.value.flags, strict=True)
         listed = ", ".join(f"{n:,} {flag.word}" for flag, n in counts if n)
         raise InputError(f"no location has a usable series ({listed}): check var and the region")
     return baselines, more
-
-
-def begin_baselines(
-    run: Run, tiles: Sequence[int], also: Callable[[Tile, Series, *Inputs], T], *inputs: *Inputs
-) -> list[T]:
-    """What `also` gives at a few tiles, which go ahead. `find_baselines` must follow."""
-    arguments = _sample(run), also, inputs
-    found = run.begin("baselines", tiles, _first_pass, *arguments, returns=_returns(also))
-    return [more for _, more in found]
-
-
-def _sample(run: Run) -> np.ndarray:
-    return sample_of(run.space.size, min(256, max(16, (1 << 20) // run.steps)))
-
-
-def _returns(also: Callable[..., Any]) -> Any:
-    return GenericAlias(tuple, (Baselines, typing.get_type_hints(also)["return"]))
 
 
 def _first_pass(
@@ -109,14 +90,14 @@ def _first_pass(
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
-    """A batch at a time, so that the second look finds it in the processor's cache."""
+    """The least and the greatest value, a batch at a time so that it is read from memory once."""
     parts = (values[batch] for batch in batches(*values.shape))
     found = [(np.fmin.reduce(part, axis=None), np.fmax.reduce(part, axis=None)) for part in parts]
     return np.array([np.fmin.reduce(found)[0], np.fmax.reduce(found)[1]], float)
 
 
 def warn_of_odd_values(run: Run, baselines: Baselines) -> None:
-    """Of odd times, infinities, and codes for missing values, which are some tile's extremes."""
+    """Warn of times far out of line, infinities, and extremes that look like missing codes."""
     if len(steps := odd_times(baselines.sample.value)):
         time = run.panel.time
         labels = time.ordered[np.searchsorted(np.sort(time.slots), np.sort(steps))]
@@ -143,5 +124,5 @@ def warn_of_odd_values(run: Run, baselines: Baselines) -> None:
 
 
 def keep_anomalies(tile: Tile, series: Series) -> Kept[np.ndarray]:
-    """For methods that set each series against all others. Unusable ones are all NaN."""
+    """Keep a tile's anomalies, for methods that need all pairs of series. Unusable ones are NaN."""
     return Kept(series.usable_anomalies(np.arange(tile.size)))

@@ -1,4 +1,4 @@
-"""A sparse Ŵ from the largest correlations, computed block by block."""
+"""A sparse Ŵ from the largest correlations, computed one submatrix at a time."""
 
 import re
 from dataclasses import dataclass
@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.engine.outputs import Kept, Listed, joined
+from sdpd_dask.engine.outputs import Kept, Listed
 from sdpd_dask.engine.passes.baselines import find_baselines, keep_anomalies
 from sdpd_dask.engine.planner import Needs
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
-from sdpd_dask.kernels.estimation.covariances import correlation_block, keep_largest
+from sdpd_dask.kernels.covariances import correlations_between, keep_largest
 from sdpd_dask.kernels.status import fewest_pairs
 from sdpd_dask.weights.matrix import from_links, refuse_too_many
 
@@ -21,7 +21,8 @@ from sdpd_dask.weights.matrix import from_links, refuse_too_many
 MOST_LOCATIONS = 5_000_000
 #: The most neighbours that a threshold may leave to an average location.
 MOST_NEIGHBOURS = 1000
-BLOCK = 1024
+#: The locations along each side of a submatrix.
+SIDE = 1024
 
 
 def refuse_too_many_pairs(locations: int, what: str) -> None:
@@ -60,7 +61,7 @@ class StrongestCorrelations:
         )
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        needs = Needs.usual("correlate", seasons=seasons, work=8 * BLOCK * (6 * BLOCK + 8 * steps))
+        needs = Needs.usual("correlate", seasons=seasons, work=8 * SIDE * (6 * SIDE + 8 * steps))
         return needs.plus(
             bytes_per_location=16 * steps + 48 * (self.count or MOST_NEIGHBOURS // 4),
             scratch_per_location=8 * steps + 16 * self.count,
@@ -82,20 +83,20 @@ class StrongestCorrelations:
             np.zeros((len(own), self.count), np.int32),
         )
         found, overlap = [], max(fewest_pairs(tile.steps), tile.steps // 20)
-        for numbers, others in tile.everyone(anomalies, BLOCK):
-            for start in range(0, len(own), BLOCK):
-                rows = slice(start, start + BLOCK)
-                block = correlation_block(own[rows], others, overlap)
-                block[np.intersect1d(locations[rows], numbers, True, True)[1:]] = 0
+        for numbers, others in tile.everyone(anomalies, SIDE):
+            for start in range(0, len(own), SIDE):
+                rows = slice(start, start + SIDE)
+                submatrix = correlations_between(own[rows], others, overlap)
+                submatrix[np.intersect1d(locations[rows], numbers, True, True)[1:]] = 0
                 if self.count:
-                    keep_largest(values[rows], columns[rows], block, numbers)
+                    keep_largest(values[rows], columns[rows], submatrix, numbers)
                     continue
-                i, j = np.nonzero(np.abs(block) >= self.level)
-                found.append(Links(locations[rows][i], numbers[j], block[i, j]))
+                i, j = np.nonzero(np.abs(submatrix) >= self.level)
+                found.append(Links(locations[rows][i], numbers[j], submatrix[i, j]))
                 if sum(len(part[0]) for part in found) > MOST_NEIGHBOURS * len(own):
                     raise InputError(
                         f"correlations of {self.level:g} or more give locations over "
                         f"{MOST_NEIGHBOURS:,} neighbours: raise it, or use correlation:20"
                     )
         found.append(Links(np.repeat(locations, self.count), columns.ravel(), values.ravel()))
-        return Listed(joined(found))
+        return Listed(Links(*map(np.concatenate, zip(*found, strict=True))))

@@ -1,4 +1,7 @@
-"""One reading of a panel, from which any run of its times can be had as a panel of its own."""
+"""One reading of a panel, from which any span of its times can be had as a panel of its own.
+
+Rolling windows overlap, and would otherwise each read the input again.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -32,11 +35,10 @@ class TimeSlices:
 
     def read(self, engine: Engine, plan: Plan) -> None:
         run = engine.start(self.panel, plan, Seasons.none(self.panel.time.steps))
-        returns = tuple[(KeptMaps[np.ndarray],) * (1 + len(self.panel.covariates))]  # type: ignore[misc, valid-type]
         assert isinstance(plan.tiling, Boxes)
         self._sources = [
             _Copy(run.window_reader(maps), tuple(plan.tiling.edges), run.dtype)
-            for maps in run.map("copy", _as_maps, returns=returns)
+            for maps in run.map("copy", _as_maps)
         ]
 
     def of(self, slots: np.ndarray, options: Options) -> Panel:
@@ -55,14 +57,14 @@ class TimeSlices:
 
 
 def _as_maps(tile: Tile) -> tuple[KeptMaps[np.ndarray], ...]:
-    """Kept a map after another, a run of times is one stretch of the tile's file."""
+    """Kept a map after another, a span of times is one stretch of the tile's file."""
     return tuple(KeptMaps(tile.read(variable)) for variable in range(tile.variables))
 
 
 @dataclass(frozen=True)
 class _Copy:
     read_maps: Callable[..., np.ndarray]
-    #: Those of the tiles that kept it, each of which is read in one go.
+    #: The edges of the tiles that kept it. Each tile's part is read in one request.
     edges: tuple[Edges, ...]
     dtype: np.dtype
 

@@ -18,6 +18,7 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.scaling import normalized
 
 #: The number of recent times that a forecast reads.
 WINDOW = 24
@@ -94,11 +95,7 @@ class Field:
 def _averaging(weights: csr_array | None) -> csr_array:
     """W scaled so that each row's absolute values sum to one. An island is its own neighbour."""
     assert weights is not None
-    counts, size = np.diff(weights.indptr), weights.shape[0]
-    # SciPy's abs would sort each row's links, in an order that depends on the tiling.
-    sizes = csr_array((np.abs(weights.data), weights.indices, weights.indptr), weights.shape)
-    sums = sizes @ np.ones(size)
-    values = (weights.data / np.repeat(np.where(sums > 0, sums, 1), counts)).astype(np.float32)
+    counts, values = np.diff(weights.indptr), normalized(weights, "l1").data.astype(np.float32)
     scaled = csr_array((values, weights.indices, weights.indptr), weights.shape)
     if len(islands := np.flatnonzero(counts == 0)):
         at, starts = weights.indptr[islands], np.r_[0, np.cumsum(np.maximum(counts, 1))]

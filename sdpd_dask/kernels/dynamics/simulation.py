@@ -1,4 +1,4 @@
-"""Drawing from the model: the paper's designs for W (section 5.1), and the process itself."""
+"""Simulating SDPD panels: the paper's three matrices W (Parrella, section 5.1), and the process."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.kernels.compiled import compiled
 
-#: Up to this size a design's rank is checked, and S is factorised, densely.
+#: Up to this size W's rank is checked, and S is factorised, densely.
 DENSE_LIMIT = 2000
 _BURN_IN = 100  # |λ1| ≤ 0.7, and 0.7¹⁰⁰ is below float64's precision.
 _SLAB_VALUES = 1 << 23

@@ -1,4 +1,8 @@
-"""Solving with I − D(λ)W and its relatives. A solution is checked, or it is an error."""
+"""Linear systems in I − D(λ0)W and matrices of that form, for a sparse W or the latent one.
+
+Responses, the model's own forecasts and the classic model's effects all need such solves. Every
+solution is checked against its system, and one that fails is an error.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,24 +29,24 @@ ITERATIONS = 3000
 class Latent:
     """W = D(scale)(N N' − I), the scaled correlations of series whose unit-length rows are N."""
 
-    factor: Any  #: N, (p, T): NumPy or dask. It is read in blocks.
+    factor: Any  #: N, (p, T): NumPy or dask. It is read a strip of rows at a time.
     scale: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.scale), len(self.scale)
 
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
         rows = max(1, (1 << 23) // self.factor.shape[1])
         for start in range(0, len(self.scale), rows):
             yield (span := slice(start, start + rows)), np.asarray(self.factor[span])
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """N'x"""
-        return np.asarray(sum(block.T @ x[span] for span, block in self.blocks()))
+        return np.asarray(sum(strip.T @ x[span] for span, strip in self.strips()))
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.concatenate([block @ coefficients for _, block in self.blocks()])
+        return np.concatenate([strip @ coefficients for _, strip in self.strips()])
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return by_row(self.scale, self.expand(self.project(x)) - x)
@@ -121,7 +125,7 @@ class Pencil:
         assert isinstance(self.weights, Latent)
         gain = self.spatial * self.weights.scale
         share = gain / (self.own - gain)
-        inner = sum(block.T @ by_row(share[span], block) for span, block in self.weights.blocks())
+        inner = sum(strip.T @ by_row(share[span], strip) for span, strip in self.weights.strips())
         inner = np.nan_to_num(np.eye(self.weights.factor.shape[1]) + inner)
         return np.linalg.pinv(inner, rtol=1e-15, hermitian=True)
 

@@ -27,9 +27,10 @@ class Dynamics:
     error_memory: np.ndarray | None = None
 
     def completed(self, y: np.ndarray) -> np.ndarray:
-        """y with each missing value where z is zero, with λ0 held to a weighted mean's size.
+        """y with each missing value replaced by λ0 times its spatial lag, so that z is zero there.
 
-        A model without λ0 takes the neighbours' mean.
+        λ0 is limited to the size that gives the neighbours' weighted mean, which a model without
+        λ0 takes.
         """
         missing, weights = np.isnan(y), self.now.weights
         y = np.where(missing, 0, y)
@@ -46,7 +47,7 @@ class Dynamics:
     def pushes(
         self, state: np.ndarray, previous: np.ndarray, effects: Callable[[int], Any]
     ) -> Iterator[Any]:
-        """What joins B y at each step ahead: the covariates' `effects` then, and the errors' echo.
+        """What is added to B y at each step ahead: the covariates' `effects`, and the AR(1) error.
 
         `state` and `previous` are y at the origin, which is step 0, and at the step before.
         """

@@ -1,4 +1,8 @@
-"""Quasi-maximum likelihood: one pass for the cross products, one for the residuals' kurtosis."""
+"""The classic model's passes: quasi-maximum likelihood, after Yu, de Jong and Lee (2008).
+
+One pass sums the cross products over all locations. `kernels.likelihood` then maximises and
+corrects the bias in this process. A second pass finds the residuals' kurtosis, for the sandwich.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,10 +16,16 @@ from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.lags import Covariates, lagged_batches
-from sdpd_dask.kernels.likelihood.classic import EDGE, LONG_RUN_EDGE, Likelihood, long_run
-from sdpd_dask.kernels.likelihood.spectrum import Spectrum
 from sdpd_dask.kernels.series import BATCH_VALUES, Seasons, Series
-from sdpd_dask.kernels.status import Status
+from sdpd_dask.kernels.status import Estimates, Status
+from sdpd_dask.models.classic.kernels.likelihood import (
+    EDGE,
+    LONG_RUN_EDGE,
+    ClassicLikelihood,
+    long_run,
+)
+from sdpd_dask.models.classic.kernels.spectrum import Spectrum
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import SDPD, Variable, attributes, labels
@@ -43,16 +53,12 @@ VARIABLES |= {
 }
 
 
-class Products(NamedTuple):
+class PanelProducts(NamedTuple):
     """Sums over the locations, for the columns (y, W y, and the regressors)."""
 
     cross: np.ndarray
     periods: np.ndarray  #: Each column's sum in each period.
     noise: np.ndarray  #: The sum of squares that each column could have from rounding alone.
-
-
-class Used(NamedTuple):
-    location_status: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ class QuasiLikelihood(Estimator[None]):
         """Batches of (y, Wy, Z) as (columns, locations, T − 1), less each location's effects."""
         seasons = _after_the_lag(tile.seasons)
         means_only = seasons.terms == 1
-        for batch, y, u, _, x, _ in lagged_batches(tile, series, covariates=covariates):
+        for batch, y, u, _, x in lagged_batches(tile, series, covariates):
             terms = x[..., 1:].swapaxes(0, 1)
             columns = np.stack([y[:, 1:], u[:, 1:], y[:, :-1], u[:, :-1], *terms])
             columns[:, series.status[batch] != 0] = 0
@@ -80,7 +86,9 @@ class QuasiLikelihood(Estimator[None]):
                     column[:] = Series.fit(column, seasons).own(np.arange(len(column)))
             yield columns
 
-    def _products(self, tile: Tile, keep: bool) -> tuple[Summed[Products], Kept[np.ndarray] | None]:
+    def _products(
+        self, tile: Tile, keep: bool
+    ) -> tuple[Summed[PanelProducts], Kept[np.ndarray] | None]:
         """With `keep`, each location's regressors too."""
         width, variables, kept = 4 + len(self.exog), _read(tile), []
         cross, periods = np.zeros((width, width)), np.zeros((width, tile.steps - 1))
@@ -88,7 +96,7 @@ class QuasiLikelihood(Estimator[None]):
             cross += (flat := columns.reshape(width, -1)) @ flat.T
             periods += columns.sum(axis=1)
             kept += [columns[2:].transpose(1, 0, 2)] if keep else []
-        sums = Summed(Products(cross, periods, self._noise(tile, *variables)))
+        sums = Summed(PanelProducts(cross, periods, self._noise(tile, *variables)))
         return sums, Kept(np.concatenate(kept)) if keep else None
 
     def _noise(self, tile: Tile, series: Series, covariates: Covariates) -> np.ndarray:
@@ -101,17 +109,17 @@ class QuasiLikelihood(Estimator[None]):
 
     def _residual_moments(
         self, tile: Tile, contrast: np.ndarray, time_effects: np.ndarray
-    ) -> tuple[Summed[np.ndarray], Kept[Used]]:
+    ) -> tuple[Summed[np.ndarray], Kept[Estimates]]:
         """The sums of the residuals' second and fourth powers."""
         total = np.zeros(2)
         for columns in self._columns(tile, *_read(tile)):
             errors = np.tensordot(contrast, columns, 1)
             squares = np.square(errors[errors.any(axis=1)] - time_effects).ravel()
             total += squares.sum(), squares @ squares
-        status = Status.ESTIMATED | Status.ISLAND.where(np.diff(tile.weights.indptr) == 0)
-        return Summed(total), Kept(Used(status.astype(np.int16)))
+        status = Status.ESTIMATED | Status.ISLAND.where(tile.islands)
+        return Summed(total), Kept({"location_status": status.astype(np.int16)})
 
-    def _likelihood(self, run: Run, usable: np.ndarray) -> tuple[Likelihood, np.ndarray]:
+    def _likelihood(self, run: Run, usable: np.ndarray) -> tuple[ClassicLikelihood, np.ndarray]:
         """The likelihood, and the columns' means in each period."""
         weights = run.whole_weights()  # Its determinant is no sum over tiles.
         if not usable.all():
@@ -148,7 +156,7 @@ class QuasiLikelihood(Estimator[None]):
         # What the effects leave of a column may be mere rounding, and must count as nothing.
         real = cross.diagonal() > sums.noise + 1e-11 * sums.cross.diagonal()
         cross *= np.outer(real, real)
-        return Likelihood(cross, weights, spectrum, seasons, self.twoways, regressors), means
+        return ClassicLikelihood(cross, weights, spectrum, seasons, self.twoways, regressors), means
 
     def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
         likelihood, means = self._likelihood(run, run.collect(baselines.usable))
@@ -184,10 +192,10 @@ class QuasiLikelihood(Estimator[None]):
             for name, v in numbers.items()
         }
         variables |= _effects(run.panel, likelihood, theta, covariance) if self.exog else {}
-        return Estimated(used, variables)
+        return Estimated(estimation_pass(run, baselines, Tile.own, used, reads=False), variables)
 
 
-def _goodness(fit: Likelihood, theta: np.ndarray, value: float) -> dict[str, float]:
+def _goodness(fit: ClassicLikelihood, theta: np.ndarray, value: float) -> dict[str, float]:
     """The fixed effects are concentrated out, and are not counted among the parameters."""
     contrast = np.r_[1, -theta[:-1]]
     return {
@@ -198,7 +206,7 @@ def _goodness(fit: Likelihood, theta: np.ndarray, value: float) -> dict[str, flo
 
 
 def _effects(
-    panel: Panel, fit: Likelihood, theta: np.ndarray, covariance: np.ndarray
+    panel: Panel, fit: ClassicLikelihood, theta: np.ndarray, covariance: np.ndarray
 ) -> dict[str, xr.Variable]:
     place = {term[:2]: 3 + k for k, term in enumerate(panel.terms)}
     covariates = range(len(panel.covariates))
@@ -221,7 +229,9 @@ def _after_the_lag(seasons: Seasons) -> Seasons:
     return seasons._replace(of_step=seasons.of_step[1:])
 
 
-def _warn_of_edges(fit: Likelihood, raw: np.ndarray, theta: np.ndarray, effects: bool) -> None:
+def _warn_of_edges(
+    fit: ClassicLikelihood, raw: np.ndarray, theta: np.ndarray, effects: bool
+) -> None:
     root, spectrum = fit.largest_root(theta), fit.spectrum
     if root >= 1:
         state = "no bias correction and " * (theta is raw)

@@ -1,4 +1,7 @@
-"""The classic SDPD model's declaration, and what is particular to a fit of it."""
+"""The classic SDPD model (Yu, de Jong and Lee 2008), with the same coefficients everywhere.
+
+This declares the model: its estimator, the stability and summary of a fit, and its simulation.
+"""
 
 from typing import Any, ClassVar
 
@@ -9,10 +12,10 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.text import plain_numbers
 from sdpd_dask.kernels.dynamics.simulation import Process
+from sdpd_dask.kernels.scaling import normalized
 from sdpd_dask.models.classic.estimator import VARIABLES, QuasiLikelihood
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
-from sdpd_dask.weights.matrix import normalized
 
 
 class Classic(Model):

@@ -1,4 +1,4 @@
-"""The generalized model by quasi-maximum likelihood.
+"""The generalized model by quasi-maximum likelihood (Aquaro, Bailey and Pesaran 2021).
 
 One pass gives each location's three moments. The search for the maximum touches no data, and runs
 in this process, since log|I − D(λ0)W| is no sum over tiles. A second pass gives all the rest.
@@ -17,16 +17,14 @@ import numpy as np
 
 from sdpd_dask.base.errors import warn
 from sdpd_dask.base.machine import require_memory
-from sdpd_dask.engine import Kept, Listed, Needs, Run, Sent, Tile, joined
+from sdpd_dask.engine import Kept, Listed, Needs, Run, Sent, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.passes.lags import Batch
-from sdpd_dask.engine.passes.local_instruments import local_designs, local_needs, send_lags
 from sdpd_dask.engine.passes.picking import Picked, rows_of
-from sdpd_dask.kernels.estimation import generalized
-from sdpd_dask.kernels.estimation.generalized import Estimates
-from sdpd_dask.kernels.estimation.regression import padded, times, variances
-from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
-from sdpd_dask.kernels.likelihood.local import (
+from sdpd_dask.kernels.least_squares import padded, times, variances
+from sdpd_dask.kernels.series import Series, sample_of
+from sdpd_dask.kernels.status import Estimates, Status, fewest_pairs
+from sdpd_dask.models.generalized.kernels.estimates import as_estimates
+from sdpd_dask.models.generalized.kernels.likelihood import (
     BOUND,
     MOST_FACTORS,
     LocalLikelihood,
@@ -34,22 +32,31 @@ from sdpd_dask.kernels.likelihood.local import (
     probe_count,
     shared_shocks,
 )
-from sdpd_dask.kernels.series import Series, sample_of
-from sdpd_dask.kernels.status import Status, fewest_pairs
+from sdpd_dask.models.generalized.kernels.weak_instruments import Instrumented
+from sdpd_dask.models.protocol.designs import collected, local_designs
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
+from sdpd_dask.models.protocol.instrumented import (
+    InstrumentedEquation,
+    instrumented_needs,
+    send_lags,
+)
 
 #: Every λ0 leans on its neighbours'. A fault at more than this share of them impairs them all.
 _WIDESPREAD = 0.1
 
 
-class Spread(NamedTuple):
+class ErrorParts(NamedTuple):
+    """What the standard errors need from each location's own series."""
+
+    #: The variance of one time's score for λ0.
     score_variance: np.ndarray
     #: How λ1, λ2 and any β move with λ0, so that they share in its error.
     slopes: np.ndarray
 
 
 @dataclass(frozen=True)
-class Likelihood(Estimator[Listed[Picked]]):
+class LocalQuasiLikelihood(Estimator[Listed[Picked]]):
     locations: int
     terms: int
     factors: int | None
@@ -59,7 +66,9 @@ class Likelihood(Estimator[Listed[Picked]]):
         require_memory(size, "the likelihood of so many locations", "use a region")
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        needs = local_needs("moments", "estimate", steps=steps, seasons=seasons, terms=self.terms)
+        needs = instrumented_needs(
+            "moments", "regress", steps=steps, seasons=seasons, terms=self.terms
+        )
         return needs.plus(fixed_bytes=needs.fixed_bytes * MOST_FACTORS // 30)
 
     def first_pass(self, tile: Tile, series: Series) -> Listed[Picked]:
@@ -70,78 +79,79 @@ class Likelihood(Estimator[Listed[Picked]]):
 
     def estimate(self, run: Run, baselines: Baselines, first: Listed[Picked]) -> Estimated:
         shocks = shared_shocks(first.value.at(np.sort(first.value.locations)), self.factors)
-        shared, lags = np.vstack([np.ones(run.steps), shocks]), run.exchange("exchange", send_lags)
+        shared, lags = np.vstack([np.ones(run.steps), shocks]), run.map("exchange", send_lags)
         moments = run.collect(run.map("moments", self._moments, lags, shared))
+        moments[~run.collect(baselines.usable)] = np.nan
         likelihood = LocalLikelihood(run.whole_weights(), moments)
         maximum = likelihood.maximum()
 
         lambda0 = run.keep("lambda0", maximum.lambda0)
-        kept, kept_spread = run.map("estimate", self._given_lambda0, lags, shared, lambda0)
-        found, spread = run.collect(kept), run.collect(kept_spread)
-        variance = likelihood.variances(maximum, spread.score_variance) / np.maximum(found.n_obs, 1)
-        found.lambda0_se[:] = np.sqrt(variance)
-        others = [
-            found.lambda1_se,
-            found.lambda2_se,
-            *(found.beta_se.T if found.beta_se is not None else ()),
-        ]
-        for errors, slope in zip(others, spread.slopes.T, strict=True):
-            errors[:] = np.sqrt(errors**2 + np.where(likelihood.free, slope**2 * variance, 0))
+        kept, kept_parts = run.map("regress", self._given_lambda0, lags, shared, lambda0)
+        found, parts = run.collect(kept), run.collect(kept_parts)
+        variance = likelihood.variances(maximum, parts.score_variance).astype(float)
+        variance /= np.maximum(found["n_obs"], 1)
+        added = np.where(likelihood.free[:, None], parts.slopes**2 * variance[:, None], 0)
+        found["lambda0_se"] = np.sqrt(variance)
+        for name, columns in ("lambda1_se", 0), ("lambda2_se", 1), ("beta_se", np.s_[2:]):
+            if name in found:
+                found[name] = np.sqrt(found[name] ** 2 + added[:, columns])
         _flag_doubts(found, maximum, likelihood.free)
-        return Estimated(found, {}, {"factors": len(shocks)})
+        local = estimation_pass(run, baselines, Tile.own, run.keep("found", found), reads=False)
+        return Estimated(local, {}, {"factors": len(shocks)})
 
     def _batches(
         self, tile: Tile, lags: Sent[np.ndarray], shared: np.ndarray
-    ) -> Iterator[tuple[Batch, Instrumented]]:
-        for batch, design in local_designs(tile, lags, shared=shared):
-            yield batch, Instrumented.of(design, 2 + self.terms + len(shared), tile.seasons.kept)
+    ) -> Iterator[tuple[np.ndarray, Instrumented]]:
+        for rows, design in local_designs(InstrumentedEquation(tile, lags, shared)):
+            yield rows, Instrumented.of(design, 2 + self.terms + len(shared), tile.seasons.kept)
 
     @np.errstate(all="ignore")
     def _moments(self, tile: Tile, lags: Sent[np.ndarray], shared: np.ndarray) -> Kept[np.ndarray]:
+        """The coefficients a, b and c of σ² as a quadratic in λ0, or NaN where λ0 is unknown."""
         parts = []
-        for _, local in self._batches(tile, lags, shared):
+        for rows, local in self._batches(tile, lags, shared):
             known = local.regular & (local.pairs >= fewest_pairs(tile.steps))
             moments = local.a[:, [0, 0, 1], [0, 1, 1]] / local.a[:, :1, 0]
-            parts.append(np.where(known[:, None], moments, np.nan))
-        return Kept(np.concatenate(parts))
+            parts.append((rows, np.where(known[:, None], moments, np.nan)))
+        return Kept(collected(tile.size, parts))
 
     @np.errstate(all="ignore")
     def _given_lambda0(
         self, tile: Tile, lags: Sent[np.ndarray], shared: np.ndarray, kept: Kept[np.ndarray]
-    ) -> tuple[Kept[Estimates], Kept[Spread]]:
+    ) -> tuple[Kept[Estimates], Kept[ErrorParts]]:
         """The other coefficients, with the standard errors that a known λ0 would leave them."""
-        own, parts, spreads = tile.own(kept), [], []
-        for batch, local in self._batches(tile, lags, shared):
-            values, residual, sigma2 = local.given(lambda0 := own[batch.rows])
-            values[:, 1], squares = lambda0, local.design.weighted_products(residual)
-            slope = times(local.a, residual[:, :2])[:, 1] / local.pairs / sigma2
-            left_of_u = padded(np.array([0.0, 1.0]), local.design.width) - local.slopes[..., 1]
-            score = (left_of_u - slope[:, None] * residual) / sigma2[:, None]
-            scale = local.pairs / (local.freedom + local.k - 1)
-            known = variances(local.inverse, squares) * scale[:, None]
-            found = generalized.from_columns(
-                local, values, known, sigma2, self.terms, batch.island, tile.usable_steps
-            )
-            parts.append(generalized.with_interval(found, local, local.anderson_rubin(lambda0)))
-            score_variance = variances(score[:, None], squares)[:, 0] * scale / local.pairs
-            spreads.append(Spread(score_variance, local.slopes[:, 2 : 4 + self.terms, 1]))
-        return Kept(joined(parts)), Kept(joined(spreads))
+        lambda0, estimates, error_parts = tile.own(kept), [], []
+        for rows, local in self._batches(tile, lags, shared):
+            residual, check = local.residual(lambda0[rows]), local.anderson_rubin(lambda0[rows])
+            found = local.coefficients(residual, local.on_included.inverse, self.terms)
+            counts = tile.steps, tile.usable_steps
+            estimates.append((rows, as_estimates(found, local, tile.islands[rows], *counts, check)))
+
+            # The score for λ0 is e_t times what is left of u_t beside e_t and the regressors.
+            slopes = local.on_included.slopes[..., 1]
+            on_error = times(local.a, residual[:, :2])[:, 1] / local.pairs / found.sigma2
+            left_of_u = padded(np.array([0.0, 1.0]), local.design.width) - slopes
+            score = (left_of_u - on_error[:, None] * residual) / found.sigma2[:, None]
+            squares = variances(score[:, None], local.design.weighted_products(residual))[:, 0]
+            variance = squares / (local.freedom + local.k - 1)
+            error_parts.append((rows, ErrorParts(variance, slopes[:, 2 : 4 + self.terms])))
+        return Kept(collected(tile.size, estimates)), Kept(collected(tile.size, error_parts))
 
 
 def _flag_doubts(found: Estimates, maximum: Maximum, free: np.ndarray) -> None:
-    assert found.overid_p is not None
-    unsettled = free & (maximum.at_bound | ~maximum.converged | np.isnan(found.lambda0_se))
-    found.status[:] |= Status.WEAK.where(unsettled)
-    rejected, total = np.count_nonzero(np.less(found.overid_p, 0.05)), np.count_nonzero(free)
+    """Flag each λ0 without a proper maximum, and all of them if faults are widespread."""
+    unsettled = free & (maximum.at_bound | ~maximum.converged | np.isnan(found["lambda0_se"]))
+    found["status"] |= Status.WEAK.where(unsettled)
+    rejected, total = np.count_nonzero(found["overid_p"] < 0.05), np.count_nonzero(free)
     if unsettled.sum() > max(2, _WIDESPREAD * total):
-        found.status[:] |= Status.WEAK.where(free)
+        found["status"] |= Status.WEAK.where(free)
         warn(
             f"the likelihood has no proper maximum at {unsettled.sum():,} of {total:,} locations, "
             f"as when λ0 is on its bound of {BOUND} over the sum of W's row, so no λ0 is trusted: "
             "on a smooth field use model='transport', and otherwise try normalize='l1'"
         )
     if rejected > max(4, (0.05 + _WIDESPREAD) * total):
-        found.status[:] |= Status.REJECTED.where(free)
+        found["status"] |= Status.REJECTED.where(free)
         warn(
             f"the check rejects the likelihood's λ0 at {rejected:,} of {total:,} locations "
             "(overid_p < 0.05), so no λ0 is trusted. It then only describes how shocks move "

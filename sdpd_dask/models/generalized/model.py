@@ -1,4 +1,9 @@
-"""The generalized SDPD model, y_t = D(λ0) W y_t + D(λ1) y_{t−1} + D(λ2) W y_{t−1} + ε_t."""
+"""The generalized SDPD model of Dou, Parrella and Yao, with three free coefficients a location.
+
+    y_t = D(λ0) W y_t + D(λ1) y_{t−1} + D(λ2) W y_{t−1} + ε_t
+
+This declares the model: which estimator the options ask for, and what to say about a fit.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -8,17 +13,16 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine.passes.instruments import Instruments
+from sdpd_dask.engine.passes.gram import PanelGram
 from sdpd_dask.kernels.dynamics.simulation import Process
-from sdpd_dask.kernels.estimation.generalized import all_equations
-from sdpd_dask.models.generalized.likelihood import Likelihood
-from sdpd_dask.models.generalized.yule_walker import YuleWalker
+from sdpd_dask.kernels.scaling import normalized
+from sdpd_dask.models.generalized.likelihood import LocalQuasiLikelihood
+from sdpd_dask.models.generalized.yule_walker import GeneralizedYuleWalker, from_series
 from sdpd_dask.models.protocol.estimator import Estimator
 from sdpd_dask.models.protocol.latent_weights import LatentWeights
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
-from sdpd_dask.weights.matrix import normalized
 
 
 class Generalized(Model):
@@ -31,13 +35,13 @@ class Generalized(Model):
     def estimator(cls, panel: Panel, options: Options, latent: bool) -> Estimator[Any]:
         locations, terms = panel.space.size, len(panel.terms)
         if options.estimator == "likelihood":
-            return Likelihood(locations, terms, options.factors)
+            return LocalQuasiLikelihood(locations, terms, options.factors)
         if latent:
-            return LatentWeights.of(all_equations, 14, panel, options, only_chooses=False)
+            return LatentWeights.of(from_series, 14, panel, options, only_chooses=False)
         if options.equations == "local" or terms:
-            return YuleWalker(None, terms)
-        return YuleWalker(
-            Instruments.choose(options.root_selection, locations, panel.time.steps), 0
+            return GeneralizedYuleWalker(None, terms)
+        return GeneralizedYuleWalker(
+            PanelGram.choose(options.root_selection, locations, panel.time.steps), 0
         )
 
     @classmethod

@@ -1,78 +1,111 @@
-"""The generalized model by Yule–Walker equations, with a sparse W: all p of them, or local ones.
+"""The passes of the generalized model's Yule–Walker estimator, with all p equations or local ones.
 
 Whichever gives the estimate, the local ones give the interval for λ0 and the flags.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine import Kept, Needs, Run, Sent, Summed, Tile, joined
-from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
-from sdpd_dask.engine.passes.gaps import Gaps
-from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
-from sdpd_dask.engine.passes.local_instruments import local_designs, local_needs, send_lags
-from sdpd_dask.kernels.estimation import generalized
-from sdpd_dask.kernels.estimation.generalized import Estimates
-from sdpd_dask.kernels.estimation.weak_instruments import Instrumented
+from sdpd_dask.engine import Needs, Run, Sent, Tile
+from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.engine.passes.gram import GramInputs, GramParts, PanelGram
+from sdpd_dask.kernels.design import Column, Design, SeriesDesign
+from sdpd_dask.kernels.gaps.bases import best_covariances
+from sdpd_dask.kernels.gaps.design import EntrywiseDesign
+from sdpd_dask.kernels.gaps.locations import GappyGroup, Gaps, Neighbourhoods
+from sdpd_dask.kernels.gram import Gram
 from sdpd_dask.kernels.series import Series
-from sdpd_dask.models.generalized import through_gaps
-from sdpd_dask.models.protocol.estimator import Estimated, Estimator, LastPass
-
-
-class WholePanel(NamedTuple):
-    anomalies: Kept[np.ndarray] | None
-    gram: Summed[np.ndarray] | None
+from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.generalized.kernels import through_gaps
+from sdpd_dask.models.generalized.kernels.estimates import as_estimates
+from sdpd_dask.models.generalized.kernels.weak_instruments import Instrumented
+from sdpd_dask.models.generalized.kernels.yule_walker import all_equations, local_equations
+from sdpd_dask.models.protocol.designs import collected, local_designs
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
+from sdpd_dask.models.protocol.estimator import Estimated, Estimator
+from sdpd_dask.models.protocol.instrumented import (
+    NEIGHBOURS,
+    InstrumentedEquation,
+    instrumented_needs,
+    send_lags,
+)
 
 
 @dataclass(frozen=True)
-class YuleWalker(Estimator[WholePanel]):
-    #: For all equations, how the whole panel is held as instruments.
-    instruments: Instruments | None
+class GeneralizedYuleWalker(Estimator[GramParts | None]):
+    #: For all equations, how the panel's Gram matrix is held. None for local equations.
+    gram: PanelGram | None
     terms: int
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        local = local_needs("estimate", steps=steps, seasons=seasons, terms=self.terms)
-        if self.instruments is None:
+        local = instrumented_needs("estimate", steps=steps, seasons=seasons, terms=self.terms)
+        if self.gram is None:
             return local
-        whole = self.instruments.needs(seasons, arrays=28)
+        whole = self.gram.needs(seasons, arrays=28)
         return replace(whole, passes=local.passes, exchanged_bytes=local.exchanged_bytes)
 
-    def first_pass(self, tile: Tile, series: Series) -> WholePanel:
-        if self.instruments is None:
-            return WholePanel(None, None)
-        gram = self.instruments.sums(tile, series)
-        return WholePanel(None if gram else keep_anomalies(tile, series), gram)
+    def first_pass(self, tile: Tile, series: Series) -> GramParts | None:
+        return self.gram.parts(tile, series) if self.gram else None
 
-    def estimate(self, run: Run, baselines: Baselines, first: WholePanel) -> Estimated:
-        whole, resolved = None, {"equations": "local"}
-        if self.instruments is not None:
-            whole = self.instruments.inputs(*first, run.space.size)
-            resolved = {"root_selection": self.instruments.method}
-        lags = run.exchange("exchange", send_lags)
-        return Estimated(LastPass(self._estimate, (lags, whole)), {}, resolved)
+    def estimate(self, run: Run, baselines: Baselines, first: GramParts | None) -> Estimated:
+        gram, resolved = None, {"equations": "local"}
+        if self.gram and first:
+            gram = self.gram.inputs(first, run.space.size)
+            resolved = {"root_selection": self.gram.method}
+        lags = run.map("exchange", send_lags)
+        local = estimation_pass(run, baselines, self.estimate_tile, lags, gram)
+        return Estimated(local, {}, resolved)
 
-    def _estimate(
-        self, tile: Tile, lags: Sent[np.ndarray], whole: InstrumentInputs | None
+    def estimate_tile(
+        self, tile: Tile, lags: Sent[np.ndarray], inputs: GramInputs | None
     ) -> Estimates:
-        selector = self.instruments.selector(tile, whole) if self.instruments and whole else None
-        parts, least = [], self.instruments.batch if self.instruments else 32
-        series = tile.series(halo=True)
-        for batch, design in local_designs(tile, lags, series=series, least=least):
-            local = Instrumented.of(design, 2 + self.terms, tile.seasons.kept)
-            if selector:
-                found = generalized.all_equations(batch.y, batch.u, batch.island, selector)
-            elif self.terms:
-                found = generalized.with_covariates(
-                    local, self.terms, batch.island, tile.usable_steps
-                )
-            else:
-                found = generalized.local_equations(
-                    batch.y, batch.u, batch.island, design.series[:, 2:]
-                )
-            parts.append(generalized.with_interval(found, local))
-        estimates = joined(parts)
-        if not self.terms and (gaps := Gaps.of(tile.weights, series)):
-            through_gaps.improve(estimates, gaps)
-        return estimates
+        equation, gram = _GeneralizedEquation(tile, lags), None
+        if self.gram and inputs:
+            equation.least, gram = self.gram.batch, self.gram.in_tile(tile, inputs)
+        parts = (
+            (rows, self._estimate_batch(tile, rows, design, gram))
+            for rows, design in local_designs(equation)
+        )
+        return collected(tile.size, parts)
+
+    @np.errstate(all="ignore")
+    def _estimate_batch(
+        self, tile: Tile, rows: np.ndarray, design: Design, gram: Gram | None
+    ) -> Estimates:
+        if isinstance(design, EntrywiseDesign):
+            return through_gaps.estimate(design, tile.seasons.kept)
+        assert isinstance(design, SeriesDesign)
+        local = Instrumented.of(design, 2 + self.terms, tile.seasons.kept)
+        if gram:
+            found = all_equations(design.series[0], design.series[1], gram)
+        else:
+            found = local.fuller(self.terms) if self.terms else local_equations(local)
+        return as_estimates(found, local, tile.islands[rows], tile.steps, tile.usable_steps)
+
+
+def from_series(y: np.ndarray, u: np.ndarray, island: np.ndarray, gram: Gram) -> Estimates:
+    """All equations for the latent W, which has no neighbours to serve as local instruments."""
+    return as_estimates(all_equations(y, u, gram), None, island, y.shape[1], y.shape[1] - 1)
+
+
+class _GeneralizedEquation(InstrumentedEquation):
+    def from_entries(self, gaps: Gaps) -> Iterator[tuple[np.ndarray, EntrywiseDesign]]:
+        """The instruments are the heaviest neighbours alone.
+
+        W u is a sum over the neighbours' neighbours, which are seldom all seen. A lone neighbour is
+        u itself, and no instrument.
+        """
+        columns = [Column(0), Column(1), *(Column(k, 1) for k in range(2 + NEIGHBOURS))]
+        groups = (_with_instruments(gaps, g) for g in gaps.groups() if g.links.shape[1] > 1)
+        for rows, found in best_covariances(self.series, groups):
+            yield rows, EntrywiseDesign(found, columns, self.tile.steps)
+
+
+def _with_instruments(gaps: Gaps, group: GappyGroup) -> Neighbourhoods:
+    (n, k), (members, y_and_u) = group.links.shape, gaps.y_and_u(group)
+    by_weight = np.argsort(-np.abs(gaps.weights.data[group.links]), kind="stable")
+    instruments = np.zeros((n, NEIGHBOURS, 1 + k))
+    np.put_along_axis(instruments[:, :k], 1 + by_weight[:, :NEIGHBOURS, None], 1, axis=2)
+    return Neighbourhoods(members, np.concatenate([y_and_u, instruments], axis=1))

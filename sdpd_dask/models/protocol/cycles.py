@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.kernels.hypotheses.joint import shared_period
+from sdpd_dask.kernels.oddities import shared_period
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.panel.time.axis import TimeAxis, is_dated
 

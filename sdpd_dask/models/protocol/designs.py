@@ -1,36 +1,72 @@
-"""The designs of a simulation: its locations, their links, and the model's process on them."""
+"""The one way to a local estimate: a tile's locations in batches, each with its `Design`.
 
-import math
+A model says which columns its `Equation` has. `local_designs` decides, once for each location, how
+its gaps are handled. The estimator is then a function of each design, and `collected` puts its
+results in the tile's order.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
-import xarray as xr
 
-from sdpd_dask.base.errors import InputError
-from sdpd_dask.base.options import Options
-from sdpd_dask.kernels.dynamics.simulation import Process, links_per_row, paper_weights
-from sdpd_dask.models.protocol.model import model_named
-from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.weights.grid import contiguity
-from sdpd_dask.weights.matrix import checked
+from sdpd_dask.engine import Tile
+from sdpd_dask.engine.outputs import as_arrays, from_arrays
+from sdpd_dask.kernels.design import Design, SeriesDesign
+from sdpd_dask.kernels.gaps.design import EntrywiseDesign
+from sdpd_dask.kernels.gaps.locations import Gaps
+from sdpd_dask.kernels.series import batches
 
-
-def draw_process(options: Options) -> Process:
-    space, rng = design_space(options), np.random.default_rng([options.seed, 0])
-    if options.design in ("rook", "queen"):
-        links = contiguity(space, options.design)
-    else:
-        links = checked(paper_weights(options.design, space.size, rng))
-    return model_named(options.model).draw(links, options, rng)
+T = TypeVar("T")
 
 
-def design_space(options: Options) -> Space:
-    shape, design = options.locations, options.design
-    if design in ("rook", "queen"):
-        if len(shape) != 2 or math.prod(shape) < 3:
-            raise InputError(f"the {design} design needs a grid's shape as locations, like 20x30")
-        numbers = {"row": np.arange(shape[0]), "column": np.arange(shape[1])}
-        return Space(("row", "column"), shape, xr.Dataset(coords=numbers))
-    fewest = {"W1": 3, "W2": 5, "W3": 5}[design]
-    if len(shape) != 1 or shape[0] < fewest or links_per_row(design, shape[0]) >= shape[0]:
-        raise InputError(f"the {design} design needs one number, {fewest} or more, as locations")
-    return Space(("location",), shape, xr.Dataset())
+class Equation(ABC):
+    """The columns of a model's regression, at the locations of one tile."""
+
+    #: The fewest locations in a batch.
+    least = 32
+
+    def __init__(self, tile: Tile) -> None:
+        self.tile, self.series = tile, tile.series(halo=True)
+
+    @abstractmethod
+    def from_series(self, rows: np.ndarray, gaps: Gaps | None) -> SeriesDesign:
+        """The design of some rows, over the times at which their whole neighbourhood is seen."""
+
+    def from_entries(self, gaps: Gaps) -> Iterable[tuple[np.ndarray, EntrywiseDesign]]:
+        """Rows with many gaps around them, and their designs from entrywise covariances.
+
+        The rows that it leaves out, which by default are all, get `from_series`.
+        """
+        return ()
+
+
+def local_designs(equation: Equation) -> Iterator[tuple[np.ndarray, Design]]:
+    """Some rows of the tile at a time, with their design. Each usable row comes exactly once."""
+    tile, series = equation.tile, equation.series
+    is_waiting, gaps = series.status[: tile.size] == 0, Gaps.of(tile.weights, series)
+    # A tile of land has nothing to fit, but must give arrays of the same names and types.
+    is_waiting[0] |= not is_waiting.any()
+    if gaps and not tile.terms:  # Covariates have no entrywise covariances.
+        for rows, design in equation.from_entries(gaps):
+            is_waiting[rows] = False
+            yield rows, design
+    waiting = np.flatnonzero(is_waiting)
+    for batch in batches(len(waiting), tile.steps, equation.least):
+        rows = waiting[batch]
+        yield rows, equation.from_series(rows, gaps)
+
+
+def collected(size: int, parts: Iterable[tuple[np.ndarray | slice, T]]) -> T:
+    """From (rows, their arrays) to the arrays of all `size` rows. Other rows are zero.
+
+    The arrays are one array, a dict or a NamedTuple.
+    """
+    whole: dict[str, np.ndarray] = {}
+    for rows, part in parts:
+        for name, values in as_arrays(part).items():
+            if name not in whole:
+                whole[name] = np.zeros((size, *values.shape[1:]), values.dtype)
+            whole[name][rows] = values
+    return from_arrays(type(part), whole)

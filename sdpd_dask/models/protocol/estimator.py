@@ -1,7 +1,7 @@
 """How a model is estimated: what its passes need, and the passes themselves."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,26 +9,19 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.identity import Identity
-from sdpd_dask.engine import Kept, Needs, Run, Tile
-from sdpd_dask.engine.passes.baselines import Baselines, find_baselines, nothing_more
+from sdpd_dask.engine import Needs, Run, Tile
+from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.protocol.estimation_pass import LocalEstimates
 from sdpd_dask.panel.space.locations import Space
 
 First = TypeVar("First")
 
 
-class LastPass(NamedTuple):
-    """A pass "estimate" that is yet to run. The same tasks then finish the fit, which saves one."""
-
-    #: From a tile and the inputs to its own rows of `Estimated.local`.
-    function: Callable[..., Any]
-    inputs: tuple[Any, ...]
-
-
 class Estimated(NamedTuple):
-    #: A NamedTuple of arrays with a row for each location: in memory, kept, or still to be found.
-    #: Its fields are among the model's `variables`. Rows of unusable locations are blanked later.
-    local: Kept[Any] | LastPass | tuple[Any, ...]
+    #: What `estimation_pass` gave. Its names are among the model's `variables`.
+    local: LocalEstimates
     #: Any variables of other shapes.
     other: Mapping[str, xr.Variable] = {}
     #: What the "auto" options came to, for the provenance.
@@ -36,7 +29,7 @@ class Estimated(NamedTuple):
 
 
 class Estimator(ABC, Generic[First]):
-    """A pass may be one of its methods, so it should hold only a few small settings."""
+    """One way to fit a model. Its methods go to the workers, so it holds only small settings."""
 
     @property
     def inputs(self) -> Sequence[Identity]:
@@ -47,25 +40,20 @@ class Estimator(ABC, Generic[First]):
     def needs(self, steps: int, seasons: int) -> Needs:
         """Its passes, and the memory and scratch space that they take."""
 
-    def first_pass(self, tile: Tile, series: Series) -> First:
+    def first_pass(self, tile: Tile, series: Series) -> First | None:
         """Its own outputs from the pass that finds the baselines, which has no W and no halo.
 
-        An estimator that has none leaves this out, and gets None as `first`.
+        `estimate` gets them as `first`.
         """
-        raise NotImplementedError
-
-    def survey(self, run: Run) -> tuple[Baselines, Any]:
-        """Run that pass. An estimator that must give it inputs replaces this instead."""
-        joins_in = type(self).first_pass is not Estimator.first_pass
-        return find_baselines(run, self.first_pass if joins_in else nothing_more)
+        return None
 
     @abstractmethod
     def estimate(self, run: Run, baselines: Baselines, first: First) -> Estimated:
-        """The remaining passes. Each tile has its rows of W by now."""
+        """Run the remaining passes, ending in `estimation_pass`. Each tile has its W by now."""
 
 
 class EstimatorWithoutData(Estimator[None]):
-    """One that can also work from something else than the panel, in this process."""
+    """An estimator that can also work without a panel, from supplied covariances."""
 
     @abstractmethod
     def space(self) -> Space: ...
@@ -75,4 +63,4 @@ class EstimatorWithoutData(Estimator[None]):
         """Zero where a location is usable."""
 
     @abstractmethod
-    def estimate_alone(self, weights: csr_array, usable: np.ndarray) -> Estimated: ...
+    def estimate_alone(self, weights: csr_array, usable: np.ndarray) -> Estimates: ...

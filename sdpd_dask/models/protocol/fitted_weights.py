@@ -1,4 +1,7 @@
-"""W as it is fitted: without the unusable locations, scaled, and ready to be stored."""
+"""The W of a fit as its result stores it: scaled, and without the unusable locations.
+
+A grid's W is never held whole. Its links are made from the stencil as each chunk is written.
+"""
 
 from collections.abc import Callable
 from functools import partial

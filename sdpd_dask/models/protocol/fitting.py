@@ -1,7 +1,7 @@
 """The course of a fit, for any model: the baselines, W, the model's passes, and the variables."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine, Plan, as_arrays
-from sdpd_dask.engine.passes.baselines import warn_of_odd_values
+from sdpd_dask.engine import Engine, Plan
+from sdpd_dask.engine.passes.baselines import find_baselines, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
+from sdpd_dask.kernels.scaling import normalized
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
-from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
-from sdpd_dask.models.protocol.finishing import blank, finish
+from sdpd_dask.models.protocol.estimation_pass import blank
+from sdpd_dask.models.protocol.estimator import Estimator, EstimatorWithoutData
 from sdpd_dask.models.protocol.fitted_weights import StoredWeights, stored_matrix, stored_stencil
 from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
 from sdpd_dask.models.protocol.model import Model, model_named, model_of
@@ -31,7 +32,7 @@ from sdpd_dask.results.loading import load_small
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import BASELINES, kept_on_grid, labels, on_grid
 from sdpd_dask.weights.carried import NAMES
-from sdpd_dask.weights.matrix import normalized, restricted
+from sdpd_dask.weights.matrix import restricted
 from sdpd_dask.weights.resolve import Weights, resolve_weights
 
 log = logging.getLogger(__name__)
@@ -80,7 +81,7 @@ class Fit:
         return [*(self.panel.inputs if self.panel else ()), self.source, *self.estimator.inputs]
 
     def plan(self, engine: Engine) -> Plan | None:
-        """If W must be found first, the plan for that: the fit's own depends on what is found."""
+        """The fit's plan. If W must first be found from the data, it is the plan for that."""
         if not self.panel:
             return None
         first = self.correlations or self.estimator
@@ -93,6 +94,7 @@ class Fit:
         return model_of(load_small(product.finished("fit")))
 
     def estimate(self, engine: Engine, plan: Plan | None) -> Product:
+        """Run all passes, and label their outputs as the variables of a result."""
         if plan is None or self.panel is None:
             return self._estimate_without_data(engine)
         log.info(
@@ -111,7 +113,7 @@ class Fit:
         run = engine.start(self.panel, plan, self.seasons)
         if plan.stencil:
             run.use_stencil(self._scaling(weights), None)
-        baselines, first = estimator.survey(run)
+        baselines, first = find_baselines(run, estimator.first_pass)
         matrix = None
         if plan.stencil:
             if baselines.counts.value.usable < self.space.size:
@@ -126,7 +128,7 @@ class Fit:
         cycle = warn_of_cycle_left(baselines.sample.value, self.panel.time, self.options.anomalies)
         estimated = estimator.estimate(run, baselines, first)
 
-        local, row_links = finish(run, baselines, estimated.local, weights is not None)
+        local, row_links = estimated.local
         table = self.model.variables_for(self.panel)
         variables = kept_on_grid(run, local, self.panel.units, table) | dict(estimated.other)
         variables |= baseline_variables(run, baselines, self.options.anomalies)
@@ -135,7 +137,7 @@ class Fit:
         if row_links is not None:
             stored = stored_stencil(run, baselines, self._scaling(weights), row_links.value)
         about_plan = plan.describe() | {"resumed_tasks": run.resumed}
-        product = self._product(engine, variables, estimated, weights, stored, about_plan)
+        product = self._product(engine, variables, estimated.resolved, weights, stored, about_plan)
         product.facts["cycle_left"] = cycle
         return product
 
@@ -144,13 +146,10 @@ class Fit:
         assert self.weights is not None
         status = self.estimator.status()
         matrix = self._final_matrix(self.weights, status == 0)
-        estimated = self.estimator.estimate_alone(matrix, status == 0)
-        arrays, stored = (
-            blank(as_arrays(estimated.local), status),
-            stored_matrix(matrix, self.space),
-        )
-        variables = on_grid(arrays, self.space, None, self.model.variables)
-        return self._product(engine, variables, estimated, self.weights, stored, None)
+        estimates = blank(self.estimator.estimate_alone(matrix, status == 0), status)
+        variables = on_grid(estimates, self.space, None, self.model.variables)
+        stored, resolved = stored_matrix(matrix, self.space), {"root_selection": "exact"}
+        return self._product(engine, variables, resolved, self.weights, stored, None)
 
     def _scaling(self, weights: Weights | None) -> str:
         if weights is not None:
@@ -164,7 +163,7 @@ class Fit:
         self,
         engine: Engine,
         variables: Variables,
-        estimated: Estimated,
+        resolved: Mapping[str, Any],
         weights: Weights | None,
         stored: StoredWeights | None,
         plan: dict[str, Any] | None,
@@ -181,7 +180,7 @@ class Fit:
         self._refuse_clashes(
             {dim for v in variables.values() for dim in v.dims} - {*self.space.dims}
         )
-        resolved = {"normalize": about_weights["normalize"], **estimated.resolved}
+        resolved = {"normalize": about_weights["normalize"], **resolved}
         if panel is not None:
             resolved |= {"var": panel.name, "time_dim": panel.time.dim}
         reading = options.recorded(READING, defaults=False)

@@ -1,41 +1,44 @@
-"""The two passes of an estimator with the latent W, whose instruments are the whole lagged panel.
+"""The two passes of a fit with weights="correlation", for the stationary or the generalized model.
 
 The first sums the panel's Gram matrices. The second hands each batch of locations, with its spatial
-lags and those matrices, to the model's own formulas.
+lags and the Gram matrix, to the model's own formulas.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile, joined
+from sdpd_dask.engine import Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
-from sdpd_dask.engine.passes.instruments import InstrumentInputs, Instruments
-from sdpd_dask.engine.passes.lags import LatentInputs, LatentLags, LatentSums
-from sdpd_dask.kernels.estimation.root_choice import Selector
+from sdpd_dask.engine.passes.gram import GramInputs, GramParts, PanelGram
+from sdpd_dask.engine.passes.latent_lags import LatentInputs, LatentLags, LatentSums
+from sdpd_dask.kernels.gram import Gram
 from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.protocol.designs import collected
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.panel.panel import Panel
 
-#: From y and u as (n, T), which rows are islands, and the instruments, to a NamedTuple of arrays.
-Formulas = Callable[[np.ndarray, np.ndarray, np.ndarray, Selector], Any]
+#: From y and u as (n, T), which rows are islands, and the panel's Gram matrix, to the estimates.
+Formulas = Callable[[np.ndarray, np.ndarray, np.ndarray, Gram], Estimates]
 
 
-class Sums(NamedTuple):
-    gram: Summed[np.ndarray] | None
+class PanelSums(NamedTuple):
+    gram: GramParts
     anomalies: Kept[np.ndarray]
     latent: Summed[LatentSums]
 
 
 @dataclass(frozen=True)
-class LatentWeights(Estimator[Sums]):
+class LatentWeights(Estimator[PanelSums]):
     formulas: Formulas
     #: How many float64 copies of a batch the formulas hold at once.
     arrays: int
-    instruments: Instruments
+    gram: PanelGram
     lags: LatentLags
 
     @classmethod
@@ -47,32 +50,35 @@ class LatentWeights(Estimator[Sums]):
         options: Options,
         only_chooses: bool = True,
     ) -> "LatentWeights":
-        """`only_chooses` is as in `Instruments`."""
+        """`only_chooses` is as in `PanelGram`."""
         locations, steps = panel.space.size, panel.time.steps
         lags = LatentLags(steps, locations, options.normalize != "none")
-        instruments = Instruments.choose(options.root_selection, locations, steps, only_chooses)
-        return cls(formulas, arrays, instruments, lags)
+        gram = PanelGram.choose(options.root_selection, locations, steps, only_chooses)
+        return cls(formulas, arrays, gram, lags)
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        return self.lags.added_to(self.instruments.needs(seasons, self.arrays))
+        return self.lags.added_to(self.gram.needs(seasons, self.arrays))
 
-    def first_pass(self, tile: Tile, series: Series) -> Sums:
-        gram, anomalies = self.instruments.sums(tile, series), keep_anomalies(tile, series)
-        return Sums(gram, anomalies, self.lags.sums(series, anomalies.value))
+    def first_pass(self, tile: Tile, series: Series) -> PanelSums:
+        gram = self.gram.parts(tile, series)
+        anomalies = gram.anomalies or keep_anomalies(tile, series)
+        latent = self.lags.sums(series, anomalies.value)
+        return PanelSums(gram._replace(anomalies=None), anomalies, latent)
 
-    def estimate(self, run: Run, baselines: Baselines, first: Sums) -> Estimated:
+    def estimate(self, run: Run, baselines: Baselines, first: PanelSums) -> Estimated:
         latent = self.lags.inputs(baselines, first.anomalies, first.latent)
-        instruments = self.instruments.inputs(first.anomalies, first.gram, run.space.size)
-        estimates, scale = run.map("estimate", self._second_pass, instruments, latent, reads=False)
+        gram = self.gram.inputs(first.gram._replace(anomalies=first.anomalies), run.space.size)
+        estimates, scale = run.map("solve", self._solve, gram, latent, reads=False)
+        local = estimation_pass(run, baselines, Tile.own, estimates, reads=False)
         carried = self.lags.variables(run, latent.anomalies, scale)
-        return Estimated(estimates, carried, {"root_selection": self.instruments.method})
+        return Estimated(local, carried, {"root_selection": self.gram.method})
 
-    def _second_pass(
-        self, tile: Tile, instruments: InstrumentInputs, latent: LatentInputs
-    ) -> tuple[Kept[Any], Kept[np.ndarray]]:
-        selector = self.instruments.selector(tile, instruments)
-        batches = self.lags.batches(tile, latent, self.instruments.batch)
-        parts, scales = zip(
-            *((self.formulas(b.y, b.u, b.island, selector), b.scale) for b in batches), strict=True
-        )
-        return Kept(joined(parts)), Kept(np.concatenate(scales))
+    def _solve(
+        self, tile: Tile, inputs: GramInputs, latent: LatentInputs
+    ) -> tuple[Kept[Estimates], Kept[np.ndarray]]:
+        """The estimates, and the factors that scale the rows of Ŵ, which the result carries."""
+        gram, parts, scales = self.gram.in_tile(tile, inputs), [], []
+        for batch, scale in self.lags.batches(tile, latent, self.gram.batch):
+            parts.append((batch.rows, self.formulas(batch.y, batch.u, batch.island, gram)))
+            scales.append(scale)
+        return Kept(collected(tile.size, parts)), Kept(np.concatenate(scales))

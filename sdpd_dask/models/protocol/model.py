@@ -18,7 +18,6 @@ from sdpd_dask.engine.passes.lags import Batch
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import Dynamics
-from sdpd_dask.kernels.hypotheses.local import residuals
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.protocol.estimator import Estimator, EstimatorWithoutData
 from sdpd_dask.models.registry import MODELS
@@ -29,7 +28,9 @@ from sdpd_dask.results.store import as_result
 from sdpd_dask.results.variables import Variable
 
 
-class Residuals(Protocol):
+class ResidualRule(Protocol):
+    """An input of passes, with which a tile makes a fit's residuals from its own series."""
+
     def in_tile(self, tile: Tile, series: Series | None) -> Callable[[Batch], np.ndarray]:
         """What gives a batch's ε_2 … ε_T. `series` has the halo, or is None if W is latent."""
 
@@ -38,11 +39,14 @@ class _LinearResiduals(NamedTuple):
     coefficients: Kept[np.ndarray]  #: λ0, λ1, λ2 and any β
 
     def in_tile(self, tile: Tile, series: Series | None) -> Callable[[Batch], np.ndarray]:
-        lambdas, beta = (part.copy() for part in np.hsplit(tile.own(self.coefficients), [3]))
+        coefficients = tile.own(self.coefficients)
 
         def of(batch: Batch) -> np.ndarray:
-            errors = residuals(batch.y, batch.u, lambdas[batch.rows])
-            return errors - (beta[batch.rows, None] @ batch.terms[..., 1:])[:, 0]
+            y, u, terms = batch.y, batch.u, batch.terms[..., 1:].swapaxes(0, 1)
+            regressors, errors = [u[:, 1:], y[:, :-1], u[:, :-1], *terms], y[:, 1:].copy()
+            for regressor, coefficient in zip(regressors, coefficients[batch.rows].T, strict=True):
+                errors -= coefficient[:, None] * regressor
+            return errors
 
         return of
 
@@ -141,9 +145,9 @@ class Model(Result, ABC):
         """The sum of `responses` over all steps, or NaN where that does not converge."""
         return self.dynamics.accumulated(shocks) if self.largest_root() < 1 else shocks * np.nan
 
-    # Residuals and tests
+    # ResidualRule and tests
 
-    def residuals(self, run: Run) -> Residuals:
+    def residuals(self, run: Run) -> ResidualRule:
         """An input for the run's passes, with which a tile makes its own residuals."""
         return _LinearResiduals(run.keep("coefficients", np.vstack([self.lambdas, self.beta]).T))
 

@@ -1,4 +1,7 @@
-"""A fit repeated on a patch: a few clumps of locations whose series fit in memory."""
+"""Fitting a model again on a *patch*: a few clumps of locations whose series fit in memory.
+
+The placebo and the validation of forecasts need refits, and a sample is enough for both.
+"""
 
 from collections.abc import Mapping
 from typing import Any

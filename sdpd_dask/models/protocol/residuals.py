@@ -8,16 +8,17 @@ import numpy as np
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.engine import Engine, Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines, keep_anomalies, nothing_more
-from sdpd_dask.engine.passes.lags import Batch, LatentInputs, LatentLags, LatentSums, lagged_batches
+from sdpd_dask.engine.passes.lags import Batch, lagged_batches
+from sdpd_dask.engine.passes.latent_lags import LatentInputs, LatentLags, LatentSums
 from sdpd_dask.kernels.series import BATCH_VALUES, Series
-from sdpd_dask.models.protocol.model import Model, Residuals
+from sdpd_dask.models.protocol.model import Model, ResidualRule
 from sdpd_dask.panel.panel import Panel
 
 
 class ResidualSource(NamedTuple):
     """An input of passes, from which a tile gets its batches with their residuals."""
 
-    residuals: Residuals
+    residuals: ResidualRule
     latent: tuple[LatentLags, LatentInputs] | None
 
     def series(self, tile: Tile) -> Series | None:
@@ -27,7 +28,8 @@ class ResidualSource(NamedTuple):
         residuals_of = self.residuals.in_tile(tile, series)
         if series is None:
             assert self.latent is not None
-            batches = self.latent[0].batches(tile, self.latent[1])
+            lags, inputs = self.latent
+            batches: Iterator[Batch] = (batch for batch, _ in lags.batches(tile, inputs))
         else:
             batches = lagged_batches(tile, series)
         return ((batch, residuals_of(batch)) for batch in batches)

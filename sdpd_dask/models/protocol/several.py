@@ -56,7 +56,7 @@ class _WindowFit(Fit):
 
 
 class SeveralFits:
-    """It stands in for a `Fit`. Each member is opened as if `select` had chosen it."""
+    """Like a `Fit`, for `by` and `window`. Each member is opened as if `select` had chosen it."""
 
     def __init__(self, data: Any, weights: Any, options: Options) -> None:
         self.options, by = options, options.by

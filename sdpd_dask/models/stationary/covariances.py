@@ -1,4 +1,8 @@
-"""The paper's estimator from thresholded covariances, or from the user's own."""
+"""The paper's estimator from the matrices Σ0 and Σ1, and not from the series.
+
+The matrices are thresholded sample covariances (the option `threshold`), or the user's own (the
+option `covariances`). Either way only a few of their rows are held at a time.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,16 +16,23 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.storage import Place, reading
-from sdpd_dask.engine import Kept, Needs, Run, Tile, joined
+from sdpd_dask.engine import Kept, Needs, Run, Tile
 from sdpd_dask.engine.passes.baselines import Baselines, keep_anomalies
-from sdpd_dask.engine.passes.correlations import BLOCK
+from sdpd_dask.engine.passes.correlations import SIDE
 from sdpd_dask.engine.progress import report
-from sdpd_dask.kernels.estimation import covariances
-from sdpd_dask.kernels.estimation.covariances import covariance_block, local_rows, thresholded
-from sdpd_dask.kernels.estimation.moments import Estimates
+from sdpd_dask.kernels.covariances import (
+    VALIDATION_SAMPLE,
+    covariances_between,
+    thresholded,
+    validated_threshold,
+)
 from sdpd_dask.kernels.series import Series
-from sdpd_dask.kernels.status import Status
+from sdpd_dask.kernels.status import Estimates, Status
+from sdpd_dask.models.protocol.designs import collected
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
+from sdpd_dask.models.stationary.kernels import section3
+from sdpd_dask.models.stationary.kernels.matrix_moments import MatrixMoments, local_rows
 from sdpd_dask.panel.readers.arrays.zarr_stores import open_zarr
 from sdpd_dask.panel.readers.tables.ids import as_ids, positions
 from sdpd_dask.panel.space.locations import Space
@@ -32,7 +43,7 @@ class Thresholded(Estimator[Kept[np.ndarray]]):
     threshold: float | str
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        needs = Needs.usual("estimate", seasons=seasons, work=8 * BLOCK * (14 * BLOCK + 8 * steps))
+        needs = Needs.usual("estimate", seasons=seasons, work=8 * SIDE * (14 * SIDE + 8 * steps))
         return needs.plus(bytes_per_location=16 * steps, scratch_per_location=8 * steps)
 
     def first_pass(self, tile: Tile, series: Series) -> Kept[np.ndarray]:
@@ -40,35 +51,36 @@ class Thresholded(Estimator[Kept[np.ndarray]]):
 
     def estimate(self, run: Run, baselines: Baselines, first: Kept[np.ndarray]) -> Estimated:
         if isinstance(self.threshold, str):
-            sample = run.rows(first, run.sample(baselines.usable, covariances.VALIDATION_SAMPLE))
-            levels = [covariances.validated_threshold(sample, lag) for lag in (0, 1)]
+            sample = run.rows(first, run.sample(baselines.usable, VALIDATION_SAMPLE))
+            levels = [validated_threshold(sample, lag) for lag in (0, 1)]
         else:
             levels = [self.threshold] * 2
-        estimates = run.map("estimate", _from_thresholded, first, levels)
+        estimates = estimation_pass(run, baselines, _from_thresholded, first, levels)
         return Estimated(estimates, {}, {"root_selection": "exact", "threshold_levels": levels})
 
 
-def _from_thresholded(
-    tile: Tile, anomalies: Kept[np.ndarray], levels: list[float]
-) -> Kept[Estimates]:
-    def blocks(left: Any, rows: Any, right: Any, columns: Any) -> tuple[Any, Any]:
+def _from_thresholded(tile: Tile, anomalies: Kept[np.ndarray], levels: list[float]) -> Estimates:
+    def both_lags(left: Any, rows: Any, right: Any, columns: Any) -> tuple[Any, Any]:
         lag0, lag1 = (
-            thresholded(covariance_block(left, right, lag), level, rows, columns, lag)
+            thresholded(covariances_between(left, right, lag), level, rows, columns, lag)
             for lag, level in enumerate(levels)
         )
         return lag0, lag1
 
     series, parts = tile.series(halo=True), []
-    size = max(16, int(2 * BLOCK / (1 + tile.weights.nnz / tile.size)))
+    size = max(16, int(2 * SIDE / (1 + tile.weights.nnz / tile.size)))
     for rows in np.array_split(np.arange(tile.size), -(-tile.size // size)):
         local, needed = local_rows(tile.weights, rows)
         y, numbers = series.own(needed), tile.locations_with_halo[needed]
-        strips = (blocks(y, numbers, b, a) for a, b in tile.everyone(anomalies, BLOCK))
-        parts.append(found := covariances.estimate(local, blocks(y, numbers, y, numbers), strips))
+        strips = (both_lags(y, numbers, b, a) for a, b in tile.everyone(anomalies, SIDE))
+        moments = MatrixMoments(local, both_lags(y, numbers, y, numbers), strips)
         seen = ~np.isnan(y[: len(rows)])
-        found.n_obs[:] = (seen[:, 1:] & seen[:, :-1]).sum(axis=1)
-        found.status[:] |= Status.GAPS.where(~seen.all(axis=1))
-    return Kept(joined(parts))
+        moments.pairs, moments.has_gaps = (
+            (seen[:, 1:] & seen[:, :-1]).sum(axis=1),
+            ~seen.all(axis=1),
+        )
+        parts.append((rows, section3.estimate(moments, tile.islands[rows])))
+    return collected(tile.size, parts)
 
 
 @dataclass(frozen=True)
@@ -92,7 +104,7 @@ class SuppliedCovariances(EstimatorWithoutData):
             if isinstance(matrix, str) or hasattr(matrix, "__fspath__"):
                 with reading(place := Place.of(matrix, storage_options)):
                     identity = Identity.of_files(str(place), [place])
-                    matrix = open_zarr(place)["covariance"].chunk(BLOCK * 2)
+                    matrix = open_zarr(place)["covariance"].chunk(SIDE * 2)
             if hasattr(matrix, "iloc"):
                 matrix = xr.DataArray(matrix)
             if isinstance(matrix, xr.DataArray):
@@ -130,7 +142,7 @@ class SuppliedCovariances(EstimatorWithoutData):
 
     def status(self) -> np.ndarray:
         """Zero where a location has a variance."""
-        spans = np.array_split(np.arange(len(self)), -(-len(self) // (2 * BLOCK)))
+        spans = np.array_split(np.arange(len(self)), -(-len(self) // (2 * SIDE)))
         squares = (
             self.matrices[0][span[0] : span[-1] + 1, span[0] : span[-1] + 1] for span in spans
         )
@@ -153,16 +165,19 @@ class SuppliedCovariances(EstimatorWithoutData):
         usable = run.collect(baselines.usable)
         if (usable & (self.status() != 0)).any():
             raise InputError("Σ0 has no variance for some locations that have data: supply them")
-        return self.estimate_alone(run.whole_weights(), usable)
+        estimates = run.keep("supplied", self.estimate_alone(run.whole_weights(), usable))
+        local = estimation_pass(run, baselines, Tile.own, estimates, reads=False)
+        return Estimated(local, {}, {"root_selection": "exact"})
 
-    def estimate_alone(self, weights: csr_array, usable: np.ndarray) -> Estimated:
-        estimates = joined(self._batches(weights, np.flatnonzero(usable)))
-        return Estimated(estimates, {}, {"root_selection": "exact"})
+    def estimate_alone(self, weights: csr_array, usable: np.ndarray) -> Estimates:
+        return collected(len(self), self._batches(weights, np.flatnonzero(usable)))
 
-    def _batches(self, weights: csr_array, usable: np.ndarray) -> Iterator[Estimates]:
+    def _batches(
+        self, weights: csr_array, usable: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Estimates]]:
         size = max(16, int((1 << 24) / len(self) / (1 + weights.nnz / len(self))))
         if all(map(scipy.sparse.issparse, self.matrices)):
-            size = max(size, BLOCK)
+            size = max(size, SIDE)
         for rows in np.array_split(np.arange(len(self)), -(-len(self) // size)):
             local, needed = local_rows(weights, rows)
             order, known = np.argsort(needed), np.isin(needed, usable)
@@ -173,12 +188,13 @@ class SuppliedCovariances(EstimatorWithoutData):
                     "the covariances of usable locations hold NaN: write 0 for unknown"
                 )
             square = tuple(_without_nan(part[:, needed]) for part in (a, b))
-            yield covariances.estimate(local, (square[0], square[1]), [strip])
+            island = np.diff(local.indptr) == 0
+            yield rows, section3.estimate(MatrixMoments(local, square, [strip]), island)
             report("estimate", int(rows[-1]) + 1, len(self))
 
 
-def _without_nan(block: Any) -> Any:
-    return block if scipy.sparse.issparse(block) else np.nan_to_num(block)
+def _without_nan(part: Any) -> Any:
+    return part if scipy.sparse.issparse(part) else np.nan_to_num(part)
 
 
 def _in_memory(matrix: Any) -> Any:

@@ -4,18 +4,24 @@ The neighbours' covariates move u, and so instrument it. The first round uses W 
 slopes differ in sign that says little, so the second uses W (x'β), with the first round's β.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from sdpd_dask.engine import Kept, Needs, Run, Sent, Tile, joined
+from sdpd_dask.engine import Kept, Needs, Run, Sent, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.passes.lags import Covariates, with_halo
-from sdpd_dask.engine.passes.local_instruments import local_designs, local_needs, send_lags
-from sdpd_dask.kernels.estimation.stationary_covariates import Estimates, estimate
+from sdpd_dask.engine.passes.lags import instrument_series
 from sdpd_dask.kernels.series import batches
+from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.protocol.designs import collected, local_designs
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
+from sdpd_dask.models.protocol.instrumented import (
+    InstrumentedEquation,
+    instrumented_needs,
+    send_lags,
+)
+from sdpd_dask.models.stationary.kernels.covariates import estimate
 
 
 @dataclass(frozen=True)
@@ -23,47 +29,53 @@ class WithCovariates(Estimator[None]):
     terms: int
 
     def needs(self, steps: int, seasons: int) -> Needs:
-        return local_needs("start", "estimate", steps=steps, seasons=seasons, terms=self.terms)
+        return instrumented_needs(
+            "start", "estimate", steps=steps, seasons=seasons, terms=self.terms
+        )
 
     def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
-        lags = run.exchange("exchange", send_lags)
+        lags = run.map("exchange", send_lags)
         beta, effects = run.map("start", _first_round, lags)
-        return Estimated(run.map("estimate", _second_round, lags, beta, effects))
+        return Estimated(estimation_pass(run, baselines, _second_round, lags, beta, effects))
 
 
-def _round(
-    tile: Tile,
-    lags: Sent[np.ndarray],
-    covariates: Covariates,
-    instruments: Callable[[slice], np.ndarray] | None = None,
-) -> Estimates:
-    return joined(
-        estimate(design, len(tile.terms), batch.island, tile.seasons.kept, tile.usable_steps)
-        for batch, design in local_designs(tile, lags, covariates, instruments=instruments)
+class _WithEffects(InstrumentedEquation):
+    """The second round's equation, whose instrument at time t is W (x'β)."""
+
+    def __init__(
+        self, tile: Tile, lags: Sent[np.ndarray], beta: np.ndarray, sent: Sent[np.ndarray]
+    ) -> None:
+        super().__init__(tile, lags)
+        self.effects = instrument_series(tile, _effects(self, beta, np.arange(tile.size)), sent)
+
+    def covariate_instruments(self, rows: np.ndarray) -> np.ndarray:
+        return self.effects.lag(self.tile.weights, rows)[:, None]
+
+
+def _fitted(equation: InstrumentedEquation) -> Estimates:
+    tile, terms = equation.tile, len(equation.tile.terms)
+    parts = (
+        (rows, estimate(design, terms, tile.islands[rows], tile.seasons.kept, tile.usable_steps))
+        for rows, design in local_designs(equation)
     )
+    return collected(tile.size, parts)
 
 
-def _effects(tile: Tile, covariates: Covariates, beta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _effects(equation: InstrumentedEquation, beta: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """x'β over the tile and its halo, with only `rows` filled in."""
-    effects = np.empty((tile.size_with_halo, tile.steps))
-    for some in (rows[batch] for batch in batches(len(rows), tile.steps)):
-        effects[some] = (beta[some, None] @ covariates.terms(some))[:, 0]
+    effects = np.empty((equation.tile.size_with_halo, equation.tile.steps))
+    for some in (rows[batch] for batch in batches(len(rows), equation.tile.steps)):
+        effects[some] = (beta[some, None] @ equation.covariates.terms(some))[:, 0]
     return effects
 
 
 def _first_round(tile: Tile, lags: Sent[np.ndarray]) -> tuple[Kept[np.ndarray], Sent[np.ndarray]]:
-    covariates = Covariates(tile)
-    beta = np.nan_to_num(_round(tile, lags, covariates).beta)
-    return Kept(beta), Sent(_effects(tile, covariates, beta, tile.border))
+    equation = InstrumentedEquation(tile, lags)
+    beta = np.nan_to_num(_fitted(equation)["beta"])
+    return Kept(beta), Sent(_effects(equation, beta, tile.border))
 
 
 def _second_round(
     tile: Tile, lags: Sent[np.ndarray], beta: Kept[np.ndarray], sent: Sent[np.ndarray]
-) -> Kept[Estimates]:
-    covariates = Covariates(tile)
-    effects = with_halo(
-        tile, _effects(tile, covariates, tile.own(beta), np.arange(tile.size)), sent
-    )
-    return Kept(
-        _round(tile, lags, covariates, lambda rows: effects.lag(tile.weights, rows)[:, None])
-    )
+) -> Estimates:
+    return _fitted(_WithEffects(tile, lags, tile.own(beta), sent))

@@ -1,4 +1,8 @@
-"""The stationary SDPD model: z_t = D(λ1) z_{t−1} + ε_t, where z = y − D(λ0) W y."""
+"""The stationary SDPD model (Parrella): z_t = D(λ1) z_{t−1} + ε_t, where z = y − D(λ0) W y.
+
+This declares the model: which estimator the options ask for, how a fit responds to a shock, and
+how the paper's simulations draw from it.
+"""
 
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -9,9 +13,10 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine.passes.correlations import refuse_too_many_pairs
-from sdpd_dask.engine.passes.instruments import Instruments
+from sdpd_dask.engine.passes.gram import PanelGram
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.dynamics.solvers import by_row
+from sdpd_dask.kernels.scaling import normalized
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.estimator import Estimator
 from sdpd_dask.models.protocol.latent_weights import LatentWeights
@@ -20,10 +25,8 @@ from sdpd_dask.models.stationary import quadratic
 from sdpd_dask.models.stationary.covariances import SuppliedCovariances, Thresholded
 from sdpd_dask.models.stationary.covariates import WithCovariates
 from sdpd_dask.models.stationary.efficient import Efficient
-from sdpd_dask.models.stationary.sparse_weights import SparseWeights
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
-from sdpd_dask.weights.matrix import normalized
 
 
 class Stationary(Model):
@@ -46,9 +49,11 @@ class Stationary(Model):
             refuse_too_many_pairs(panel.space.size, "a threshold")
             return Thresholded(options.threshold)
         if latent:
-            return LatentWeights.of(quadratic.estimate, 8, panel, options)
+            return LatentWeights.of(quadratic.from_series, quadratic.ARRAYS, panel, options)
         shape = panel.space.size, panel.time.steps
-        return SparseWeights(Instruments.choose(options.root_selection, *shape, only_chooses=True))
+        return quadratic.Quadratic(
+            PanelGram.choose(options.root_selection, *shape, only_chooses=True)
+        )
 
     @classmethod
     def estimator_without_data(cls, options: Options) -> SuppliedCovariances | None:

@@ -1,6 +1,10 @@
-"""The transport model's three passes: products, the fit with its scores, and standard errors.
+"""The transport model's three passes, whose arithmetic is in `kernels.regression`.
 
-Products and scores are each pooled over `rounds` links, so each is sent that far between passes.
+    products   each location's own products
+    scores     the sides' weights b from the pooled products, and each time block's scores at them
+    estimate   the maps, with standard errors from the pooled scores
+
+Products and scores are pooled over `rounds` links, so each is sent that far between the passes.
 """
 
 from collections.abc import Iterator
@@ -9,118 +13,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdpd_dask.engine import Kept, Needs, Run, SentFar, Tile, joined
+from sdpd_dask.engine import Kept, Needs, Run, SentFar, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.passes.gaps import Gaps, overwrite
-from sdpd_dask.engine.passes.lags import Covariates
-from sdpd_dask.kernels.estimation import stable_transport, transport
-from sdpd_dask.kernels.estimation.entrywise_design import steadied
-from sdpd_dask.kernels.estimation.regression import Design
-from sdpd_dask.kernels.estimation.transport import Own, Scores
-from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
-from sdpd_dask.kernels.status import Status, estimated_where, fewest_pairs
+from sdpd_dask.kernels.gaps.design import steadied
+from sdpd_dask.kernels.scaling import absolute, normalized
+from sdpd_dask.kernels.series import BATCH_VALUES, batches
+from sdpd_dask.kernels.status import Estimates, Status, fewest_pairs, with_status
+from sdpd_dask.models.protocol.designs import collected, local_designs
+from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
-from sdpd_dask.models.transport import through_gaps
-from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.models.transport.equation import Positions, TransportEquation
+from sdpd_dask.models.transport.kernels import stable_form
+from sdpd_dask.models.transport.kernels.maps import maps_of
+from sdpd_dask.models.transport.kernels.pooling import pooled
+from sdpd_dask.models.transport.kernels.regression import BlockScores, OwnFit, SideFit
 from sdpd_dask.panel.time.axis import is_dated
 from sdpd_dask.results.variables import labels
-from sdpd_dask.weights.sides import AxisPositions, Frame, Sides, positions_of
 
 
-class Geometry(NamedTuple):
-    """What a tile needs to sort its links into sides."""
+class OwnProducts(NamedTuple):
+    """The outputs of the pass "products"."""
 
-    frame: Frame
-    positions: Kept[np.ndarray] | AxisPositions
-
-    @classmethod
-    def of(cls, run: Run, space: Space) -> "Geometry":
-        if regular := AxisPositions.of(space):
-            return cls(*regular)
-        frame, positions = positions_of(space)
-        return cls(frame, run.keep_nearby("positions", positions))
-
-    def sides(self, tile: Tile) -> Sides:
-        if isinstance(self.positions, AxisPositions):
-            return Sides(tile.weights, self.frame, self.positions.at(tile.locations_with_halo))
-        return Sides(tile.weights, self.frame, tile.own(self.positions))
-
-
-class Stacks:
-    """A batch's y, the difference on each side, and the covariates, as one (n, rows, T) array."""
-
-    def __init__(self, tile: Tile, series: Series, sides: Sides) -> None:
-        self.tile, self.series, self.sides, self.count = tile, series, sides, sides.count
-        self.differences = sides.differences()
-
-    def of(self, rows: slice, terms: np.ndarray) -> np.ndarray:
-        y = self.series.own(np.arange(rows.start, rows.stop))[:, None]
-        d = self.series.lag(
-            self.differences, slice(self.count * rows.start, self.count * rows.stop)
-        )
-        return np.concatenate([y, d.reshape(len(y), self.count, -1), terms], axis=1)
-
-    def __iter__(self) -> Iterator["Stack"]:
-        covariates = Covariates(self.tile)
-        gaps = Gaps.of(self.tile.weights, self.series)
-        for rows in batches(self.tile.size, self.tile.steps):
-            series = whole = self.of(rows, covariates.terms(np.arange(rows.start, rows.stop)))
-            entrywise = []
-            if gaps and (ragged := gaps.ragged[rows]).any():
-                # The neighbours' baselines come from different times, and their errors would
-                # drown the small differences of a smooth field.
-                whole, sides = series.copy(), slice(1, 1 + self.count)
-                whole[ragged, sides] = gaps.anomalies(series[ragged, sides])
-                if not self.tile.terms:
-                    entrywise = list(through_gaps.designs(rows, gaps, self.sides))
-            yield Stack(rows, series, transport.design_of(whole, self.count), entrywise)
-
-
-class Stack(NamedTuple):
-    rows: slice
-    series: np.ndarray
-    design: Design  #: From whole neighbourhoods.
-    entrywise: list[through_gaps.Entrywise]  #: For the rows that have a better one.
-
-
-class Products(NamedTuple):
-    own: Kept[Own]
-    #: What gaps add to the correlations of the differences. Zero for a whole neighbourhood.
-    noise: Kept[np.ndarray]
-    lagged: Kept[np.ndarray]
+    own: Kept[OwnFit]
     own_sent: SentFar[np.ndarray]
+    noise: Kept[np.ndarray]  #: See `Design.noise`.
+    #: The products of the stable form's regression.
+    lagged: Kept[np.ndarray]
     lagged_sent: SentFar[np.ndarray]
 
 
-class Fitted(NamedTuple):
-    b: np.ndarray
-    inverse: np.ndarray
-    stable: np.ndarray
-    sigma2: np.ndarray
-    is_clear: np.ndarray  #: False where gaps leave the differences' covariance in doubt.
+class PooledScores(NamedTuple):
+    """The outputs of the pass "scores"."""
 
-
-class Estimates(NamedTuple):
-    memory: np.ndarray
-    memory_se: np.ndarray
-    exchange: np.ndarray
-    exchange_se: np.ndarray
-    drift_x: np.ndarray | None
-    drift_x_se: np.ndarray | None
-    drift_y: np.ndarray | None
-    drift_y_se: np.ndarray | None
-    drift_east: np.ndarray | None
-    drift_east_se: np.ndarray | None
-    drift_north: np.ndarray | None
-    drift_north_se: np.ndarray | None
-    beta: np.ndarray | None
-    beta_se: np.ndarray | None
-    stable_own: np.ndarray
-    stable_side: np.ndarray
-    error_memory: np.ndarray
-    sigma2: np.ndarray
-    n_obs: np.ndarray
-    status: np.ndarray
+    sides: Kept[SideFit]
+    is_clear: Kept[np.ndarray]  #: False where gaps leave the differences' covariance in doubt.
+    stable: Kept[Estimates]
+    scores: Kept[BlockScores]
+    scores_sent: SentFar[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -131,7 +60,7 @@ class PooledLeastSquares(Estimator[None]):
     def needs(self, steps: int, seasons: int) -> Needs:
         work = 3 * (5 + self.terms) * 8 * max(BATCH_VALUES, 32 * steps)
         own = 1100 + 260 * self.terms
-        return Needs.usual("products", "fit", "errors", seasons=seasons, work=work).plus(
+        return Needs.usual("products", "scores", "estimate", seasons=seasons, work=work).plus(
             bytes_per_location=2 * own,
             scratch_per_location=2 * own,
             reach=self.rounds,
@@ -139,134 +68,114 @@ class PooledLeastSquares(Estimator[None]):
         )
 
     def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
-        geometry, time = Geometry.of(run, run.space), run.panel.time
-        products = run.map("products", _products, geometry)
-        fitted, scores, sent = run.map("fit", self._fit, geometry, products)
+        positions, time = Positions.of(run, run.space), run.panel.time
+        products = run.map("products", _products, positions)
+        fit = run.map("scores", self._scores, positions, products)
         seconds = time.step if is_dated(time.labels) else 1.0
-        estimates = run.map(
-            "errors", self._maps, geometry, products.own, fitted, scores, sent, seconds, reads=False
-        )
-        sides = labels("side", geometry.frame.side_names)
-        return Estimated(estimates, sides, {"smoothing": self.rounds})
+        inputs = positions, products.own, fit, seconds
+        local = estimation_pass(run, baselines, self.estimate_tile, *inputs, reads=False)
+        sides = labels("side", positions.frame.side_names)
+        return Estimated(local, sides, {"smoothing": self.rounds})
 
     def _pooled(self, tile: Tile, sent: SentFar[np.ndarray], own: np.ndarray) -> np.ndarray:
         if not self.rounds:
-            return own
-        around = tile.with_surroundings(sent, own)
-        return transport.pooled(around, tile.surrounding_weights, self.rounds, tile.size)
+            return own.copy()
+        weights = normalized(absolute(tile.surrounding_weights), "l1")
+        return pooled(tile.with_surroundings(sent, own), weights, self.rounds, tile.size)
 
-    def _fit(
-        self, tile: Tile, geometry: Geometry, products: Products
-    ) -> tuple[Kept[Fitted], Kept[Scores], SentFar[np.ndarray]]:
-        own, sides = tile.own(products.own), geometry.sides(tile)
-        pooled = self._pooled(tile, products.own_sent, own.products)
-        noise, is_clear = tile.own(products.noise), np.ones(tile.size, bool)
-        if (noisy := noise > 0).any():  # A pool is worth about a location more with each round.
-            pooled = pooled.copy()
-            pooled[noisy, 1:, 1:], is_clear[noisy] = steadied(
-                pooled[noisy, 1:, 1:], noise[noisy] / np.sqrt(1 + self.rounds)
-            )
-        b, inverse = transport.side_weights(pooled)
-        del pooled
+    def _scores(self, tile: Tile, positions: Positions, products: OwnProducts) -> PooledScores:
+        own = tile.own(products.own)
+        sides, is_clear = self._side_fit(tile, products, own)
+        count = sides.b.shape[1]
         lagged = self._pooled(tile, products.lagged_sent, tile.own(products.lagged))
-        stable = stable_transport.stable_fit(lagged, sides.count, own.slopes[:, 0, 0], tile.steps)
+        stable = stable_form.stable_fit(lagged, count, own.slopes[:, 0, 0], tile.steps)
         del lagged
-        parts, sigma2 = [], np.empty(tile.size)
-        for rows, series, design, entrywise in Stacks(tile, tile.series(halo=True), sides):
-            parts.append(Scores.of(design, _rows(own, rows), b[rows]))
-            for some, better, _ in entrywise:
-                overwrite(
-                    parts[-1], some - rows.start, Scores.of(better, _rows(own, some), b[some])
-                )
-            beta = parts[-1].coefficients[:, 1:]
-            squares = stable_transport.residuals(series, sides.count, stable[rows], beta) ** 2
-            counts = np.sum(squares >= 0, axis=1)
-            with np.errstate(invalid="ignore"):
-                sigma2[rows] = np.nansum(squares, axis=1) / counts
-                # Where too few errors are seen, those of the location's own AR(1) stand in.
-                few = rows.start + np.flatnonzero(
-                    counts < np.minimum(fewest_pairs(tile.steps), own.pairs[rows] - 1)
-                )
-                sigma2[few] = own.products[few, 0, 0] / own.weight[few] / own.pairs[few]
-        scores = joined(parts)
-        return (
-            Kept(Fitted(b, inverse, stable, sigma2, is_clear)),
-            Kept(scores),
-            SentFar(scores.of_sides),
+
+        equation, sigma2 = TransportEquation(tile, positions), np.zeros(tile.size)
+
+        def scores_of_batches() -> Iterator[tuple[np.ndarray, BlockScores]]:
+            for rows, design in local_designs(equation):
+                scores = BlockScores.of(design, own.at(rows), sides.b[rows])
+                beta = scores.coefficients[:, 1:]
+                errors = stable_form.residuals(equation.stack(rows), count, stable[rows], beta)
+                sigma2[rows] = _variance(errors, own.at(rows))
+                yield rows, scores
+
+        scores = collected(tile.size, scores_of_batches())
+        form = {
+            "stable_own": stable[:, 0],
+            "stable_side": stable[:, 1:-1],
+            "error_memory": stable[:, -1],
+            "sigma2": sigma2,
+        }
+        return PooledScores(
+            Kept(sides), Kept(is_clear), Kept(form), Kept(scores), SentFar(scores.of_sides)
         )
 
-    def _maps(
+    def _side_fit(
+        self, tile: Tile, products: OwnProducts, own: OwnFit
+    ) -> tuple[SideFit, np.ndarray]:
+        """The b, and where the differences' pooled products are clearly positive definite."""
+        pool = self._pooled(tile, products.own_sent, own.products)
+        noise, is_clear = tile.own(products.noise), np.ones(tile.size, bool)
+        if (noisy := noise > 0).any():  # A pool is worth about a location more with each round.
+            pool[noisy, 1:, 1:], is_clear[noisy] = steadied(
+                pool[noisy, 1:, 1:], noise[noisy] / np.sqrt(1 + self.rounds)
+            )
+        parts = ((rows, SideFit.of(pool[rows])) for rows in batches(tile.size, 64))
+        return collected(tile.size, parts), is_clear
+
+    def estimate_tile(
         self,
         tile: Tile,
-        geometry: Geometry,
-        kept_own: Kept[Own],
-        kept_fit: Kept[Fitted],
-        kept_scores: Kept[Scores],
-        sent: SentFar[np.ndarray],
+        positions: Positions,
+        kept: Kept[OwnFit],
+        fit: PooledScores,
         seconds: float,
-    ) -> Kept[Estimates]:
-        own, fit, scores = tile.own(kept_own), tile.own(kept_fit), tile.own(kept_scores)
-        pooled_scores, sides = self._pooled(tile, sent, scores.of_sides), geometry.sides(tile)
-        maps = np.concatenate([np.ones((*fit.b.shape, 1)), sides.moves()], axis=2)
-        values = np.hstack([scores.coefficients, (fit.b[:, None] @ maps)[:, 0]])
-        errors, frame, q = np.empty_like(values), geometry.frame, self.terms
-        used = 2 + q + sides.count * (not self.rounds)
-        for rows in batches(tile.size, 64):
-            pull = transport.pulls(
-                scores.of_own[rows],
-                pooled_scores[rows],
-                fit.inverse[rows],
-                _rows(own, rows),
-                maps[rows],
-            )
-            if frame.spherical:
-                _to_velocity(values[rows], pull, seconds)
-            errors[rows] = transport.standard_errors(pull, scores.runs[rows], own.pairs[rows], used)
+    ) -> Estimates:
+        own, sides, scores = tile.own(kept), tile.own(fit.sides), tile.own(fit.scores)
+        scores = scores._replace(of_sides=self._pooled(tile, fit.scores_sent, scores.of_sides))
+        moves = positions.sides(tile).moves()
+        names = ["drift_x", "drift_y"] * positions.frame.planar
+        names += ["drift_east", "drift_north"] * positions.frame.spherical
+        # Pooled b take none of a location's own degrees of freedom.
+        fitted = 2 + self.terms + (0 if self.rounds else sides.b.shape[1])
 
-        enough, island = own.weight > 0, sides.islands
-        both = np.array([values.T, errors.T]).swapaxes(0, 1)  # Each map with its standard error.
-        both[1 + q :, :, island] = both[..., ~enough] = np.nan
-        both[1 : 1 + q].swapaxes(0, 1)[:, own.inverse.diagonal(0, 1, 2).T[1:] == 0] = np.nan
-        if frame.spherical:  # An anomaly that does not clearly outlast a step has no velocity.
-            both[-2:, :, ~(values[:, 0] > 2 * errors[:, 0])] = np.nan
-        drifts = both[2 + q :].reshape(-1, tile.size)
-        fit.stable[~enough] = fit.sigma2[~enough] = np.nan
-        status = estimated_where(enough, own.pairs < tile.usable_steps, island)
-        status |= Status.NONSTATIONARY.where(np.abs(both[0, 0]) >= 1)
-        status |= Status.WEAK.where(enough & ~fit.is_clear)
-        fields = [
-            *both[0],
-            *both[1 + q],
-            *(drifts[:4] if frame.planar else [None] * 4),
-            *(drifts[-4:] if frame.spherical else [None] * 4),
-            *(both[1 : 1 + q].transpose(1, 2, 0) if q else [None] * 2),
-            *(fit.stable[:, 0], fit.stable[:, 1:-1], fit.stable[:, -1]),
-        ]
-        return Kept(Estimates._make([*fields, fit.sigma2, own.pairs.astype(np.int32), status]))
+        def maps_at(rows: slice) -> Estimates:
+            some_sides = SideFit._make(values[rows] for values in sides)
+            some_scores = BlockScores._make(values[rows] for values in scores)
+            drifts = dict(zip(names, moves[rows].transpose(2, 0, 1), strict=True))
+            return maps_of(own.at(rows), some_sides, some_scores, drifts, fitted, seconds)
+
+        maps = collected(tile.size, ((rows, maps_at(rows)) for rows in batches(tile.size, 64)))
+        for name in ("exchange", *names):
+            maps[name][tile.islands] = maps[f"{name}_se"][tile.islands] = np.nan
+        return with_status(
+            maps | tile.own(fit.stable),
+            pairs=own.pairs,
+            enough=own.weight > 0,
+            has_gaps=own.pairs < tile.usable_steps,
+            island=tile.islands,
+            flags=Status.NONSTATIONARY.where(np.abs(maps["memory"]) >= 1)
+            | Status.WEAK.where(~tile.own(fit.is_clear)),
+        )
 
 
-def _products(tile: Tile, geometry: Geometry) -> Products:
-    sides, parts, lagged = geometry.sides(tile), [], []
-    noise = np.zeros(tile.size, np.float32)
-    for rows, series, design, entrywise in Stacks(tile, tile.series(halo=True), sides):
-        parts.append(Own.of(design, sides.count))
-        for some, better, added in entrywise:
-            overwrite(parts[-1], some - rows.start, Own.of(better, sides.count))
-            noise[some] = added
-        lagged.append(stable_transport.packed_products(series, sides.count, parts[-1].weight))
-    own, packed = joined(parts), np.concatenate(lagged)
-    return Products(Kept(own), Kept(noise), Kept(packed), SentFar(own.products), SentFar(packed))
+def _products(tile: Tile, positions: Positions) -> OwnProducts:
+    equation, noise = TransportEquation(tile, positions), np.zeros(tile.size, np.float32)
+    count, fits, packed = equation.sides.count, [], []
+    for rows, design in local_designs(equation):
+        own, noise[rows] = OwnFit.of(design, count), design.noise
+        fits.append((rows, own))
+        packed.append((rows, stable_form.packed_products(equation.stack(rows), count, own.weight)))
+    own, lagged = collected(tile.size, fits), collected(tile.size, packed)
+    return OwnProducts(Kept(own), SentFar(own.products), Kept(noise), Kept(lagged), SentFar(lagged))
 
 
-def _rows(own: Own, rows: slice | np.ndarray) -> Own:
-    return Own._make(values[rows] for values in own)
-
-
-@np.errstate(all="ignore")
-def _to_velocity(values: np.ndarray, pull: np.ndarray, seconds: float) -> None:
-    """An anomaly decays by the memory m as it drifts, so its centre moves by drift / m a step."""
-    memory = values[:, :1]
-    values[:, -2:] /= memory * seconds
-    pull[..., -2:] = (pull[..., -2:] / seconds - values[:, None, -2:] * pull[..., :1]) / memory[
-        :, None
-    ]
+@np.errstate(invalid="ignore")
+def _variance(errors: np.ndarray, own: OwnFit) -> np.ndarray:
+    """Of the stable form's errors. Where too few are seen, those of an AR(1) stand in."""
+    counts = np.count_nonzero(~np.isnan(errors), axis=1)
+    are_few = counts < np.minimum(fewest_pairs(errors.shape[1] + 1), own.pairs - 1)
+    of_autoregression = own.products[:, 0, 0] / own.weight / own.pairs
+    return np.where(are_few, of_autoregression, np.nansum(errors**2, axis=1) / counts)

@@ -17,10 +17,11 @@ from sdpd_dask.engine import Kept, Run, Tile
 from sdpd_dask.engine.passes.lags import Batch
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import Dynamics
-from sdpd_dask.kernels.estimation import stable_transport
 from sdpd_dask.kernels.series import Series
 from sdpd_dask.models.protocol.model import Model
-from sdpd_dask.models.transport.estimator import Geometry, PooledLeastSquares, Stacks
+from sdpd_dask.models.transport.equation import Positions, stacked
+from sdpd_dask.models.transport.estimator import PooledLeastSquares
+from sdpd_dask.models.transport.kernels import stable_form
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import is_dated
 from sdpd_dask.results.variables import ANY_FIT, LOCAL_BETA, Variable
@@ -103,9 +104,9 @@ class Transport(Model):
             super().largest_root() if self.space.size <= 100_000 else self._stable[:-1].sum(0).max()
         )
 
-    def residuals(self, run: Run) -> "Residuals":
+    def residuals(self, run: Run) -> "StableResiduals":
         kept = run.keep("coefficients", np.vstack([self._stable, self.beta]).T)
-        return Residuals(Geometry.of(run, self.space), kept)
+        return StableResiduals(Positions.of(run, self.space), kept)
 
     def facts(self) -> dict[str, Any]:
         caution = "Drift is how anomalies move, which need not be how the water or air does."
@@ -116,17 +117,17 @@ class Transport(Model):
         return {"caution": caution}
 
 
-class Residuals(NamedTuple):
-    geometry: Geometry
+class StableResiduals(NamedTuple):
+    positions: Positions
     coefficients: Kept[np.ndarray]
 
     def in_tile(self, tile: Tile, series: Series | None) -> Callable[[Batch], np.ndarray]:
         assert series is not None
-        stacks = Stacks(tile, series, self.geometry.sides(tile))
-        stable, beta = np.hsplit(tile.own(self.coefficients), [2 + stacks.count])
+        sides = self.positions.sides(tile)
+        stable, beta = np.hsplit(tile.own(self.coefficients), [2 + sides.count])
 
         def of(batch: Batch) -> np.ndarray:
-            rows, stack = batch.rows, stacks.of(batch.rows, batch.terms)
-            return stable_transport.residuals(stack, stacks.count, stable[rows], beta[rows])
+            stack = stacked(series, sides, rows := np.r_[batch.rows], batch.terms)
+            return stable_form.residuals(stack, sides.count, stable[rows], beta[rows])
 
         return of

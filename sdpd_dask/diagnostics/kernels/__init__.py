@@ -1,0 +1,1 @@
+"""The statistical tests of `diagnose`, on NumPy arrays in memory."""

@@ -1,1 +1,0 @@
-"""Estimators with coefficients for every location, on a batch of series."""

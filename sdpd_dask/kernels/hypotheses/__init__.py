@@ -1,1 +1,0 @@
-"""Statistical tests, at each location and of all together."""

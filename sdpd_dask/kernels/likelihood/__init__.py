@@ -1,1 +1,0 @@
-"""Likelihoods, and the log-determinants and traces that they need."""
