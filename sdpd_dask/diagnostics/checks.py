@@ -36,9 +36,8 @@ def all_checks(
     has_lambda0, found = "lambda0" in fit.dataset, {}
     if fit.warnings:
         text = " ".join(f"Warning: {warning}." for warning in fit.warnings)
-        found["warnings"] = Check(
-            "The fit's own warnings", "problem", text, {"warnings": fit.warnings}
-        )
+        facts = {"warnings": fit.warnings}
+        found["warnings"] = Check("The fit's own warnings", "problem", text, facts)
     if fit.has_weights:
         found["placebo"] = _placebo(fit, placebo, tests.why_not)
     found["stationary"] = _stationary(fit, tests, level)
@@ -91,9 +90,8 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
         try:
             root = fit.largest_root()
         except SolveError:
-            return Check(
-                title, "problem", "The model cannot be run forward in time, so this is unknown.", {}
-            )
+            text = "The model cannot be run forward in time, so this is unknown."
+            return Check(title, "problem", text, {})
         text = (
             f"The longest-lived pattern is multiplied by {root:.3f} at each step, so the fit is "
             + ("stable." if root < 1 else f"unstable. {remedy}")
@@ -116,10 +114,8 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
 
 
 def _lambda1_varies(tests: PValues, level: float) -> Check:
-    title, p = (
-        "Does the memory λ1 differ between locations, as this model needs?",
-        tests.overall.get("same_lambda1", np.nan),
-    )
+    title = "Does the memory λ1 differ between locations, as this model needs?"
+    p = tests.overall.get("same_lambda1", np.nan)
     if np.isnan(p):
         return Check(title, "skipped", tests.why_not, {})
     if p <= level:
@@ -205,11 +201,9 @@ def _restriction(fit: Model, tests: PValues, level: float) -> Check:
     check = _local("restriction", tests, level, _MANY)
     if check.verdict == "skipped":
         return check
-    p, text, fails = (
-        tests.overall.get("restriction", np.nan),
-        check.text,
-        check.verdict == "problem",
-    )
+    p = tests.overall.get("restriction", np.nan)
+    text = check.text
+    fails = check.verdict == "problem"
     if p <= level / 5 and not fails:
         text, fails = f"{text} But taken together, the locations need a third (p = {p:.3f}).", True
     facts = check.facts | {"fails": fails} | ({} if np.isnan(p) else {"p": p})
@@ -248,9 +242,8 @@ def _rank_bound(links: csr_array) -> int:
     starts = np.r_[links.indptr, np.full(size, links.nnz)]
     graph = csr_array((links.data, links.indices + size, starts), shape=(2 * size,) * 2)
     count, group = connected_components(graph, directed=False)
-    return int(
-        np.minimum(*(np.bincount(side, minlength=count) for side in np.split(group, 2))).sum()
-    )
+    rows, columns = (np.bincount(side, minlength=count) for side in np.split(group, 2))
+    return int(np.minimum(rows, columns).sum())
 
 
 def _theorem4(fit: Model) -> Check:
@@ -267,9 +260,8 @@ def _theorem4(fit: Model) -> Check:
     text = f"The weights are not scaled, and a location has up to {most:,} neighbours. "
     if most**2 <= steps:
         return Check(title, "ok", text + "That is few enough for this many times.", facts)
-    return Check(
-        title, "note", text + "That is many for so few times: consider normalize='l2'.", facts
-    )
+    text += "That is many for so few times: consider normalize='l2'."
+    return Check(title, "note", text, facts)
 
 
 def _identified(fit: Model) -> Check:
@@ -279,9 +271,8 @@ def _identified(fit: Model) -> Check:
     facts["rejected"] = rejected = int(fit.flagged(Status.REJECTED).sum())
     text = f"The evidence on λ0 is weak at {_of(weak, total)}. "
     if rejected > 2 * _MANY * total:
-        return Check(
-            title, "problem", f"{text}The model is rejected at {_of(rejected, total)}.", facts
-        )
+        text += f"The model is rejected at {_of(rejected, total)}."
+        return Check(title, "problem", text, facts)
     if not weak:
         return Check(title, "ok", "They do at every location.", facts)
     if lost:

@@ -92,10 +92,8 @@ def _data_argument(fit: Model) -> str | None:
 
 def _fit_command(fit: Model, changes: Mapping[str, Any]) -> str:
     """The fit again with some changes: for a shell if its data were files, else for Python."""
-    model, weights = (
-        model_named(changes.get("model", fit.options["model"])),
-        fit.provenance["weights"],
-    )
+    model = model_named(changes.get("model", fit.options["model"]))
+    weights = fit.provenance["weights"]
     options = dict((fit.provenance["input"] or {}).get("options") or {})
     options |= {"model": fit.options["model"]}
     options |= {

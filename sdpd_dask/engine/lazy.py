@@ -27,9 +27,12 @@ def chunks_of(shape: tuple[int, ...], beside: int = 1) -> tuple[int, ...]:
 
 
 def lazy_array(
-    read_window: Callable[..., np.ndarray], chunks: Any, shape: tuple[int, ...], dtype: Any
+    read_window: Callable[..., np.ndarray], chunks: Any, shape: tuple[int, ...], dtype: Any = float
 ) -> dask.array.Array:
-    """A dask array whose chunks come from ``read_window(*slices)``."""
+    """A dask array whose chunks come from ``read_window(*slices)``.
+
+    That may be called on a worker, so it must not hold a run itself: see `Run.row_reader`.
+    """
     sizes, name = dask.array.core.normalize_chunks(chunks, shape), f"kept-{uuid.uuid4().hex}"
     places, read = np.ndindex(*map(len, sizes)), partial(_read, read_window)
     windows = zip(places, dask.array.core.slices_from_chunks(sizes), strict=True)

@@ -48,6 +48,8 @@ class Address(NamedTuple):
     like: Mapping[str, np.ndarray]
     #: The type of the value: dict, or a NamedTuple. It does not matter for a lone array.
     kind: type
+    #: Whether the rows of a tile's halo follow its own.
+    has_halo: bool = False
 
     @property
     def width(self) -> int:
@@ -109,10 +111,6 @@ class Sent(PassOutput[T]):
 
 class SentFar(Sent[T]):
     """As `Sent`, for all tiles within `Needs.reach` links. See `Tile.with_surroundings`."""
-
-
-class Nearby(Kept[T]):
-    """As `Kept`, with the rows of the tile's halo after its own. Made by `Run.keep_nearby`."""
 
 
 class Spreads(NamedTuple):

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar, TypeVarTuple
 
-import dask.array
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -23,13 +22,12 @@ from sdpd_dask.base.storage import Place
 from sdpd_dask.engine.copies import Copies
 from sdpd_dask.engine.gathering import Gatherer
 from sdpd_dask.engine.layout import at_once, write_common, write_tiles, write_weights
-from sdpd_dask.engine.lazy import chunks_of, lazy_array, lazy_if_large
+from sdpd_dask.engine.lazy import chunks_of, lazy_if_large
 from sdpd_dask.engine.outputs import (
     Address,
     Kept,
     KeptMaps,
     Listed,
-    Nearby,
     Sent,
     Spreads,
     Summed,
@@ -143,25 +141,17 @@ class Run:
         scaling, spreads = self._stencil_use
         return self.plan.stencil.matrix(self.collect(spreads.own) > 0 if spreads else None, scaling)
 
-    def keep(self, name: str, value: T) -> Kept[T]:
-        """Make arrays with a row for each location an input of passes."""
+    def keep(self, name: str, value: T, halo: bool = False) -> Kept[T]:
+        """Make arrays with a row for each location an input of passes, perhaps with the `halo`."""
         folder, arrays = self._scratch / f"{name}-kept", as_arrays(value)
 
         def write_tile(k: int) -> None:
-            write(folder / str(k), (rows[self._tiling[k]] for rows in arrays.values()))
+            locations = np.r_[self._tiling[k], self.plan.near[k].halo] if halo else self._tiling[k]
+            write(folder / str(k), (rows[locations] for rows in arrays.values()))
 
         at_once(write_tile, len(self._tiles))
         likes = {field: rows[:0].copy() for field, rows in arrays.items()}
-        return Kept[Any](Address(folder, 0, likes, type(value)))
-
-    def keep_nearby(self, name: str, rows: np.ndarray) -> Kept[np.ndarray]:
-        """As `keep`, where a tile needs its halo's rows too."""
-        folder, near = self._scratch / f"{name}-kept", self.plan.near
-        at_once(
-            lambda k: write(folder / str(k), [rows[self._tiling[k]], rows[near[k].halo]]),
-            len(self._tiles),
-        )
-        return Nearby[Any](Address(folder, 0, {"": rows[:0].copy()}, np.ndarray))
+        return Kept[Any](Address(folder, 0, likes, type(value), halo))
 
     def collect(self, kept: Kept[T]) -> T:
         """All that was kept, in this process and in the panel's order."""
@@ -214,19 +204,6 @@ class Run:
 
         chunks = (*[1] * (len(counts) - 1), *chunks_of((counts[-1], *self.space.shape)))
         return lazy_if_large(read_window, chunks, (*counts, *self.space.shape), dtype)
-
-    def lazy(
-        self,
-        read: Callable[..., np.ndarray],
-        chunks: Any,
-        shape: tuple[int, ...],
-        dtype: Any = float,
-    ) -> dask.array.Array:
-        """An array too large to collect. `read` gives the values in some slices.
-
-        It may be called on a worker, so it must not hold the run itself: see `row_reader`.
-        """
-        return lazy_array(read, chunks, shape, dtype)
 
     @cached_property
     def _gatherer(self) -> Gatherer:

@@ -93,10 +93,8 @@ class Staged:
 
     def __iter__(self) -> Iterator[Part]:
         for groups in self._together():
-            times, locations = (
-                slice(groups[0].times.start, groups[-1].times.stop),
-                groups[0].locations,
-            )
+            times = slice(groups[0].times.start, groups[-1].times.stop)
+            locations = groups[0].locations
             if len(locations):
                 values = np.empty((times.stop - times.start, len(locations)), self._dtype)
                 slabs = np.split(values, [group.times.start - times.start for group in groups[1:]])
@@ -112,11 +110,8 @@ class Staged:
             is_full = (
                 group.file.is_local and group.times.start - groups[0].times.start >= _STEPS_AT_ONCE
             )
-            if (
-                is_full
-                or not group.times.start
-                or not np.array_equal(group.locations, groups[0].locations)
-            ):
+            goes_on = group.times.start and np.array_equal(group.locations, groups[0].locations)
+            if is_full or not goes_on:
                 yield groups
                 groups = []
             groups.append(group)

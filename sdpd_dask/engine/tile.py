@@ -15,7 +15,6 @@ from sdpd_dask.engine.layout import TileLayout
 from sdpd_dask.engine.outputs import (
     Kept,
     KeptMaps,
-    Nearby,
     Sent,
     SentFar,
     Spreads,
@@ -160,7 +159,7 @@ class Tile:
 
     def own(self, kept: Kept[T]) -> T:
         """What an earlier pass kept for this tile's locations."""
-        size = self.size_with_halo if isinstance(kept, Nearby) else self.size
+        size = self.size_with_halo if kept.address.has_halo else self.size
         return from_arrays(kept.address.kind, kept.address.read(self.index, size))
 
     def fill_halo(self, sent: Sent[np.ndarray], rows: np.ndarray) -> None:

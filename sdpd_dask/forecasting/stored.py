@@ -20,6 +20,7 @@ from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place, reading, writing
 from sdpd_dask.engine import Engine, Run, Tile
+from sdpd_dask.engine.lazy import lazy_array
 from sdpd_dask.engine.tiling import numbers_in
 from sdpd_dask.forecasting.calendar import Calendar
 from sdpd_dask.forecasting.forecaster import Forecaster, Purpose
@@ -206,7 +207,7 @@ def _table(run: Run, name: str, kept: Any) -> xr.Variable:
     # Chunks are near-square, as tiles are, so that a tile reads little that is not its own.
     height = min(grid[0], max(math.isqrt(count), count // math.prod(grid[1:])))
     box = (height, *(min(length, count // height) for length in grid[1:]))
-    values = run.lazy(
+    values = lazy_array(
         lambda *spans: read(numbers_in(spans[:-1], grid)), (*box, -1), (*grid, width), like.dtype
     )
     encoding = {"chunks": (*box, columns), "sdpd_codecs": [Crc32cCodec()]}

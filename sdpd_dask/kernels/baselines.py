@@ -17,7 +17,6 @@ class FittedBaselines(NamedTuple):
     variance: np.ndarray  #: Of the anomalies.
     observed: np.ndarray  #: The number of values.
     pairs: np.ndarray  #: The number of pairs of consecutive values.
-    infinite: int  #: The number of infinite values in all rows.
 
 
 def season_spans(season: np.ndarray) -> np.ndarray:
@@ -29,44 +28,43 @@ def season_spans(season: np.ndarray) -> np.ndarray:
     return edges if len(season) >= 32 * (len(edges) - 1) else edges[:1]
 
 
+class _Clock(NamedTuple):
+    """What all complete rows have in common."""
+
+    season: np.ndarray
+    spans: np.ndarray  #: From `season_spans`.
+    counts: np.ndarray  #: The number of times in each season.
+    when: np.ndarray  #: Each season's mean time, about the middle step.
+    time: np.ndarray  #: Each time less its season's mean. Zero if there is no trend.
+
+
 def fit_baselines(
     values: np.ndarray, season: np.ndarray, seasons: int, detrend: bool
-) -> FittedBaselines:
-    """For the rows of `values`, whose infinities are overwritten with NaN."""
+) -> tuple[FittedBaselines, int]:
+    """Each row's baseline, and the number of infinities, which are overwritten by NaN."""
     n, steps = values.shape
-    level, summary, infinite = np.empty((n, seasons)), np.empty((5, n)), 0
+    found = FittedBaselines(np.empty((n, seasons)), *np.empty((5, n)))
     counts = np.bincount(season, minlength=seasons).astype(float)
-    clock = (np.arange(steps) - (steps - 1) / 2) * detrend
+    time = (np.arange(steps) - (steps - 1) / 2) * detrend
     with np.errstate(invalid="ignore"):
-        when = np.bincount(season, clock, seasons) / counts
-    time = clock - when[season]
+        when = np.bincount(season, time, seasons) / counts
     _from_sums(
-        level, summary, values, season, season_spans(season), counts, when, time, time @ time
+        found, values, _Clock(season, season_spans(season), counts, when, time - when[season])
     )
-    if len(rest := np.flatnonzero(summary[3] < 0)):
-        infinite = _with_gaps(level, summary, rest, values, season, detrend, np.empty((2, seasons)))
-    return FittedBaselines._make([level, *summary, infinite])
+    rest = np.flatnonzero(found.observed < 0)
+    return found, _with_gaps(found, rest, values, season, detrend) if len(rest) else 0
 
 
 @compiled
-def _from_sums(
-    level: np.ndarray,
-    summary: np.ndarray,
-    values: np.ndarray,
-    season: np.ndarray,
-    spans: np.ndarray,
-    counts: np.ndarray,
-    when: np.ndarray,
-    time: np.ndarray,
-    time_squares: float,
-) -> None:
+def _from_sums(found: FittedBaselines, values: np.ndarray, clock: _Clock) -> None:
     """Fit each row that is complete or empty, from plain sums.
 
-    Any other row gets a count of −1 in `summary`, and is left to `_with_gaps`.
+    Any other row gets −1 as `observed`, and is left to `_with_gaps`.
     """
-    steps, seasons = values.shape[1], len(counts)
+    season, spans, counts, when, time = clock
+    steps, seasons, time_squares = values.shape[1], len(counts), (time * time).sum()
     for i in range(len(values)):
-        row, own, first = values[i], level[i], np.float64(values[i, 0])
+        row, own, first = values[i], found.level[i], np.float64(values[i, 0])
         absent = 0
         for t in range(steps):
             absent += row[t] != row[t]
@@ -89,29 +87,24 @@ def _from_sums(
             own[s] = first + own[s] / counts[s] - slope * when[s]
         # A tiny variance is lost in the rounding of this difference, so `_with_gaps` redoes it.
         observed = 0 if absent == steps else steps if left > 1e-9 * squares else -1
-        summary[0, i], summary[1, i], summary[2, i] = first + total / steps, slope, left / steps
-        summary[3, i], summary[4, i] = observed, max(observed - 1, 0)
+        found.mean[i], found.slope[i] = first + total / steps, slope
+        found.variance[i] = left / steps
+        found.observed[i], found.pairs[i] = observed, max(observed - 1, 0)
 
 
 @compiled
 def _with_gaps(
-    level: np.ndarray,
-    summary: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    season: np.ndarray,
-    detrend: bool,
-    work: np.ndarray,
+    found: FittedBaselines, rows: np.ndarray, values: np.ndarray, season: np.ndarray, detrend: bool
 ) -> int:
     """Seasonal means and a trend, fitted jointly to the observed values (Frisch–Waugh).
 
-    The slope is that of the values on time, both taken about their own seasonal means. `summary`
-    gets each row's mean, slope, variance, count and pairs. Returns the number of infinities.
+    The slope is that of the values on time, both taken about their own seasonal means. Returns
+    the number of infinities.
     """
-    steps, seasons, infinite = values.shape[1], level.shape[1], 0
-    middle, count, when = (steps - 1) / 2, work[0], work[1]
+    steps, seasons, infinite = values.shape[1], found.level.shape[1], 0
+    middle, count, when = (steps - 1) / 2, np.empty(seasons), np.empty(seasons)
     for i in rows:
-        row, own, first = values[i], level[i], np.nan
+        row, own, first = values[i], found.level[i], np.nan
         observed = pairs = 0
         has_infinity = False
         for t in range(steps):
@@ -157,6 +150,6 @@ def _with_gaps(
             for t in range(steps):
                 left = row[t] - own[season[t]] - slope * (t - middle)
                 squares += left * left if left == left else 0.0
-        summary[0, i], summary[1, i], summary[2, i] = mean, slope, squares / observed
-        summary[3, i], summary[4, i] = observed, pairs
+        found.mean[i], found.slope[i], found.variance[i] = mean, slope, squares / observed
+        found.observed[i], found.pairs[i] = observed, pairs
     return infinite

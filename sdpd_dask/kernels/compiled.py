@@ -1,9 +1,11 @@
 """The Numba settings with which every inner loop of the package is compiled."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numba
+import numpy as np
+from scipy.sparse import csr_array
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -26,3 +28,17 @@ def compiled(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """Compile into each caller, which saves passing the arrays, and compiling it on its own."""
     return numba.njit(inline="always", **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+class SparseRows(NamedTuple):
+    """A CSR matrix as a compiled loop takes it. Row i is starts[i] to starts[i + 1]."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: csr_array, dtype: np.dtype | type = float) -> "SparseRows":
+        """Fixed types, so that a loop is compiled once. Unsigned indices need no sign check."""
+        columns = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+        return cls(matrix.indptr.astype(np.uint64), columns, matrix.data.astype(dtype, copy=False))

@@ -43,22 +43,15 @@ def regress(
     limit = np.full(len(products), np.inf) if largest_rank is None else largest_rank
     inverse, slopes, residual = np.zeros((3, *products.shape))
     found = Regression(inverse, slopes, residual, np.zeros(len(products)))
-    _sweep(*found, products, start, stop, limit)
+    _sweep(found, products, start, stop, limit)
     return found
 
 
 @compiled
 def _sweep(
-    inverse: np.ndarray,
-    slopes: np.ndarray,
-    residual: np.ndarray,
-    rank: np.ndarray,
-    products: np.ndarray,
-    start: int,
-    stop: int,
-    largest_rank: np.ndarray,
+    found: Regression, products: np.ndarray, start: int, stop: int, largest_rank: np.ndarray
 ) -> None:
-    width = products.shape[1]
+    (inverse, slopes, residual, rank), width = found, products.shape[1]
     s, used = np.empty((width, width)), np.zeros(width, np.bool_)
     for i in range(len(products)):
         for a in range(width):

@@ -73,36 +73,31 @@ def misfit(row: np.ndarray, delta: float) -> float:
 
 @compiled
 def _find_modes(rows: np.ndarray) -> None:
-    scores = np.empty(_ANGLES)
-    for row in rows:
-        if row[SCALE] > 0:
-            _modes(row, scores)
-
-
-@compiled
-def _modes(row: np.ndarray, scores: np.ndarray) -> None:
     """Find the two best minima on a circle of angles, which reaches every δ, and refine them."""
-    for k in range(_ANGLES):
-        scores[k] = misfit(row, _TANGENTS[k])
-    best = second = -1
-    for k in range(_ANGLES):
-        if scores[k] <= min(scores[k - 1], scores[(k + 1) % _ANGLES]):
-            if best < 0 or scores[k] < scores[best]:
-                best, second = k, best
-            elif second < 0 or scores[k] < scores[second]:
-                second = k
-    row[LEAST] = scores[best]
-    for slot, k in enumerate((best, second if second >= 0 else best)):
-        delta, reach, curvature = _TANGENTS[k], np.tan(np.pi / _ANGLES), 0.0
-        for _ in range(3):  # Parabolas through three angles, by the tangent's addition formula.
-            low = misfit(row, (delta - reach) / (1 + delta * reach))
-            high = misfit(row, (delta + reach) / (1 - delta * reach))
-            curvature = max(low + high - 2 * misfit(row, delta), 1e-14) / reach**2
-            step = min(max((low - high) / (2 * reach * curvature), -reach), reach)
-            delta, reach = (delta + step) / (1 - delta * step), reach / 3
-        width = (1 + delta * delta) * min(np.sqrt(2 / (row[PAIRS] * curvature)), 0.5)
-        row[MODES + 2 * slot], row[MODES + 2 * slot + 1] = delta, width
-        row[LEAST] = min(row[LEAST], misfit(row, delta))
+    scores = np.empty(_ANGLES)
+    for i in np.flatnonzero(rows[:, SCALE] > 0):
+        row = rows[i]
+        for k in range(_ANGLES):
+            scores[k] = misfit(row, _TANGENTS[k])
+        best = second = -1
+        for k in range(_ANGLES):
+            if scores[k] <= min(scores[k - 1], scores[(k + 1) % _ANGLES]):
+                if best < 0 or scores[k] < scores[best]:
+                    best, second = k, best
+                elif second < 0 or scores[k] < scores[second]:
+                    second = k
+        row[LEAST] = scores[best]
+        for slot, k in enumerate((best, second if second >= 0 else best)):
+            delta, reach, curvature = _TANGENTS[k], np.tan(np.pi / _ANGLES), 0.0
+            for _ in range(3):  # Parabolas through three angles, by the addition of tangents.
+                low = misfit(row, (delta - reach) / (1 + delta * reach))
+                high = misfit(row, (delta + reach) / (1 - delta * reach))
+                curvature = max(low + high - 2 * misfit(row, delta), 1e-14) / reach**2
+                step = min(max((low - high) / (2 * reach * curvature), -reach), reach)
+                delta, reach = (delta + step) / (1 - delta * step), reach / 3
+            width = (1 + delta * delta) * min(np.sqrt(2 / (row[PAIRS] * curvature)), 0.5)
+            row[MODES + 2 * slot], row[MODES + 2 * slot + 1] = delta, width
+            row[LEAST] = min(row[LEAST], misfit(row, delta))
 
 
 def best_fit(rows: np.ndarray) -> np.ndarray:

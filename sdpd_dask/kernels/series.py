@@ -26,6 +26,11 @@ _NOISE = {np.dtype("float32"): float(np.finfo("float32").eps), np.dtype("float64
 #: then leaves out the loops for cycles and trends, which take a third of the time to compile.
 _Times = tuple[np.ndarray, np.ndarray] | None
 
+#: A `Series`' values, level and slope.
+_Stored = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: Where each sum's links start and stop, and each link's row and weight.
+_Links = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 def batches(rows: int, steps: int, least: int = 32) -> Iterator[slice]:
     """Cut `rows` series into batches that fit the processor's cache, of at `least` so many rows."""
@@ -85,7 +90,7 @@ class Series:
     @classmethod
     def fit(cls, values: np.ndarray, seasons: Seasons) -> "Series":
         """Fit each row's baseline. Infinities in `values` are overwritten with NaN."""
-        level, mean, slope, variance, observed, pairs, infinite = fit_baselines(values, *seasons)
+        (level, mean, slope, variance, observed, pairs), infinite = fit_baselines(values, *seasons)
         with np.errstate(invalid="ignore"):
             constant = np.sqrt(variance) <= _rounding(values, level, slope)
         status = np.select(
@@ -109,8 +114,8 @@ class Series:
 
     def own(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The anomalies y of some rows, as (len(rows), T)."""
-        links = np.arange(len(rows))
-        return self._combine(links, links + 1, rows, np.ones(len(rows)), out)
+        links = np.arange(len(rows) + 1)
+        return self._combine((links[:-1], links[1:], rows, np.ones(len(rows))), out)
 
     def usable_anomalies(self, rows: np.ndarray) -> np.ndarray:
         """As `own`, with NaN throughout a series that is constant or too short."""
@@ -118,38 +123,30 @@ class Series:
         y[self.status[rows] != 0] = np.nan
         return y
 
-    def gap_free(self, rows: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
-        """`scale` times the anomalies of some rows as `dtype`, with zeros for their gaps."""
-        out = np.empty((len(rows), self.values.shape[1]), dtype)
-        _gap_free(out, rows, scale, self.values, self.level, self.slope, self._times)
-        return out
+    def scaled_into(
+        self, out: np.ndarray, rows: np.ndarray, scales: np.ndarray, gap: float
+    ) -> None:
+        """Write some rows' anomalies times their `scales` to `out`, with `gap` where missing."""
+        _scaled(out, rows, scales, gap, (self.values, self.level, self.slope), self._times)
 
     def lag(
         self, weights: csr_array, rows: np.ndarray | slice, out: np.ndarray | None = None
     ) -> np.ndarray:
         """u = W y for some rows of W, whose columns are these series. NaN if a neighbour is."""
         starts, stops = weights.indptr[:-1][rows], weights.indptr[1:][rows]
-        return self._combine(starts, stops, weights.indices, weights.data, out)
+        return self._combine((starts, stops, weights.indices, weights.data), out)
 
     @cached_property
     def _times(self) -> _Times:
         of_step, number, detrend = self.seasons
         return (of_step, season_spans(of_step)) if number > 1 or detrend else None
 
-    def _combine(
-        self,
-        starts: np.ndarray,
-        stops: np.ndarray,
-        rows: np.ndarray,
-        weights: np.ndarray,
-        out: np.ndarray | None,
-    ) -> np.ndarray:
+    def _combine(self, links: _Links, out: np.ndarray | None) -> np.ndarray:
+        starts, stops, rows, weights = links
         out = np.empty((len(starts), self.values.shape[1])) if out is None else out
         # Fixed types, since Numba would compile the loop again for each other one.
-        ranges = starts.astype(np.int64), stops.astype(np.int64)
-        links = rows.astype(np.int32, copy=False), weights
-        base = np.empty(self.seasons.number)
-        _combine(out, *ranges, *links, self.values, self.level, self.slope, self._times, base)
+        links = starts.astype(int), stops.astype(int), rows.astype(np.int32, copy=False), weights
+        _combine(out, links, (self.values, self.level, self.slope), self._times)
         return out
 
 
@@ -171,55 +168,46 @@ def _rounding(values: np.ndarray, level: np.ndarray, slope: np.ndarray) -> np.nd
 
 
 @compiled
-def _gap_free(
+def _scaled(
     out: np.ndarray,
     rows: np.ndarray,
-    scale: float,
-    values: np.ndarray,
-    level: np.ndarray,
-    slope: np.ndarray,
+    scales: np.ndarray,
+    gap: float,
+    stored: _Stored,
     times: _Times,
 ) -> None:
+    values, level, slope = stored
     steps = values.shape[1]
     middle = (steps - 1) / 2
     for k in range(len(rows)):
         row, base, trend, target = values[rows[k]], level[rows[k]], slope[rows[k]], out[k]
+        scale = scales[k]
         if times is None:
             mean = base[0]
             for t in range(steps):
-                target[t] = (row[t] - mean) * scale if row[t] == row[t] else 0.0
+                target[t] = (row[t] - mean) * scale if row[t] == row[t] else gap
             continue
         season, spans = times
         for span in range(len(spans) - 1):  # As in `_combine`.
             start, stop = spans[span], spans[span + 1]
-            stored, part, levels = row[start:stop], target[start:stop], base[season[start] :]
+            raw, part, levels = row[start:stop], target[start:stop], base[season[start] :]
             for t in range(len(part)):
-                value = stored[t] - levels[t] - trend * (start + t - middle)
-                part[t] = value * scale if value == value else 0.0
+                value = raw[t] - levels[t] - trend * (start + t - middle)
+                part[t] = value * scale if value == value else gap
         for t in range(spans[-1], steps):
             value = row[t] - base[np.uint64(season[t])] - trend * (t - middle)
-            target[t] = value * scale if value == value else 0.0
+            target[t] = value * scale if value == value else gap
 
 
 @compiled
-def _combine(
-    out: np.ndarray,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
-    level: np.ndarray,
-    slope: np.ndarray,
-    times: _Times,
-    base: np.ndarray,
-) -> None:
+def _combine(out: np.ndarray, links: _Links, stored: _Stored, times: _Times) -> None:
     """out[i] = Σ weights[link] · y[rows[link]], over the links from starts[i] to stops[i].
 
     The stored values are summed first, and then the same sum of their baselines is subtracted.
     """
+    (starts, stops, rows, weights), (values, level, slope) = links, stored
     steps, seasons = values.shape[1], level.shape[1]
-    middle = (steps - 1) / 2
+    middle, base = (steps - 1) / 2, np.empty(seasons)
     for i in range(len(out)):
         total, first, stop, trend = out[i], starts[i], stops[i], 0.0
         for s in range(seasons):

@@ -15,6 +15,7 @@ import zarr
 
 from sdpd_dask.base.storage import Place
 from sdpd_dask.engine import Kept, Run
+from sdpd_dask.engine.lazy import lazy_array
 from sdpd_dask.engine.parts import computed, fetch, missing_codes
 from sdpd_dask.engine.progress import report
 from sdpd_dask.engine.tiling import boxes, reading_grid, widest
@@ -68,7 +69,7 @@ def lazy_panel(
         return rows(np.ravel_multi_index(np.mgrid[spans], shape).ravel()).T[slots]
 
     chunks = series_chunks(len(slots), shape, run.dtype.itemsize)
-    return run.lazy(box, chunks, (len(slots), *shape), dtype)
+    return lazy_array(box, chunks, (len(slots), *shape), dtype)
 
 
 def read_into(spill: Spill, panel: Panel) -> None:

@@ -105,10 +105,8 @@ class Sides:
         side, link = np.nonzero(self.shares)
         own_side, own = np.nonzero(self.present)
         rows = np.r_[self.count * self.rows[link].astype(int) + side, self.count * own + own_side]
-        values, order = (
-            np.r_[self.shares[side, link], -np.ones(len(own))],
-            np.argsort(rows, kind="stable"),
-        )
+        values = np.r_[self.shares[side, link], -np.ones(len(own))]
+        order = np.argsort(rows, kind="stable")
         starts = np.r_[0, np.bincount(rows, minlength=self.present.size).cumsum()]
         columns = np.r_[self.weights.indices[link], own][order]
         links = values[order], columns.astype(np.int32), starts.astype(np.int32)

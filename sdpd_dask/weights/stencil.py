@@ -67,7 +67,7 @@ class Stencil:
         flat = cells[0] * np.int32(number.shape[1]) + cells[1]
         number.put(flat, columns if usable is None else np.where(usable, columns, -1))
         starts, columns = np.zeros(rows + 1, np.int32), np.empty(rows * 4 << self.corners, np.int32)
-        _link(starts, columns, number, cells[0], cells[1], steps[0], steps[1], self.corners)
+        _link(starts, columns, number, (cells[0], cells[1], steps[0], steps[1]), self.corners)
         links = np.ones(starts[-1]), columns[: starts[-1]], starts
         return normalized(csr_array(links, shape=(rows, len(locations))), scaling)
 
@@ -76,16 +76,13 @@ class Stencil:
 Links: TypeAlias = csr_array | Stencil
 
 
+#: Each cell's place along y and along x, and for each axis the places before, at and after each.
+_Axes = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
 @compiled
 def _link(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    number: np.ndarray,
-    ys: np.ndarray,
-    xs: np.ndarray,
-    y_steps: np.ndarray,
-    x_steps: np.ndarray,
-    corners: bool,
+    starts: np.ndarray, columns: np.ndarray, number: np.ndarray, axes: _Axes, corners: bool
 ) -> None:
     """Fill `starts` and `columns`, the index arrays of a CSR matrix, with each row's neighbours.
 
@@ -93,7 +90,7 @@ def _link(
     absent or unusable. `y_steps` and `x_steps` are (length, 3): for each position along the axis,
     that position and the two next to it in rising order, with −1 for none.
     """
-    count = 0
+    (ys, xs, y_steps, x_steps), count = axes, 0
     for row in range(len(starts) - 1):
         own_y, own_x = ys[row], xs[row]
         for i in range(3 if number[own_y, own_x] >= 0 else 0):

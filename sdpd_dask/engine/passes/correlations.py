@@ -78,10 +78,8 @@ class StrongestCorrelations:
         own = tile.own(anomalies)
         usable = ~np.isnan(own).all(axis=1)
         own, locations = own[usable], tile.locations[usable]
-        values, columns = (
-            np.zeros((len(own), self.count)),
-            np.zeros((len(own), self.count), np.int32),
-        )
+        values = np.zeros((len(own), self.count))
+        columns = np.zeros((len(own), self.count), np.int32)
         found, overlap = [], max(fewest_pairs(tile.steps), tile.steps // 20)
         for numbers, others in tile.everyone(anomalies, SIDE):
             for start in range(0, len(own), SIDE):

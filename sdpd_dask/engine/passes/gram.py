@@ -99,7 +99,8 @@ class PanelGram:
         dtype = series.values.dtype if self.only_chooses else np.dtype(float)
         scale = 2.0 ** -np.frexp(series.spread.max())[1]  # Keeps the squares in float32's range.
         for batch in batches(len(usable), self.steps, 4 * self.batch):
-            y = series.gap_free(usable[batch], dtype, scale)
+            y = np.empty((batch.stop - batch.start, self.steps), dtype)
+            series.scaled_into(y, usable[batch], np.full(len(y), scale), gap=0.0)
             left = y if is_matrix else sketch_signs(tile.locations[usable[batch]])
             total += left.astype(dtype, copy=False).T @ y
         return GramParts(Summed(total / scale / (scale if is_matrix else 1)), None)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import InputError
+from sdpd_dask.engine.lazy import lazy_array
 from sdpd_dask.engine.outputs import Kept, Summed
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.lags import Batch
@@ -114,4 +115,4 @@ class LatentLags:
             return unit_rows(zero_gaps(rows(np.arange(locations.start, locations.stop))))
 
         chunks, shape = (max(1, (1 << 20) // self.steps), -1), (self.locations, self.steps)
-        return latent_variables(run.lazy(factor, chunks, shape), run.collect(scale), run.space)
+        return latent_variables(lazy_array(factor, chunks, shape), run.collect(scale), run.space)

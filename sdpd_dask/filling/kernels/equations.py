@@ -89,13 +89,14 @@ class Equations:
         rest, up, before = rhs.copy(), np.zeros((2, *rhs.shape), np.float32), np.inf
         factor, gaps = (gains, self._order, self._own), np.count_nonzero(gains[0])
         for step in range(1, 4 * steps + 1):
-            size = _up_the_order(rest, *factor, self._either_child, up)
+            size = _up_the_order(rest, factor, self._either_child, up)
             if not size > 5e-4 * gaps:
                 break
-            state: tuple[Any, ...] = z, direction, weighted, size / before
-            curvature = _down_the_order(
-                up[1], weights, *factor, self._current, self._shifted, *state
+            parents, search = (
+                (self._current, self._shifted),
+                (z, direction, weighted, size / before),
             )
+            curvature = _down_the_order(up[1], weights, factor, parents, search)
             length, before = np.float32(size / curvature), size
             x += length * direction
             if step >= steps and size < 2 * gaps:
@@ -187,20 +188,20 @@ def _recur(values: np.ndarray, carried: np.ndarray, backwards: bool) -> None:
         values[t] = s = values[t] + carried[t] * s
 
 
+#: The preconditioner: the gains, the order of the locations, and their weights on their own past.
+_Factor = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: The state of conjugate gradients: z, the direction d, w A d, and the share of d that is kept.
+_Search = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+
+
 @compiled
-def _up_the_order(
-    rest: np.ndarray,
-    gains: np.ndarray,
-    order: np.ndarray,
-    own: np.ndarray,
-    either_child: Terms,
-    up: np.ndarray,
-) -> float:
+def _up_the_order(rest: np.ndarray, factor: _Factor, either_child: Terms, up: np.ndarray) -> float:
     """The preconditioner's backward substitution, from the last location to the first.
 
     It is half of solving for the preconditioned residual z. Returns rest · z. `up` is filled with
     each gap's contribution to its same-time parents and to its time-shifted ones.
     """
+    gains, order, own = factor
     inner, flat, size = rest.shape[1] - 2 * GUARD, up.ravel(), 0.0
     rhs, carried = np.empty(inner, np.float32), np.empty(inner, np.float32)
     for i in order[::-1]:
@@ -224,21 +225,17 @@ def _up_the_order(
 def _down_the_order(
     handed: np.ndarray,
     weights: np.ndarray,
-    gains: np.ndarray,
-    order: np.ndarray,
-    own: np.ndarray,
-    current: Terms,
-    shifted: Terms,
-    z: np.ndarray,
-    direction: np.ndarray,
-    weighted: np.ndarray,
-    turn: float,
+    factor: _Factor,
+    parents: tuple[Terms, Terms],
+    search: _Search,
 ) -> float:
     """The preconditioner's forward substitution, which gives z, and A z in passing.
 
     The search direction d becomes z + turn · d, and `weighted` becomes w A d. Returns d' A' D(w) A
     d.
     """
+    (gains, order, own), (current, shifted) = factor, parents
+    z, direction, weighted, turn = search
     inner, flat, curvature = z.shape[1] - 2 * GUARD, z.ravel(), 0.0
     kept = np.float32(turn)
     now, then = np.empty(inner, np.float32), np.empty(inner, np.float32)

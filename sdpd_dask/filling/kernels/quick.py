@@ -57,10 +57,8 @@ class QuickFiller:
     def baselines(self, rows: np.ndarray) -> np.ndarray:
         """The mean, cycle and trend of some rows at every time, as (rows, T)."""
         series, steps = self._series, self.anomalies.shape[1]
-        level, clock = (
-            interpolate_unobserved(series.level[rows]),
-            np.arange(steps) - (steps - 1) / 2,
-        )
+        level = interpolate_unobserved(series.level[rows])
+        clock = np.arange(steps) - (steps - 1) / 2
         return level.take(series.seasons.of_step, axis=1) + series.slope[rows, None] * clock
 
 

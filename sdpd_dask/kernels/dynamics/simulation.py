@@ -8,7 +8,7 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import SparseRows, compiled
 
 #: Up to this size W's rank is checked, and S is factorised, densely.
 DENSE_LIMIT = 2000
@@ -139,9 +139,9 @@ class Process:
             return lambda z: scipy.linalg.lu_solve(factors, z, check_finite=False)
 
         def iterate(z: np.ndarray) -> np.ndarray:
-            y = z.copy()
+            y, rows = z.copy(), SparseRows.of(spatial)
             for _ in range(500):
-                if _sweep(y, z, spatial.indptr, spatial.indices, spatial.data) < 1e-24 * z.size:
+                if _sweep(y, z, rows) < 1e-24 * z.size:
                     return y
             raise InputError("I − D(λ0)W is too near singular in this draw: use another seed")
 
@@ -149,11 +149,9 @@ class Process:
 
 
 @compiled
-def _sweep(
-    y: np.ndarray, z: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> float:
+def _sweep(y: np.ndarray, z: np.ndarray, spatial: SparseRows) -> float:
     """One Gauss–Seidel sweep of y = z + D(λ0)W y over (p, steps); the sum of squared changes."""
-    steps = y.shape[1]
+    (starts, columns, values), steps = spatial, y.shape[1]
     new, change = np.empty(steps), 0.0
     for i in range(len(y)):
         for t in range(steps):

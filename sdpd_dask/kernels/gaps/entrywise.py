@@ -48,7 +48,7 @@ class EntrywiseCovariances(NamedTuple):
 
         Only the first `current` of the model's series get covariances with the step before.
         """
-        (n, s, _), steps, lags = maps.shape, series.values.shape[1], 1 + bool(current)
+        (n, s, k), steps, lags = maps.shape, series.values.shape[1], 1 + bool(current)
         blocks, terms = min(BLOCKS, steps - 1), series.seasons.terms
         rows, places = np.unique(members.astype(np.int64), return_inverse=True)
         observed = np.maximum(series.observed[rows], 1)
@@ -59,16 +59,20 @@ class EntrywiseCovariances(NamedTuple):
         numbers, pairs = _numbered(places, len(rows), lags)
         lanes = Lanes.of(series, rows, blocks)
         found, units = PairCovariances.of(lanes, lost, pairs), lanes.units[places]
-        entries, counts = np.empty(numbers.shape), np.empty((2, n), np.int64)
-        _pick(entries, counts, numbers, units, found.values, found.counts, found.blocks)
+        relative = units / units.max(axis=1, keepdims=True)
+        entries = found.values[numbers] * (relative[:, :, None] * relative[:, None])[:, None]
+        # The rarest entry that is not a variance says how much the location has to go by.
+        correlations = numbers[:, np.tri(k, k, -1, bool) | (np.arange(lags) > 0)[:, None, None]]
+        rarest = correlations[np.arange(n), found.counts[correlations].argmin(axis=1)]
+        counts, worth = found.counts[rarest], found.blocks[rarest]
         # Even a whole series loses a share of its variance to its baseline.
         scaled = np.ascontiguousarray(maps * units[:, None] * np.sqrt(1 - terms / steps))
         means, influence = np.zeros((n, lags, s, s)), np.zeros((n, lags, s, s, blocks))
-        _combine(means, influence, numbers, scaled, current, found.values, found.influence)
+        _combine(means, influence, numbers, scaled, current, found)
 
-        enough = (counts[0] >= fewest_pairs(steps)) & (counts[1] >= _FEWEST_BLOCKS)
+        enough = (counts >= fewest_pairs(steps)) & (worth >= _FEWEST_BLOCKS)
         enough &= (lost < 0.75)[places].all(axis=1) & np.isfinite(means.reshape(n, -1).sum(axis=1))
-        return cls(maps, entries, means, influence, counts[0], counts[1], enough)
+        return cls(maps, entries, means, influence, counts, worth, enough)
 
     def at(self, chosen: np.ndarray) -> "EntrywiseCovariances":
         return (
@@ -129,45 +133,19 @@ def _number(
 
 
 @compiled
-def _pick(
-    entries: np.ndarray,
-    rarest: np.ndarray,
-    numbers: np.ndarray,
-    units: np.ndarray,
-    values: np.ndarray,
-    counts: np.ndarray,
-    blocks: np.ndarray,
-) -> None:
-    """Each location's entries in one unit, and the counts behind its rarest correlation."""
-    for i in range(len(numbers)):
-        scale, fewest = 1 / units[i].max(), 1 << 62
-        for lag in range(numbers.shape[1]):
-            for a in range(numbers.shape[2]):
-                for b in range(numbers.shape[2]):
-                    number = numbers[i, lag, a, b]
-                    entries[i, lag, a, b] = (
-                        values[number] * (units[i, a] * scale) * (units[i, b] * scale)
-                    )
-                    if (lag or b < a) and counts[number] < fewest:
-                        fewest, rarest[1, i] = counts[number], blocks[number]
-        rarest[0, i] = fewest
-
-
-@compiled
 def _combine(
     means: np.ndarray,
     influence: np.ndarray,
     numbers: np.ndarray,
     maps: np.ndarray,
     current: int,
-    values: np.ndarray,
-    value_influence: np.ndarray,
+    found: PairCovariances,
 ) -> None:
     """From the entries to the covariances of the model's series, and their influence.
 
     A variance takes each pair once, at twice the weight.
     """
-    _, s, k = maps.shape
+    (_, s, k), values, of_pairs = maps.shape, found.values, found.influence
     for i in range(len(maps)):
         for lag in range(means.shape[1]):
             for p in range(current if lag else s):
@@ -180,9 +158,7 @@ def _combine(
                             weight *= 2 if not lag and p == q and a != b else 1
                             means[i, lag, p, q] += weight * values[number]
                             for block in range(influence.shape[4]):
-                                influence[i, lag, p, q, block] += (
-                                    weight * value_influence[number, block]
-                                )
+                                influence[i, lag, p, q, block] += weight * of_pairs[number, block]
                     if not lag and p != q:
                         means[i, 0, q, p] = means[i, 0, p, q]
                         for block in range(influence.shape[4]):

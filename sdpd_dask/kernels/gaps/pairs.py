@@ -38,38 +38,12 @@ class Lanes(NamedTuple):
         edges = np.arange(_LANES + 1).clip(max=blocks) * steps // blocks
         depth = -(-np.diff(edges).max() // _STEPS) * _STEPS
         padding = np.where(np.arange(depth)[:, None] < np.diff(edges), 0, np.nan).astype(dtype)
-        times = (edges[:-1] + np.arange(depth + 1)[:, None]).clip(max=steps).astype(np.uint32)
-        values, row = np.empty((len(rows), times.size), dtype), np.full(steps + 1, np.nan, dtype)
-        baselines = series.level, series.slope, series.seasons.of_step
-        _lay_out(values, row, times.ravel(), rows, units, series.values, *baselines)
+        times = (edges[:-1] + np.arange(depth + 1)[:, None]).clip(max=steps)
+        # The slots past the record's end take a gap from one more column.
+        anomalies = np.full((len(rows), steps + 1), np.nan, dtype)
+        series.scaled_into(anomalies, rows, 1 / units, gap=np.nan)
+        values = anomalies.take(times.ravel(), axis=1)
         return cls(values, units, padding.ravel())
-
-
-@compiled
-def _lay_out(
-    out: np.ndarray,
-    row: np.ndarray,
-    times: np.ndarray,
-    rows: np.ndarray,
-    units: np.ndarray,
-    values: np.ndarray,
-    level: np.ndarray,
-    slope: np.ndarray,
-    season: np.ndarray,
-) -> None:
-    steps = len(season)
-    for k in range(len(rows)):
-        i, scale = rows[k], 1 / units[k]
-        mean, trend = level[i, 0], slope[i]
-        if level.shape[1] == 1 and trend == 0:
-            for t in range(steps):
-                row[t] = (values[i, t] - mean) * scale
-        else:
-            for t in range(steps):
-                baseline = level[i, np.uint64(season[t])] + trend * (t - (steps - 1) / 2)
-                row[t] = (values[i, t] - baseline) * scale
-        for slot in range(len(times)):
-            out[k, slot] = row[times[slot]]
 
 
 class PairCovariances(NamedTuple):
@@ -91,23 +65,15 @@ class PairCovariances(NamedTuple):
         """
         n, dtype = len(pairs), lanes.values.dtype
         found = cls(np.empty(n), np.empty((n, _LANES), dtype), *np.empty((2, n), np.int64))
-        _entries(*found, np.empty(4 * _LANES, dtype), *lanes, lost, pairs)
+        _entries(found, np.empty(4 * _LANES, dtype), lanes, lost, pairs)
         return found
 
 
 @compiled
 def _entries(
-    entries: np.ndarray,
-    influence: np.ndarray,
-    counts: np.ndarray,
-    blocks: np.ndarray,
-    sums: np.ndarray,
-    values: np.ndarray,
-    units: np.ndarray,
-    padding: np.ndarray,
-    lost: np.ndarray,
-    pairs: np.ndarray,
+    found: PairCovariances, sums: np.ndarray, lanes: Lanes, lost: np.ndarray, pairs: np.ndarray
 ) -> None:
+    (entries, influence, counts, blocks), (values, units, padding) = found, lanes
     real = values.dtype.type
     for i in range(len(pairs)):
         lag, a, b = pairs[i, 0], pairs[i, 1], pairs[i, 2]

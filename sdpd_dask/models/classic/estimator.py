@@ -214,11 +214,8 @@ def _effects(
     dims = ("covariate", "run", "channel")
     found = zip(("effect", "effect_se"), fit.effects(theta, covariance, terms), strict=True)
     variables = {name: xr.Variable(dims, v, attributes(name, None, VARIABLES)) for name, v in found}
-    return (
-        variables
-        | labels("run", ["short", "long"])
-        | labels("channel", ["direct", "indirect", "total"])
-    )
+    variables |= labels("run", ["short", "long"])
+    return variables | labels("channel", ["direct", "indirect", "total"])
 
 
 def _read(tile: Tile) -> tuple[Series, Covariates]:
@@ -233,6 +230,7 @@ def _warn_of_edges(
     fit: ClassicLikelihood, raw: np.ndarray, theta: np.ndarray, effects: bool
 ) -> None:
     root, spectrum = fit.largest_root(theta), fit.spectrum
+    uses_long_run = root < 1 and (effects or theta is not raw)
     if root >= 1:
         state = "no bias correction and " * (theta is raw)
         warn(
@@ -255,11 +253,7 @@ def _warn_of_edges(
             f"λ0 = {raw[0]:.4g} is near the edge of its range, where log|I − λ0 W| is only "
             "roughly known for so large a W: its error may exceed its standard error. Use a region"
         )
-    elif (
-        root < 1
-        and (effects or theta is not raw)
-        and spectrum.is_rough(long_run(theta), LONG_RUN_EDGE)
-    ):
+    elif uses_long_run and spectrum.is_rough(long_run(theta), LONG_RUN_EDGE):
         warn(
             "the fit is nearly unstable, where the bias correction and the long-run effects are "
             "only roughly known for so large a W: detrend the data, or use a region"

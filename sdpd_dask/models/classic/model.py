@@ -66,15 +66,8 @@ class Classic(Model):
             both = result[["effect", "effect_se"]].to_dataframe()
             effects = {f"{x}, {run} run, {path}": v for (x, run, path), *v in both.itertuples()}
         pairs["sigma2"] = result["sigma2"], result["sigma2_se"]
-        names = (
-            "log_likelihood",
-            "largest_root",
-            "n_obs",
-            "bias_corrected",
-            "aic",
-            "bic",
-            "r_squared",
-        )
+        names = ["log_likelihood", "largest_root", "n_obs", "bias_corrected"]
+        names += ["aic", "bic", "r_squared"]
         return {
             "coefficients": {term: plain_numbers(pair) for term, pair in pairs.items()},
             "effects": {term: plain_numbers(pair) for term, pair in effects.items()},

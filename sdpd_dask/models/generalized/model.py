@@ -36,13 +36,10 @@ class Generalized(Model):
         locations, terms = panel.space.size, len(panel.terms)
         if options.estimator == "likelihood":
             return LocalQuasiLikelihood(locations, terms, options.factors)
+        gram = PanelGram.choose(options.root_selection, locations, panel.time.steps)
         if latent:
-            return LatentWeights.of(from_series, 14, panel, options, only_chooses=False)
-        if options.equations == "local" or terms:
-            return GeneralizedYuleWalker(None, terms)
-        return GeneralizedYuleWalker(
-            PanelGram.choose(options.root_selection, locations, panel.time.steps), 0
-        )
+            return LatentWeights(from_series, 14, gram, locations, options)
+        return GeneralizedYuleWalker(None if options.equations == "local" or terms else gram, terms)
 
     @classmethod
     def refuse_options(cls, given: Collection[str], options: Options) -> None:

@@ -1,6 +1,7 @@
 """The course of a fit, for any model: the baselines, W, the model's passes, and the variables."""
 
 import logging
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -97,11 +98,8 @@ class Fit:
         """Run all passes, and label their outputs as the variables of a result."""
         if plan is None or self.panel is None:
             return self._estimate_without_data(engine)
-        log.info(
-            "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)".format(
-                **plan.describe()
-            )
-        )
+        message = "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)"
+        log.info(message.format(**plan.describe()))
         weights, estimator = self.weights, self.estimator
         if self.correlations is not None:
             run = engine.within("correlations").start(self.panel.alone(), plan, self.seasons)
@@ -172,9 +170,8 @@ class Fit:
         about_weights = {"source": self.source.name, "normalize": self._scaling(weights)}
         if weights and stored:
             variables |= stored.variables
-            about_weights |= (
-                {"matched": weights.matched} if weights.matched else {}
-            ) | stored.facts
+            about_weights |= {"matched": weights.matched} if weights.matched else {}
+            about_weights |= stored.facts
             if not stored.facts["links"]:
                 warn("W links no usable locations, so each is an island: check the weights")
         self._refuse_clashes(
@@ -192,9 +189,8 @@ class Fit:
             "cluster": engine.runner.describe(),
             "plan": plan,
         }
-        action = (
-            f"fit the {options.model} model to {panel.identity.name if panel else 'covariances'}"
-        )
+        subject = panel.identity.name if panel else "covariances"
+        action = f"fit the {options.model} model to {subject}"
         coords = self.space.coords.assign_coords(self.weights.outlines if self.weights else {})
         return Product(xr.Dataset(variables, coords.coords), action, facts)
 
@@ -222,7 +218,5 @@ class Fit:
         theirs = {*self.space.coords.variables, *self.space.coords.sizes}
         if clashes := [name for name in ours if name in theirs]:
             raise InputError(f"the result needs the name {some(clashes)}: rename that coordinate")
-        if odd := [
-            name for name in theirs if "/" in str(name) or str(name).startswith((".", "__"))
-        ]:
+        if odd := [name for name in theirs if re.search(r"/|^\.|^__", str(name))]:
             raise InputError(f"Zarr cannot store the name {some(odd)}: rename that coordinate")

@@ -5,7 +5,6 @@ lags and the Gram matrix, to the model's own formulas.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from sdpd_dask.kernels.status import Estimates
 from sdpd_dask.models.protocol.designs import collected
 from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
-from sdpd_dask.panel.panel import Panel
 
 #: From y and u as (n, T), which rows are islands, and the panel's Gram matrix, to the estimates.
 Formulas = Callable[[np.ndarray, np.ndarray, np.ndarray, Gram], Estimates]
@@ -33,28 +31,13 @@ class PanelSums(NamedTuple):
     latent: Summed[LatentSums]
 
 
-@dataclass(frozen=True)
 class LatentWeights(Estimator[PanelSums]):
-    formulas: Formulas
-    #: How many float64 copies of a batch the formulas hold at once.
-    arrays: int
-    gram: PanelGram
-    lags: LatentLags
-
-    @classmethod
-    def of(
-        cls,
-        formulas: Formulas,
-        arrays: int,
-        panel: Panel,
-        options: Options,
-        only_chooses: bool = True,
-    ) -> "LatentWeights":
-        """`only_chooses` is as in `PanelGram`."""
-        locations, steps = panel.space.size, panel.time.steps
-        lags = LatentLags(steps, locations, options.normalize != "none")
-        gram = PanelGram.choose(options.root_selection, locations, steps, only_chooses)
-        return cls(formulas, arrays, gram, lags)
+    def __init__(
+        self, formulas: Formulas, arrays: int, gram: PanelGram, locations: int, options: Options
+    ) -> None:
+        """`arrays` is how many float64 copies of a batch the formulas hold at once."""
+        self.formulas, self.arrays, self.gram = formulas, arrays, gram
+        self.lags = LatentLags(gram.steps, locations, options.normalize != "none")
 
     def needs(self, steps: int, seasons: int) -> Needs:
         return self.lags.added_to(self.gram.needs(seasons, self.arrays))

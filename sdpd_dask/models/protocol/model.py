@@ -63,9 +63,9 @@ class Model(Result, ABC):
     variables: ClassVar[Mapping[str, Variable]]
     #: The coefficients whose maps and quantiles are shown, each with a caption.
     mapped: ClassVar[Mapping[str, str]] = {
-        "lambda0": "λ0: the pull of the neighbours, at the same time",
+        "lambda0": "λ0: the effect of the neighbours, at the same time",
         "lambda1": "λ1: the memory from one step to the next",
-        "lambda2": "λ2: the pull of the neighbours, one step earlier",
+        "lambda2": "λ2: the effect of the neighbours, one step earlier",
     }
     #: Those of `keywords.ParticularKeywords` that it takes.
     takes: ClassVar[Collection[str]] = ()

@@ -33,10 +33,8 @@ def patch_weights(links: csr_array, patch: np.ndarray, whole: np.ndarray) -> csr
 
 def patch_of(links: csr_array, usable: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """At most so many locations in a few connected clumps, and which have all their neighbours."""
-    degrees, seeds = (
-        np.diff(links.indptr),
-        np.random.default_rng(0).permutation(np.flatnonzero(usable)),
-    )
+    degrees = np.diff(links.indptr)
+    seeds = np.random.default_rng(0).permutation(np.flatnonzero(usable))
     inside, whole = np.zeros((2, len(usable)), bool)
     if len(numbers := np.union1d(seeds[: most + 1], links[seeds[: most + 1]].indices)) <= most:
         return numbers, usable[numbers]

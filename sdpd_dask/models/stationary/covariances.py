@@ -75,10 +75,8 @@ def _from_thresholded(tile: Tile, anomalies: Kept[np.ndarray], levels: list[floa
         strips = (both_lags(y, numbers, b, a) for a, b in tile.everyone(anomalies, SIDE))
         moments = MatrixMoments(local, both_lags(y, numbers, y, numbers), strips)
         seen = ~np.isnan(y[: len(rows)])
-        moments.pairs, moments.has_gaps = (
-            (seen[:, 1:] & seen[:, :-1]).sum(axis=1),
-            ~seen.all(axis=1),
-        )
+        moments.pairs = (seen[:, 1:] & seen[:, :-1]).sum(axis=1)
+        moments.has_gaps = ~seen.all(axis=1)
         parts.append((rows, section3.estimate(moments, tile.islands[rows])))
     return collected(tile.size, parts)
 

@@ -48,12 +48,11 @@ class Stationary(Model):
         if options.threshold is not None:
             refuse_too_many_pairs(panel.space.size, "a threshold")
             return Thresholded(options.threshold)
+        size = panel.space.size
+        gram = PanelGram.choose(options.root_selection, size, panel.time.steps, only_chooses=True)
         if latent:
-            return LatentWeights.of(quadratic.from_series, quadratic.ARRAYS, panel, options)
-        shape = panel.space.size, panel.time.steps
-        return quadratic.Quadratic(
-            PanelGram.choose(options.root_selection, *shape, only_chooses=True)
-        )
+            return LatentWeights(quadratic.from_series, quadratic.ARRAYS, gram, size, options)
+        return quadratic.Quadratic(gram)
 
     @classmethod
     def estimator_without_data(cls, options: Options) -> SuppliedCovariances | None:

@@ -28,7 +28,7 @@ class Positions(NamedTuple):
         if regular := AxisPositions.of(space):
             return cls(*regular)
         frame, positions = positions_of(space)
-        return cls(frame, run.keep_nearby("positions", positions))
+        return cls(frame, run.keep("positions", positions, halo=True))
 
     def sides(self, tile: Tile) -> Sides:
         if isinstance(self.values, AxisPositions):

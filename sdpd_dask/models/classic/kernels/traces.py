@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.colouring import colouring
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import SparseRows, compiled
 
 COLOURS, POWERS = 64, 36
 _PROBES_AT_ONCE = 16
@@ -54,10 +54,10 @@ def power_traces(weights: csr_array, leading: Leading | None) -> np.ndarray:
         colours, powers, fewest = np.arange(size, dtype=np.int32) % COLOURS, leading.powers, 4
     rounds = min(max(_LINKS_PROBED // weights.nnz, fewest), 32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (rounds, size))
-    values = weights.data.astype(np.float32)
+    rows = SparseRows.of(weights, np.float32)
 
     def group(first: int) -> np.ndarray:
-        probe = partial(_probe, weights.indptr, weights.indices, values, colours - first)
+        probe = partial(_probe, rows, colours - first)
         return np.mean([probe(row, powers) for row in signs], axis=0)
 
     traces = np.ones(POWERS + 1)
@@ -99,16 +99,9 @@ def _first_traces(weights: csr_array) -> np.ndarray:
 
 
 @compiled
-def _probe(
-    starts: np.ndarray,
-    links: np.ndarray,
-    values: np.ndarray,
-    colours: np.ndarray,
-    signs: np.ndarray,
-    powers: int,
-) -> np.ndarray:
+def _probe(weights: SparseRows, colours: np.ndarray, signs: np.ndarray, powers: int) -> np.ndarray:
     """Σ v'W^k v over the vectors v of the colours 0 to 15."""
-    size = len(signs)
+    (starts, links, values), size = weights, len(signs)
     now = np.zeros((size, _PROBES_AT_ONCE), np.float32)
     after, traces = np.empty_like(now), np.zeros(powers + 1)
     for i in range(size):

@@ -15,7 +15,7 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.colouring import colouring
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import SparseRows, compiled
 from sdpd_dask.kernels.series import unit_rows
 
 #: |λ0| times its row's sum stays within this, so that I − D(λ0) W has an inverse.
@@ -42,7 +42,7 @@ class LocalLikelihood:
         self.weights, self.free = weights, ~np.isnan(moments).any(axis=1)
         self.a, self.b, self.c = np.where(self.free[:, None], moments, [1, 0, 0]).T
         self.links = csr_array(abs(weights) + abs(weights).T)
-        self.colours = np.arange(size)
+        self.colours = np.arange(size, dtype=np.int32)
         if count < size:
             self.colours = colouring(self.links.indptr, self.links.indices, count)
         self.signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), size)
@@ -59,9 +59,12 @@ class LocalLikelihood:
         """Damped Newton steps at all locations at once, while the solves catch up with them."""
         sums, lambda0 = abs(self.weights).sum(axis=1), np.zeros(len(self.a))
         limit = self.free * BOUND / np.where(sums > 0, sums, np.inf)
+        rows = SparseRows.of(self.weights)
         for _ in range(_STEPS):
             for _ in range(2):
-                diagonal = self.signs * self._sweep(self.solved, self.probes, lambda0, self.weights)
+                diagonal = self.signs * _sweep(
+                    self.solved, self.probes, lambda0, rows, self.colours
+                )
             slope, curve = self._own_terms(lambda0)
             step = 0.7 * (slope - diagonal) / (curve + diagonal**2 + 0.25 * sums**2 + (sums == 0))
             before, lambda0 = lambda0, np.clip(lambda0 + step, -limit, limit)
@@ -82,9 +85,8 @@ class LocalLikelihood:
         rows, columns = rows[pair], columns[pair]
         g = self.weights.astype(np.float32) @ self.solved
         values = g[rows, self.colours[columns]] * g[columns, self.colours[rows]]
-        beside = csr_array(
-            (values * self.signs[rows] * self.signs[columns], (rows, columns)), near.shape, float
-        )
+        values *= self.signs[rows] * self.signs[columns]
+        beside = SparseRows.of(csr_array((values, (rows, columns)), near.shape))
         slope, curve = self._own_terms(found.lambda0)
         diagonal = curve - 2 * slope**2 + g[np.arange(size), self.colours] ** 2
         del g
@@ -94,7 +96,7 @@ class LocalLikelihood:
         def solve(right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x, last = right.copy(), np.zeros(size)
             for _ in range(300):
-                self._sweep(x, right, -scale[:, 0].astype(float), beside)
+                _sweep(x, right, -scale[:, 0].astype(float), beside, self.colours)
                 own = x[np.arange(size), self.colours] * self.signs
                 settled, last = np.abs(own - last) <= 1e-3 * np.abs(own), own
                 if settled.mean() > 0.9999:
@@ -107,30 +109,18 @@ class LocalLikelihood:
         x *= scale
         return solve(x)[1]
 
-    def _sweep(
-        self, x: np.ndarray, right: np.ndarray, factor: np.ndarray, m: csr_array
-    ) -> np.ndarray:
-        links = m.indptr.astype(np.int64), m.indices.astype(np.int32, copy=False), m.data
-        return _sweep(x, right, factor, *links, self.colours.astype(np.int32, copy=False))
-
 
 @compiled
 def _sweep(
-    x: np.ndarray,
-    right: np.ndarray,
-    factor: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    colours: np.ndarray,
+    x: np.ndarray, right: np.ndarray, factor: np.ndarray, m: SparseRows, colours: np.ndarray
 ) -> np.ndarray:
     """A Gauss–Seidel sweep of x = right + D(factor) M x. Returns M x at each row's own colour."""
     count, limit = x.shape[1], np.float32(1e9)
     own, total = np.empty(len(x)), np.empty(count, np.float32)
     for i in range(len(x)):
         total[:] = 0
-        for link in range(starts[i], starts[i + 1]):
-            weight, j = np.float32(values[link]), np.uint64(columns[link])
+        for link in range(m.starts[i], m.starts[i + 1]):
+            weight, j = np.float32(m.values[link]), m.columns[link]
             for k in range(count):
                 total[k] += weight * x[j, k]
         own[i], scale = total[colours[i]], np.float32(factor[i])

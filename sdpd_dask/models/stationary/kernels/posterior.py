@@ -127,9 +127,8 @@ def _summaries(rows: np.ndarray, prior: np.ndarray) -> np.ndarray:
             out[0, i] = row[CENTRE] + row[SCALE] * delta
             out[2, i] = row[SCALE] * np.sqrt(after) * widening
             for j, share in ((5, 0.025), (6, 0.975)):
-                out[j, i] = out[0, i] + row[SCALE] * widening * (
-                    _quantile(nodes, mass, share) - delta
-                )
+                offset = _quantile(nodes, mass, share) - delta
+                out[j, i] = out[0, i] + row[SCALE] * widening * offset
         left = at(row, NOW, delta) - lambda1 * 2 * at(row, CROSS, delta)
         left += lambda1**2 * at(row, BEFORE, delta)
         out[1, i], out[3, i], out[4, i] = lambda1, np.sqrt(variance), left * row[UNIT] / row[PAIRS]

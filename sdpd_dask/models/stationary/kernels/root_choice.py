@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdpd_dask.kernels.compiled import compiled, inlined
-from sdpd_dask.kernels.gram import Gram, GramFactor, GramMatrix
+from sdpd_dask.kernels.gram import Eigenpairs, Gram, GramFactor, GramMatrix
 
 UNDECIDED = 2
 #: Scores in float32 must differ by this share of the most that they could be: 100 times its error.
@@ -36,7 +36,7 @@ class RootResiduals(NamedTuple):
     def series(self, dtype: type = np.float64) -> np.ndarray:
         """As (len(rows), 2, T)."""
         r: np.ndarray = np.empty((len(self.rows), 2, self.y.shape[1]), dtype)
-        _residuals(r, *self)
+        _residuals(r, self)
         return r
 
 
@@ -59,7 +59,7 @@ def quick_choices(residuals: RootResiduals, gram: Gram) -> np.ndarray:
     choices = np.full(len(residuals.rows), UNDECIDED, np.int8)
     if isinstance(gram, GramMatrix) and gram.eigenpairs:
         work = np.empty((2, len(gram.matrix)), np.float32)
-        _bound(choices, work, *residuals, *gram.eigenpairs)
+        _bound(choices, work, residuals, gram.eigenpairs)
     elif isinstance(gram, GramFactor) and gram.is_sketch:
         with np.errstate(over="ignore", invalid="ignore"):
             first, second = _scores(residuals.series(np.float32), gram)
@@ -78,10 +78,10 @@ def _scores(r: np.ndarray, gram: GramFactor) -> np.ndarray:
 
 
 @inlined
-def _residual_pair(
-    r: np.ndarray, y: np.ndarray, u: np.ndarray, i: int, lambda0: np.ndarray, rho: np.ndarray
-) -> None:
-    """Both candidates' series at row i, in one sweep."""
+def _residual_pair(r: np.ndarray, residuals: RootResiduals, k: int) -> None:
+    """Both candidates' series at the k-th of the rows, in one sweep."""
+    y, u, rows, lambda0, rho = residuals
+    i = rows[k]
     spatial, temporal = (lambda0[i, 0], lambda0[i, 1]), (rho[i, 0], rho[i, 1])
     last, one, gaps = np.uint64(y.shape[1] - 1), np.uint64(1), 0.0
     for t in range(last):
@@ -95,34 +95,17 @@ def _residual_pair(
 
 
 @compiled
-def _residuals(
-    r: np.ndarray,
-    y: np.ndarray,
-    u: np.ndarray,
-    rows: np.ndarray,
-    lambda0: np.ndarray,
-    rho: np.ndarray,
-) -> None:
-    for k in range(len(rows)):
-        _residual_pair(r[k], y, u, rows[k], lambda0, rho)
+def _residuals(r: np.ndarray, residuals: RootResiduals) -> None:
+    for k in range(len(r)):
+        _residual_pair(r[k], residuals, k)
 
 
 @compiled
-def _bound(
-    choices: np.ndarray,
-    r: np.ndarray,
-    y: np.ndarray,
-    u: np.ndarray,
-    rows: np.ndarray,
-    lambda0: np.ndarray,
-    rho: np.ndarray,
-    vectors: np.ndarray,
-    values: np.ndarray,
-    rest: np.ndarray,
-) -> None:
+def _bound(choices: np.ndarray, r: np.ndarray, residuals: RootResiduals, of: Eigenpairs) -> None:
     """Set `choices` where bounds from G's eigenpairs show which candidate scores lower."""
-    for row in range(len(rows)):
-        _residual_pair(r, y, u, rows[row], lambda0, rho)
+    vectors, values, rest = of
+    for row in range(len(choices)):
+        _residual_pair(r, residuals, row)
         first = other = np.float32(0)
         for t in range(r.shape[1]):
             first, other = first + r[0, t] * r[0, t], other + r[1, t] * r[1, t]

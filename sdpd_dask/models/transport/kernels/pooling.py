@@ -8,7 +8,7 @@ wraps round where the grid does.
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.compiled import compiled
+from sdpd_dask.kernels.compiled import SparseRows, compiled
 
 
 def pooled(values: np.ndarray, weights: csr_array, rounds: int, size: int) -> np.ndarray:
@@ -16,23 +16,14 @@ def pooled(values: np.ndarray, weights: csr_array, rounds: int, size: int) -> np
 
     An island keeps its own values.
     """
-    shares = (weights.data / 2).astype(values.dtype)
-    links = weights.indptr.astype(np.uint64), weights.indices.astype(np.uint32), shares
-    flat = values.reshape(len(values), -1)
-    return _pooled(flat, *links, rounds, size).reshape(size, *values.shape[1:])
+    flat, halved = values.reshape(len(values), -1), SparseRows.of(weights / 2, values.dtype)
+    return _pooled(flat, halved, rounds, size).reshape(size, *values.shape[1:])
 
 
 @compiled
-def _pooled(
-    values: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    shares: np.ndarray,
-    rounds: int,
-    size: int,
-) -> np.ndarray:
+def _pooled(values: np.ndarray, halved: SparseRows, rounds: int, size: int) -> np.ndarray:
     """Columns go through all rounds a strip at a time, so that they stay in the cache."""
-    rows, width = values.shape
+    (starts, columns, shares), (rows, width) = halved, values.shape
     out, half = np.empty((size, width), values.dtype), values.dtype.type(0.5)
     strip = min(width, 32)
     now, then = np.zeros((rows, strip), values.dtype), np.zeros((rows, strip), values.dtype)
