@@ -17,7 +17,7 @@ import numpy as np
 from sdpd_dask.base.errors import InputError, require
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.locations import Space
-from sdpd_dask.views.maps.systems import Placed, crs_of, is_rotated
+from sdpd_dask.panel.space.systems import Placed, crs_of, is_rotated
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.tables import Table, windows
 

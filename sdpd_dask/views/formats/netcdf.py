@@ -11,7 +11,7 @@ import numpy as np
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.panel import cf
-from sdpd_dask.views.maps.systems import is_rotated
+from sdpd_dask.panel.space.systems import is_rotated
 from sdpd_dask.views.shown import Shown
 
 _POSITIONS = {"lat": ("latitude", "degrees_north"), "lon": ("longitude", "degrees_east")}

@@ -13,9 +13,9 @@ from matplotlib.patches import Rectangle
 from matplotlib.path import Path
 
 from sdpd_dask.panel.space.locations import Points, Space
+from sdpd_dask.panel.space.systems import Placed
 from sdpd_dask.views.maps import cells
 from sdpd_dask.views.maps.frames import INK, Globe, Plane
-from sdpd_dask.views.maps.systems import Placed
 
 HATCH, HATCH_COLOUR = "/////", "#6b7078"
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from sdpd_dask.base.errors import InputError, suggest
 from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.panel.space.systems import Placed
 from sdpd_dask.views.maps.flow import Flow
-from sdpd_dask.views.maps.systems import Placed
 from sdpd_dask.views.plots.figure import (
     BLUE,
     GREEN,

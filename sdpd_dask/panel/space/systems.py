@@ -1,7 +1,7 @@
 """Finding the longitude and latitude of locations on a projected or rotated-pole grid.
 
-Maps and GIS exports need true positions, and a drift needs true directions. Both are derived with
-PROJ from the grid's CF grid mapping.
+Maps, GIS exports and polygons of regions need true positions, and a drift needs true directions.
+Both are derived with PROJ from the grid's CF grid mapping.
 """
 
 from typing import Any
