@@ -16,6 +16,15 @@ from sdpd_dask.kernels.compiled import compiled
 #: The record is cut into this many blocks of consecutive times. Scores are summed within a block
 #: before they are squared, so standard errors allow for errors that are correlated over time.
 BLOCKS = 30
+#: The ending of the name under which an estimator gives the blocks' influence on an estimate.
+INFLUENCE = "_influence"
+
+
+def named_influence(influence: np.ndarray, lambdas: int) -> dict[str, np.ndarray]:
+    """From (n, k, blocks) for λ0, λ1 and so on, and then any β, to arrays by name."""
+    named = {f"lambda{j}": influence[:, j] for j in range(lambdas)}
+    named |= {"beta": influence[:, lambdas:]} if influence.shape[1] > lambdas else {}
+    return {name + INFLUENCE: values for name, values in named.items()}
 
 
 class Column(NamedTuple):
@@ -47,6 +56,13 @@ class Design(ABC):
     @abstractmethod
     def scores(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ_t e_t v_t within each block as (n, blocks, d), and the number of blocks with data."""
+
+    def influence(self, residual: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        """Each block's influence on k estimates, as (n, k, blocks).
+
+        The influence of time t on an estimate is e_t times its row of `contrasts`, (n, k, d).
+        """
+        return contrasts @ self.scores(residual)[0].mT
 
 
 class SeriesDesign(Design):

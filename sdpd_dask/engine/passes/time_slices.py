@@ -37,7 +37,7 @@ class TimeSlices:
         self._copies = self._run.map("copy", _as_maps)
 
     def of(self, slots: np.ndarray, options: Options) -> Panel:
-        """The panel at these steps, which rise, and which the input has."""
+        """The panel at some of the input's time steps, given by their increasing numbers."""
         whole = self.panel.time
         labels = whole.ordered[np.searchsorted(np.sort(whole.slots), slots)]
         # Built anew, since the mean length of a step, for one, depends on which months it has.
@@ -51,12 +51,12 @@ class TimeSlices:
 
 
 def _as_maps(tile: Tile) -> tuple[KeptMaps[np.ndarray], ...]:
-    """Kept a map after another, a span of times is one stretch of the tile's file."""
+    """Store each variable time by time, so that a span of times is one stretch of a file."""
     return tuple(KeptMaps(tile.read(variable)) for variable in range(tile.variables))
 
 
 class _Slice(Source):
-    """Some steps of the copy. Each tile that kept a part of it is one chunk."""
+    """A source of values that reads some time steps from the copy, a tile's file at a time."""
 
     costly = False
 

@@ -11,7 +11,7 @@ import numpy as np
 from sdpd_dask.engine import Needs, Run, Sent, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.gram import GramInputs, GramParts, PanelGram
-from sdpd_dask.kernels.design import Column, Design, SeriesDesign
+from sdpd_dask.kernels.design import Column, Design, SeriesDesign, named_influence
 from sdpd_dask.kernels.gaps.bases import best_covariances
 from sdpd_dask.kernels.gaps.design import EntrywiseDesign
 from sdpd_dask.kernels.gaps.locations import GappyGroup, Gaps, Neighbourhoods
@@ -38,6 +38,7 @@ class GeneralizedYuleWalker(Estimator[GramParts | None]):
     #: For all equations, how the panel's Gram matrix is held. None for local equations.
     gram: PanelGram | None
     terms: int
+    with_influence: bool = False
 
     def needs(self, steps: int, seasons: int) -> Needs:
         local = instrumented_needs("estimate", steps=steps, seasons=seasons, terms=self.terms)
@@ -74,15 +75,19 @@ class GeneralizedYuleWalker(Estimator[GramParts | None]):
     def _estimate_batch(
         self, tile: Tile, rows: np.ndarray, design: Design, gram: Gram | None
     ) -> Estimates:
-        if isinstance(design, EntrywiseDesign):
-            return through_gaps.estimate(design, tile.seasons.kept)
-        assert isinstance(design, SeriesDesign)
-        local = Instrumented.of(design, 2 + self.terms, tile.seasons.kept)
-        if gram:
-            found = all_equations(design.series[0], design.series[1], gram)
+        if isinstance(design, SeriesDesign):
+            local = Instrumented.of(design, 2 + self.terms, tile.seasons.kept)
+            if gram:
+                found = all_equations(design.series[0], design.series[1], gram)
+            else:
+                found = local.fuller(self.terms) if self.terms else local_equations(local)
+            estimates = as_estimates(
+                found, local, tile.islands[rows], tile.steps, tile.usable_steps
+            )
         else:
-            found = local.fuller(self.terms) if self.terms else local_equations(local)
-        return as_estimates(found, local, tile.islands[rows], tile.steps, tile.usable_steps)
+            assert isinstance(design, EntrywiseDesign)
+            estimates, found = through_gaps.estimate(design, tile.seasons.kept)
+        return estimates | (named_influence(found.influence(), 3) if self.with_influence else {})
 
 
 def from_series(y: np.ndarray, u: np.ndarray, island: np.ndarray, gram: Gram) -> Estimates:

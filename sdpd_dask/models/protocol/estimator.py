@@ -29,7 +29,10 @@ class Estimated(NamedTuple):
 
 
 class Estimator(ABC, Generic[First]):
-    """One way to fit a model. Its methods go to the workers, so it holds only small settings."""
+    """One way to fit a model. Its methods go to the workers, so it holds only small settings.
+
+    One that is a dataclass with the field `with_influence` can serve `influence_of`.
+    """
 
     @property
     def inputs(self) -> Sequence[Identity]:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,13 +13,13 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.keywords import READING
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine, Plan
-from sdpd_dask.engine.passes.baselines import find_baselines, warn_of_odd_values
+from sdpd_dask.engine import Engine, Plan, Run
+from sdpd_dask.engine.passes.baselines import Baselines, find_baselines, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
 from sdpd_dask.kernels.scaling import normalized
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimation_pass import blank
-from sdpd_dask.models.protocol.estimator import Estimator, EstimatorWithoutData
+from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
 from sdpd_dask.models.protocol.fitted_weights import StoredWeights, stored_matrix, stored_stencil
 from sdpd_dask.models.protocol.keywords import FITTING, PARTICULAR
 from sdpd_dask.models.protocol.model import Model, model_named, model_of
@@ -39,6 +39,18 @@ from sdpd_dask.weights.resolve import Weights, resolve_weights
 log = logging.getLogger(__name__)
 
 Variables = dict[str, xr.Variable]
+
+
+class Passes(NamedTuple):
+    """What a fit's passes have left in scratch."""
+
+    run: Run
+    baselines: Baselines
+    estimated: Estimated
+    weights: Weights | None
+    #: W as it was fitted, unless it is a stencil or latent.
+    matrix: csr_array | None
+    cycle_left: dict[str, Any] | None
 
 
 class Fit:
@@ -94,10 +106,9 @@ class Fit:
         product = self.estimate(engine, self.plan(engine))
         return model_of(load_small(product.finished("fit")))
 
-    def estimate(self, engine: Engine, plan: Plan | None) -> Product:
-        """Run all passes, and label their outputs as the variables of a result."""
-        if plan is None or self.panel is None:
-            return self._estimate_without_data(engine)
+    def run_passes(self, engine: Engine, plan: Plan) -> Passes:
+        """Find W if need be, then the baselines, and then the estimates."""
+        assert self.panel is not None
         message = "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)"
         log.info(message.format(**plan.describe()))
         weights, estimator = self.weights, self.estimator
@@ -120,12 +131,20 @@ class Fit:
             usable = run.collect(baselines.usable)
             if nearest := weights.among(usable):
                 self.weights = nearest  # Its tiles have other halos, so the run starts again.
-                return self.estimate(engine := engine.within("usable"), self.plan(engine))
+                again = self.plan(engine := engine.within("usable"))
+                assert again is not None
+                return self.run_passes(engine, again)
             run.use_weights(matrix := self._final_matrix(weights, usable))
         warn_of_odd_values(run, baselines)
         cycle = warn_of_cycle_left(baselines.sample.value, self.panel.time, self.options.anomalies)
         estimated = estimator.estimate(run, baselines, first)
+        return Passes(run, baselines, estimated, weights, matrix, cycle)
 
+    def estimate(self, engine: Engine, plan: Plan | None) -> Product:
+        """Run all passes, and label their outputs as the variables of a result."""
+        if plan is None or self.panel is None:
+            return self._estimate_without_data(engine)
+        run, baselines, estimated, weights, matrix, cycle = self.run_passes(engine, plan)
         local, row_links = estimated.local
         table = self.model.variables_for(self.panel)
         variables = kept_on_grid(run, local, self.panel.units, table) | dict(estimated.other)
@@ -134,7 +153,7 @@ class Fit:
         stored = None if matrix is None else stored_matrix(matrix, self.space)
         if row_links is not None:
             stored = stored_stencil(run, baselines, self._scaling(weights), row_links.value)
-        about_plan = plan.describe() | {"resumed_tasks": run.resumed}
+        about_plan = run.plan.describe() | {"resumed_tasks": run.resumed}
         product = self._product(engine, variables, estimated.resolved, weights, stored, about_plan)
         product.facts["cycle_left"] = cycle
         return product

@@ -56,6 +56,7 @@ class Model(Result, ABC):
 
     A model must give `title`, `variables` and `estimator`. The defaults of the rest suit
     y_t = D(λ0) W y_t + D(λ1) y_{t−1} + D(λ2) W y_{t−1} + ε_t, where a λ that it lacks is zero.
+    D(λ) is the diagonal matrix of a coefficient, and A* is the matrix that takes y_{t−1} to y_t.
     """
 
     title: ClassVar[str]
@@ -122,17 +123,17 @@ class Model(Result, ABC):
         return Dynamics(Pencil.of(lambda0, self.weights), before, self.precision)
 
     def dynamics_of_patch(self, rows: np.ndarray) -> Dynamics | None:
-        """The fit cut down to some locations.
+        """The fit cut down to a patch of locations, on which forecasts are validated.
 
-        Forecasts are validated with it on times that the fit has seen. A model that can overfit
-        gives None, and is fitted again without those times. One with covariates never
-        is, since the patch does not have them.
+        Validation uses times that the fit has seen, which is fair only if it cannot overfit them.
+        Any other fit gives None, and is made again without those times. A fit with covariates
+        cannot be made again, since the patch lacks them.
         """
         return self.dynamics.among(rows) if len(self.beta) or not self.is_local else None
 
     def largest_root(self) -> float:
         """The spectral radius of A* = S⁻¹B. The fit is stable if it is under one."""
-        return self.dynamics.largest_root(200 if self.space.size <= 100_000 else 16)
+        return self.dynamics.largest_root(rounds=200 if self.space.size <= 100_000 else 16)
 
     def responses(self, shocks: np.ndarray) -> Iterator[np.ndarray]:
         """The response to each column of errors (p, m) that last one step, from step 0 on."""
@@ -145,14 +146,17 @@ class Model(Result, ABC):
         """The sum of `responses` over all steps, or NaN where that does not converge."""
         return self.dynamics.accumulated(shocks) if self.largest_root() < 1 else shocks * np.nan
 
-    # ResidualRule and tests
+    # Residuals and tests
 
     def residuals(self, run: Run) -> ResidualRule:
         """An input for the run's passes, with which a tile makes its own residuals."""
         return _LinearResiduals(run.keep("coefficients", np.vstack([self.lambdas, self.beta]).T))
 
     def placebo_options(self) -> dict[str, Any] | None:
-        """The options of its estimator, if that finds each location's λ0 from lagged series."""
+        """The options with which `diagnose` fits its placebo: data that have no spillover.
+
+        None if this fit's estimator cannot serve. The paper's is then used on data and placebo.
+        """
         return None
 
     def why_untestable(self) -> str | None:

@@ -27,6 +27,7 @@ from sdpd_dask.models.stationary.kernels.covariates import estimate
 @dataclass(frozen=True)
 class WithCovariates(Estimator[None]):
     terms: int
+    with_influence: bool = False
 
     def needs(self, steps: int, seasons: int) -> Needs:
         return instrumented_needs(
@@ -36,7 +37,8 @@ class WithCovariates(Estimator[None]):
     def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
         lags = run.map("exchange", send_lags)
         beta, effects = run.map("start", _first_round, lags)
-        return Estimated(estimation_pass(run, baselines, _second_round, lags, beta, effects))
+        inputs = lags, beta, effects, self.with_influence
+        return Estimated(estimation_pass(run, baselines, _second_round, *inputs))
 
 
 class _WithEffects(InstrumentedEquation):
@@ -52,10 +54,11 @@ class _WithEffects(InstrumentedEquation):
         return self.effects.lag(self.tile.weights, rows)[:, None]
 
 
-def _fitted(equation: InstrumentedEquation) -> Estimates:
+def _fitted(equation: InstrumentedEquation, with_influence: bool = False) -> Estimates:
     tile, terms = equation.tile, len(equation.tile.terms)
+    settings = tile.seasons.kept, tile.usable_steps, with_influence
     parts = (
-        (rows, estimate(design, terms, tile.islands[rows], tile.seasons.kept, tile.usable_steps))
+        (rows, estimate(design, terms, tile.islands[rows], *settings))
         for rows, design in local_designs(equation)
     )
     return collected(tile.size, parts)
@@ -76,6 +79,10 @@ def _first_round(tile: Tile, lags: Sent[np.ndarray]) -> tuple[Kept[np.ndarray], 
 
 
 def _second_round(
-    tile: Tile, lags: Sent[np.ndarray], beta: Kept[np.ndarray], sent: Sent[np.ndarray]
+    tile: Tile,
+    lags: Sent[np.ndarray],
+    beta: Kept[np.ndarray],
+    sent: Sent[np.ndarray],
+    influence: bool,
 ) -> Estimates:
-    return _fitted(_WithEffects(tile, lags, tile.own(beta), sent))
+    return _fitted(_WithEffects(tile, lags, tile.own(beta), sent), influence)

@@ -24,6 +24,7 @@ from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
 from sdpd_dask.models.stationary.kernels import section3
 from sdpd_dask.models.stationary.kernels.entrywise_moments import EntrywiseMoments
+from sdpd_dask.models.stationary.kernels.influence import influence
 from sdpd_dask.models.stationary.kernels.series_moments import SeriesMoments
 
 #: The values in a tile. There is little work for each, so large tiles pay by their short borders.
@@ -38,6 +39,7 @@ _COLUMNS = [Column(0), Column(1), Column(0, 1), Column(1, 1)]
 @dataclass(frozen=True)
 class Quadratic(Estimator[GramParts]):
     gram: PanelGram
+    with_influence: bool = False
 
     def needs(self, steps: int, seasons: int) -> Needs:
         needs = self.gram.needs(seasons, ARRAYS)
@@ -56,10 +58,10 @@ class Quadratic(Estimator[GramParts]):
     def estimate_tile(self, tile: Tile, inputs: GramInputs) -> Estimates:
         gram, equation = self.gram.in_tile(tile, inputs), OwnAndLag(tile)
         equation.least = max(self.gram.batch, -(-tile.size // _MOST_BATCHES))
-        parts = (
-            (rows, section3.estimate(_moments(design, gram), tile.islands[rows]))
-            for rows, design in local_designs(equation)
-        )
+        parts = []
+        for rows, design in local_designs(equation):
+            found = section3.estimate(_moments(design, gram), tile.islands[rows])
+            parts.append((rows, found | influence(design, found) if self.with_influence else found))
         return collected(tile.size, parts)
 
 

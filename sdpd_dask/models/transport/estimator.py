@@ -56,6 +56,7 @@ class PooledScores(NamedTuple):
 class PooledLeastSquares(Estimator[None]):
     rounds: int
     terms: int
+    with_influence: bool = False
 
     def needs(self, steps: int, seasons: int) -> Needs:
         work = 3 * (5 + self.terms) * 8 * max(BATCH_VALUES, 32 * steps)
@@ -145,7 +146,9 @@ class PooledLeastSquares(Estimator[None]):
             some_sides = SideFit._make(values[rows] for values in sides)
             some_scores = BlockScores._make(values[rows] for values in scores)
             drifts = dict(zip(names, moves[rows].transpose(2, 0, 1), strict=True))
-            return maps_of(own.at(rows), some_sides, some_scores, drifts, fitted, seconds)
+            return maps_of(
+                own.at(rows), some_sides, some_scores, drifts, fitted, seconds, self.with_influence
+            )
 
         maps = collected(tile.size, ((rows, maps_at(rows)) for rows in batches(tile.size, 64)))
         for name in ("exchange", *names):

@@ -12,11 +12,11 @@ from sdpd_dask.kernels.gaps.design import CLEAR, EntrywiseDesign, steadied
 from sdpd_dask.kernels.least_squares import padded, quadratic_form, times
 from sdpd_dask.kernels.status import Estimates, Status
 from sdpd_dask.models.generalized.kernels.estimates import as_estimates
-from sdpd_dask.models.generalized.kernels.weak_instruments import Instrumented
+from sdpd_dask.models.generalized.kernels.weak_instruments import Coefficients, Instrumented
 
 
 @np.errstate(all="ignore")
-def estimate(design: EntrywiseDesign, kept: float) -> Estimates:
+def estimate(design: EntrywiseDesign, kept: float) -> tuple[Estimates, Coefficients]:
     """The columns are y_t, u_t, y_{t−1}, u_{t−1} and the instruments. `kept` is `Seasons.kept`."""
     steps, size = design.steps, len(design.matrix)
     design.matrix, is_clear = steadied(design.matrix, np.zeros(size))
@@ -37,4 +37,4 @@ def estimate(design: EntrywiseDesign, kept: float) -> Estimates:
     local = replace(local, freedom=freedom)
     estimates = as_estimates(found, local, np.zeros(size, bool), steps, steps - 1)
     estimates["status"] |= Status.WEAK.where(~is_clear & np.isfinite(estimates["lambda1"]))
-    return estimates
+    return estimates, found

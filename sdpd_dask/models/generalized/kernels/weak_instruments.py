@@ -5,6 +5,7 @@ A is the 2 × 2 products of (y_t, u_t) with the included ones taken out, and B w
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +36,8 @@ class Coefficients(NamedTuple):
     variances: np.ndarray
     sigma2: np.ndarray
     pairs: np.ndarray  #: The number of times that were used.
+    #: Computes each time block's influence on the values, as (n, 3 + q, blocks).
+    influence: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,8 @@ class Instrumented:
         is_unknown[:, 0] = ~self.regular
         values, found = np.where(is_unknown, np.nan, [-residual[:, columns], found])
         sigma2 = quadratic_form(self.a, residual[:, :2]) / self.pairs
-        return Coefficients(values, found, sigma2, self.pairs)
+        by_block = functools.partial(self.design.influence, residual, influence[:, columns])
+        return Coefficients(values, found, sigma2, self.pairs, by_block)
 
     def fuller(self, terms: int) -> Coefficients:
         """Fuller's (1977) estimator, with the variances of Bekker (1994) for weak instruments."""

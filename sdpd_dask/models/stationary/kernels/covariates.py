@@ -1,16 +1,20 @@
-"""The stationary model with covariates: z_t = λ1 z_{t−1} + x_t'β + ε_t, where z = y − λ0 u.
+"""The stationary model with covariates: z_t = λ1 z_{t−1} + x_t'β + ε_t, where z = y − λ0 W y.
 
-The paper has no covariates, and no quadratic solves this model. The design's columns are y_t, u_t,
-y_{t−1}, u_{t−1}, the covariates, and the excluded instruments. With the covariates taken out, the
-residual is the contrast w = (1, −λ0, −λ1, λ0 λ1) of the first four. The estimate minimises the
-share of that residual which the instruments explain, as limited-information maximum likelihood
-does, with the correction of Fuller (1977).
+Parrella's model has no covariates, and her quadratic for λ0 does not carry over. The design's
+columns are y_t, u_t = (W y)_t, y_{t−1}, u_{t−1}, the covariates, and the excluded instruments of
+`protocol.instrumented`. With the covariates taken out, the residual is the contrast
+w = (1, −λ0, −λ1, λ0 λ1) of the first four. The estimate minimises
+
+    w'E w / v'B v,    v = (1, −λ0)
+
+where E holds what the instruments explain of those four columns' products, and B what they leave of
+(y_t, u_t). That is limited-information maximum likelihood, here with Fuller's (1977) correction.
 """
 
 import numpy as np
 from scipy import special
 
-from sdpd_dask.kernels.design import Design
+from sdpd_dask.kernels.design import Design, named_influence
 from sdpd_dask.kernels.least_squares import (
     WEAK_F,
     are_distinct,
@@ -32,11 +36,11 @@ _RULED_OUT = 6.63
 
 @np.errstate(all="ignore")
 def estimate(
-    design: Design, terms: int, island: np.ndarray, kept: float, possible: int
+    design: Design, terms: int, island: np.ndarray, kept: float, possible: int, with_influence: bool
 ) -> Estimates:
-    """`terms` counts the covariates' columns, and `kept` is `Seasons.kept`.
+    """`terms` counts the covariates' columns, and a location without gaps has `possible` times.
 
-    A location without gaps has `possible` usable times.
+    `kept` is the share of a series' degrees of freedom that removing its baseline leaves.
     """
     (products, pairs), x = design.products(), slice(4, 4 + terms)
     on_x, on_all = regress(products, x.start, x.stop), regress(products, 2, design.width)
@@ -51,25 +55,28 @@ def estimate(
     filtered = _filtered(criterion, lambda1[:, None])[:, 0]
     theta = np.column_stack([filtered[:, 0, 1] / filtered[:, 1, 1], lambda1])
     for _ in range(8):  # Gauss–Newton
-        w, jacobian = _contrasts(theta)
+        w, jacobian = contrasts_of(theta)
         bread = _inverse(jacobian @ criterion @ jacobian.mT)
         theta += np.clip(times(bread @ jacobian, times(criterion, w)), -0.1, 0.1)
     regular &= np.isfinite(theta).all(axis=1)
+    # Where λ0 is not identified it is taken as zero, which leaves an autoregression.
     theta[~regular] = np.column_stack([0 * pairs, total[:, 0, 2] / total[:, 2, 2]])[~regular]
 
-    # Where λ0 is not identified it is held at zero, which leaves an autoregression.
-    w, jacobian = _contrasts(theta)
+    w, jacobian = contrasts_of(theta)
     bread = _inverse(jacobian @ criterion @ jacobian.mT)
     squares, residual = quadratic_form(total, w), padded(w, design.width) - times(slopes, w)
-    # Each time's influence on λ and on β, as contrasts to be multiplied by the residual.
+    # The sandwich of Bekker (1994): time t's influence on λ is e_t times the instruments' fit of
+    # the derivatives, once those are `purged` of their regression on e_t. β inherits from λ.
     purged = jacobian - (times(jacobian @ total, w) / squares[:, None])[..., None] * w[:, None]
     on_lambdas = bread @ purged @ (fitted - slopes).mT
     on_lambdas[~regular, 0] = 0
     on_lambdas[~regular, 1] = ((fitted - slopes)[..., 2] / total[:, 2, 2, None])[~regular]
     on_beta = (on_x.inverse - slopes @ jacobian.mT @ on_lambdas)[:, x]
-    found = variances(np.hstack([on_lambdas, on_beta]), design.weighted_products(residual))
+    contrasts = np.hstack([on_lambdas, on_beta])
+    found = variances(contrasts, design.weighted_products(residual))
     errors = np.sqrt(found * (pairs / (freedom + instruments - 2))[:, None])
 
+    # The first-stage F of λ0: what the instruments explain of its derivative, beyond λ1's.
     gain = 1 / _inverse(jacobian @ explained @ jacobian.mT)[:, 0, 0]
     strength = gain / (instruments - 1) / (b[:, 1, 1] / freedom)
     strong = regular & (strength >= WEAK_F) & ~((second - least) * freedom < _RULED_OUT)
@@ -88,6 +95,7 @@ def estimate(
     }
     return with_status(
         numbers,
+        named_influence(design.influence(residual, contrasts), 2) if with_influence else None,
         pairs=pairs,
         enough=(pairs >= fewest_pairs(design.steps) + terms) & np.isfinite(theta[:, 1]),
         has_gaps=pairs < possible,
@@ -98,7 +106,7 @@ def estimate(
     )
 
 
-def _contrasts(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def contrasts_of(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """w for rows (λ0, λ1), and the negative of its derivatives by those two as (n, 2, 4)."""
     (lambda0, lambda1), one, zero = theta.T, np.ones(len(theta)), np.zeros(len(theta))
     jacobian = np.array([[zero, one, zero, -lambda1], [zero, zero, one, -lambda0]])

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sdpd_dask.kernels.design import INFLUENCE
 from sdpd_dask.kernels.status import Estimates
 from sdpd_dask.models.transport.kernels.regression import (
     BlockScores,
@@ -25,6 +26,7 @@ def maps_of(
     drifts: Mapping[str, np.ndarray],
     fitted: int,
     seconds: float,
+    with_influence: bool,
 ) -> Estimates:
     """The maps and their standard errors, from `scores` whose `of_sides` have been pooled.
 
@@ -56,4 +58,7 @@ def maps_of(
         errors = np.column_stack([*map(error_of, on_own.transpose(2, 0, 1)[1:])])
         estimates["beta"] = np.where(is_dependent, np.nan, scores.coefficients[:, 1:])
         estimates["beta_se"] = np.where(is_dependent, np.nan, errors)
+    if with_influence:
+        estimates |= {name + INFLUENCE: influence for name, (_, influence) in maps.items()}
+        estimates |= {"beta" + INFLUENCE: on_own[..., 1:].mT} if "beta" in estimates else {}
     return estimates
