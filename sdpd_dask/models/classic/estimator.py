@@ -66,10 +66,15 @@ class QuasiLikelihood(Estimator[None]):
     exog: tuple[str, ...]
     twoways: bool
     bias_correction: bool
+    locations: int
 
     def needs(self, steps: int, seasons: int) -> Needs:
         work = 4 * (4 + len(self.exog)) * 8 * max(BATCH_VALUES, 32 * steps)
-        return Needs.usual("products", "residuals", seasons=seasons, work=work)
+        needs = Needs.usual("products", "residuals", seasons=seasons, work=work)
+        # A small panel keeps its regressors: as batches, beside y and W y, and then joined.
+        regressors = steps * (2 + len(self.exog))
+        is_small = self.locations * regressors < _EXACT_VALUES
+        return needs.plus(bytes_per_location=3 * 8 * regressors * is_small)
 
     def _columns(self, tile: Tile, series: Series, covariates: Covariates) -> Iterator[np.ndarray]:
         """Batches of (y, Wy, Z) as (columns, locations, T − 1), less each location's effects."""

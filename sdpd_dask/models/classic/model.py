@@ -32,7 +32,8 @@ class Classic(Model):
                 "the classic model takes no time lags of covariates: add the lagged variable to "
                 "the data, or use another model"
             )
-        return QuasiLikelihood(options.exog, options.effects == "twoways", options.bias_correction)
+        twoways = options.effects == "twoways"
+        return QuasiLikelihood(options.exog, twoways, options.bias_correction, panel.space.size)
 
     def largest_root(self) -> float:
         if "largest_root" in self.dataset:

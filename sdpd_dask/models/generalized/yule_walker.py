@@ -16,7 +16,7 @@ from sdpd_dask.kernels.gaps.bases import best_covariances
 from sdpd_dask.kernels.gaps.design import EntrywiseDesign
 from sdpd_dask.kernels.gaps.locations import GappyGroup, Gaps, Neighbourhoods
 from sdpd_dask.kernels.gram import Gram
-from sdpd_dask.kernels.series import Series
+from sdpd_dask.kernels.series import BATCH_VALUES, Series
 from sdpd_dask.kernels.status import Estimates
 from sdpd_dask.models.generalized.kernels import through_gaps
 from sdpd_dask.models.generalized.kernels.estimates import as_estimates
@@ -43,7 +43,8 @@ class GeneralizedYuleWalker(Estimator[GramParts | None]):
     def needs(self, steps: int, seasons: int) -> Needs:
         local = instrumented_needs("estimate", steps=steps, seasons=seasons, terms=self.terms)
         if self.gram is None:
-            return local
+            # Entrywise covariances, which covariates rule out, hold every block's influence too.
+            return local if self.terms else local.plus(fixed_bytes=24 * 8 * BATCH_VALUES)
         whole = self.gram.needs(seasons, arrays=28)
         return replace(whole, passes=local.passes, exchanged_bytes=local.exchanged_bytes)
 
