@@ -50,6 +50,18 @@ def standard_errors(panel, weights, lambda0, lambda1):
     return np.array(found).T
 
 
+def first_stage_f(panel, weights, lambda0, lambda1):
+    """The F statistic of u_{t−1} in the regression of u_t − λ1 u_{t−1} on z_{t−1} and u_{t−1}."""
+    from statsmodels.api import OLS
+
+    y = panel - panel.mean(axis=0)
+    fits = (
+        OLS(u[1:] - slope * u[:-1], np.c_[own - spatial * u, u][:-1]).fit()
+        for own, u, spatial, slope in zip(y.T, weights @ y.T, lambda0, lambda1, strict=True)
+    )
+    return np.array([fit.tvalues[1] ** 2 for fit in fits])
+
+
 def transition(weights, lambda0, lambda1, lambda2=None):
     """A* of the reduced form."""
     lambda2 = -lambda0 * lambda1 if lambda2 is None else lambda2

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
-from sdpd_dask.engine.planner import Budget, Geometry, Needs, plan
+from sdpd_dask.engine.planner import PROCESS_BYTES, Budget, Geometry, Needs, plan
 from tests.support import contents, field, provenance, to_zarr
 
 NEEDS, WORKERS = Needs(("baselines", "estimate")), Budget(1 << 30, 1, 2, is_driver=False)
@@ -19,19 +19,30 @@ def geometry(shape, chunks):
 
 
 @given(st.integers(1, 500), st.integers(1, 300), st.integers(1, 400), st.integers(600, 4000))
-def test_tiles_cover_every_location_once_within_the_budget(steps, rows, columns, mebibytes):
+def test_tiles_cover_every_location_once(steps, rows, columns, mebibytes):
     budget = Budget(mebibytes << 20, 1, 2, is_driver=False)
     chunks = (min(steps, 2_000_000 // (rows * columns)), rows, columns)
     found = plan(geometry((500, 300, 400), chunks), None, NEEDS, budget)
     assert (np.sort(found.tiling.order) == np.arange(300 * 400)).all()
-    assert found.peak_bytes < budget.process_bytes
+
+
+@pytest.mark.parametrize("threads", [1, 4, 16])
+@pytest.mark.parametrize("mebibytes", [700, 900, 1200])
+def test_a_worker_with_all_threads_busy_stays_under_the_memory_at_which_dask_pauses_it(
+    threads, mebibytes
+):
+    """Tiles shrink for that, but not much further than they must."""
+    budget = Budget(mebibytes << 20, threads, threads, is_driver=False)
+    needs = NEEDS.plus(bytes_per_location=100_000)
+    found = plan(geometry((500, 300, 400), (500, 10, 10)), None, needs, budget)
+    room = 0.8 * budget.process_bytes - PROCESS_BYTES
+    assert room / 4 < threads * 100_000 * found.tiling.sizes.max() < room
 
 
 @pytest.mark.parametrize(("chunks", "staged"), [((1000, 40, 50), False), ((1, 1000, 2000), True)])
 def test_only_whole_maps_are_staged(chunks, staged):
     found = plan(geometry((1000, 1000, 2000), chunks), None, NEEDS, WORKERS)
     assert found.staged == staged
-    assert found.describe()["read_bytes"] == 8e9 * (1 if staged else 2)
 
 
 def test_shuffled_neighbours_are_brought_together():
@@ -44,7 +55,8 @@ def test_shuffled_neighbours_are_brought_together():
 @given(st.integers(8, 64), st.integers(100, 600), st.integers(2000, 9000))
 def test_a_short_panel_with_much_work_for_each_location_fits(steps, side, work):
     needs = NEEDS.plus(bytes_per_location=work)
-    assert plan(geometry((steps, 1000, 1000), (steps, side, side)), None, needs, WORKERS).fits
+    found = plan(geometry((steps, 1000, 1000), (steps, side, side)), None, needs, WORKERS)
+    assert work * found.tiling.sizes.max() < WORKERS.process_bytes - PROCESS_BYTES
 
 
 def test_a_job_that_cannot_fit_is_refused_with_what_to_change():

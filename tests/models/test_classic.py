@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.optimize import minimize_scalar
+from statsmodels.tools import eval_measures
 
 import sdpd_dask as sdpd
 from tests import oracle
@@ -91,6 +92,8 @@ def test_classic_log_likelihood_and_effects(economy):
     determinant = np.linalg.slogdet(eye - float(fit.lambda0_uncorrected) * weights)[1]
     value = -56 * 30 * (np.log(2 * np.pi * fit.sigma2_uncorrected) + 1) + 60 * determinant
     assert float(fit.log_likelihood) == pytest.approx(float(value))
+    assert float(fit.aic) == pytest.approx(eval_measures.aic(float(value), 56 * 60, 6))
+    assert float(fit.bic) == pytest.approx(eval_measures.bic(float(value), 56 * 60, 6))
 
 
 @pytest.mark.parametrize("effects", ["individual", "twoways"])

@@ -166,7 +166,7 @@ def test_half_the_values_still_give_the_drift_within_its_errors(mask):
     result = sdpd.fit(hidden(truth.y, mask, 0), "rook", model="transport").isel(inner)
     for name in "memory", "drift_x":
         assert median_error(result, truth.isel(inner), name) < 0.06
-        assert covered(result, truth.isel(inner), name) > 80
+        assert 80 < covered(result, truth.isel(inner), name) < 99.5
 
 
 @pytest.mark.parametrize("mask", ["10% scattered", "50% scattered", "50% clouds"])

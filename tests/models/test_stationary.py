@@ -27,7 +27,8 @@ def test_equals_section_3(design, p, steps):
     np.testing.assert_allclose(result.lambda1_se[~is_complex], se1[~is_complex], rtol=1e-6)
     np.testing.assert_allclose(result.sigma2, sigma2, rtol=1e-8)
     assert result.lambda0_se[is_complex].isnull().all()
-    assert flagged(result, "weak")[is_complex].all()
+    is_weak = is_complex | (oracle.first_stage_f(panel, weights, lambda0, lambda1) < 10)
+    assert (flagged(result, "weak") == is_weak).all()
 
 
 def test_equals_section_3_where_bounds_settle_most_roots(monkeypatch):

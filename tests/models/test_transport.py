@@ -77,7 +77,7 @@ def test_a_known_drift_is_found_within_its_errors():
     for name in ("drift_x", "drift_y"):
         errors, spread = (x[1:-1, 1:-1] for x in (result[name] - truth[name], result[f"{name}_se"]))
         assert np.sqrt((errors**2).mean()) < 0.04
-        assert (abs(errors) < 1.96 * spread).mean() > 0.8
+        assert 0.7 < (errors / spread).std() < 1.4
 
 
 def test_stations_get_their_drift_from_the_links_directions():
@@ -85,7 +85,7 @@ def test_stations_get_their_drift_from_the_links_directions():
     result = transport(truth.value, "knn:8")
     assert provenance(result)["options"]["smoothing"] == 0
     for name in MAPS:
-        assert (abs(result[name] - truth[name]) < 1.96 * result[f"{name}_se"]).mean() > 0.85
+        assert 0.75 < ((result[name] - truth[name]) / result[f"{name}_se"]).std() < 1.3
     assert np.corrcoef(result.drift_x, truth.drift_x)[0, 1] > 0.9
     plain = transport(truth.value.values, sdpd.weights_matrix(result))
     assert "drift_x" not in plain

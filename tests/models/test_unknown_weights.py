@@ -125,6 +125,15 @@ def test_a_fit_from_thresholded_covariances(level):
     assert flagged(sdpd.fit(truth, truth, threshold="auto"), "estimated").all()
 
 
+def test_a_thresholded_fit_counts_the_pairs_that_a_gap_leaves():
+    data = field()
+    data[20, 2, 2] = np.nan
+    result = sdpd.fit(data, "rook", threshold=0.1)
+    assert (result.n_obs[2, 2], result.n_obs[0, 0]) == (57, 59)
+    assert flagged(result, "gaps")[2, 2]
+    assert not flagged(result, "gaps")[0, 0]
+
+
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, sparse.COO, pd.DataFrame])
 def test_a_fit_from_the_user_s_covariances_alone(form):
     truth = sdpd.simulate("W3", 30, 4)
@@ -152,6 +161,17 @@ def test_the_var_is_yule_walker_and_agrees_with_statsmodels_up_to_end_terms():
     without_last = s0 - np.outer(y[-1], y[-1]) / 399
     adjusted = found @ s0 @ np.linalg.inv(without_last) * 398 / 399
     np.testing.assert_allclose(adjusted, VAR(y).fit(1, trend="n").coefs[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("gaps", [0, 1])
+def test_the_var_s_variances_are_those_of_least_squares_on_the_whole_pairs(gaps):
+    panel = sdpd.simulate("W2", 12, 400).y.values
+    panel[100 : 100 + gaps, 3] = np.nan
+    result, y = sdpd.fit(panel, model="var"), panel - np.nanmean(panel, axis=0)
+    t = np.flatnonzero(~np.isnan(y[1:] + y[:-1]).any(axis=1))
+    np.testing.assert_allclose(result.sigma2, np.linalg.lstsq(y[t], y[t + 1])[1] / len(t), 0.01)
+    assert (result.n_obs == 399 - 2 * gaps).all()
+    assert (flagged(result, "gaps") == gaps).all()
 
 
 @pytest.mark.parametrize(
