@@ -63,8 +63,11 @@ class SimulateKeywords(OutputKeyword, RunKeywords, total=False):
         int, Option(0, "Redraws the errors only, keeping W and the coefficients.", "N", _Whole)
     ]
     errors: Annotated[
-        Literal["correlated", "independent"],
-        Option("correlated", "The paper's cross-correlated errors, or independent ones."),
+        Literal["correlated", "banded", "independent"],
+        Option(
+            "correlated",
+            "correlated: e(i) - 0.7 e(2), as the paper prints it. banded: e(i) - 0.7 e(i-2).",
+        ),
     ]
     dtype: Annotated[Literal["float32", "float64"], Option("float64", "The type of the data.")]
     chunks: Annotated[

@@ -46,8 +46,9 @@ def simulate(
     Each λ is uniform on (−0.7, 0.7), and each shock's standard deviation on (0.5, 1.5). For the
     other two models W's rows have unit L1 norm, and the three λ are uniform on (−0.6, 0.6) and
     shrunk until their sizes add up to at most 0.9. The classic model has normal fixed effects, and
-    always independent errors of unit variance. Correlated errors are the paper's
-    ε_i = e_i − 0.7 e_2 for i ≥ 3. With an ``output``, the panel may be larger than memory.
+    always independent errors of unit variance. For i ≥ 3, ``"correlated"`` errors are
+    ε_i = e_i − 0.7 e_2 as the paper prints them, and ``"banded"`` ones are e_i − 0.7 e_{i−2}. On a
+    grid, i counts along the rows. With an ``output``, the panel may be larger than memory.
 
     Parameters
     ----------

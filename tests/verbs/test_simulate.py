@@ -16,7 +16,7 @@ def test_the_paper_s_matrices(design, links):
     np.testing.assert_allclose(np.linalg.norm(weights, axis=1), 1)
 
 
-@pytest.mark.parametrize("errors", ["correlated", "independent"])
+@pytest.mark.parametrize("errors", ["correlated", "banded", "independent"])
 @pytest.mark.parametrize("iterative", [False, True])
 def test_the_true_coefficients_leave_the_stated_errors(monkeypatch, errors, iterative):
     monkeypatch.setattr(process, "DENSE_LIMIT", 0 if iterative else 2000)
@@ -26,8 +26,13 @@ def test_the_true_coefficients_leave_the_stated_errors(monkeypatch, errors, iter
     e = z[1:] - lambda1 * z[:-1]
     np.testing.assert_allclose(e.var(axis=0), truth.sigma2.values.ravel(), rtol=0.05)
     np.testing.assert_allclose((e[1:] * e[:-1]).mean(axis=0) / e.var(axis=0), 0, atol=0.03)
-    loadings = e[:, 2:].T @ e[:, 1] / (e[:, 1] @ e[:, 1])
-    np.testing.assert_allclose(loadings, -0.7 * (errors == "correlated"), atol=0.06)
+    mixing = np.eye(12)
+    for i in range(2, 12):
+        mixing[i, {"correlated": 1, "banded": i - 2}.get(errors, 0)] = -0.7 * (
+            errors != "independent"
+        )
+    shocks = np.linalg.solve(mixing, e.T)
+    np.testing.assert_allclose(np.corrcoef(shocks), np.eye(12), atol=0.03)
 
 
 def test_the_seed_fixes_everything_and_a_replication_redraws_the_errors():

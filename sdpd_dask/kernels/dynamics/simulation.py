@@ -72,23 +72,25 @@ class Process:
     lambda0: np.ndarray
     lambda1: np.ndarray
     sigma: np.ndarray  #: The standard deviations of the independent shocks e.
-    correlated: bool  #: Whether ε_i = e_i − 0.7 e_2 for i ≥ 3, as in the paper.
+    #: For i ≥ 3, ε_i is e_i − 0.7 e_2 if "correlated", as the paper prints it; e_i − 0.7 e_{i−2}
+    #: if "banded"; and e_i if "independent".
+    errors: str
     lambda2: np.ndarray | None = None
     effects: np.ndarray | float = 0.0
 
     @classmethod
-    def draw(cls, weights: csr_array, correlated: bool, rng: np.random.Generator) -> "Process":
+    def draw(cls, weights: csr_array, errors: str, rng: np.random.Generator) -> "Process":
         p = weights.shape[0]
         lambda0, lambda1 = rng.uniform(-0.7, 0.7, (2, p))
-        return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), correlated)
+        return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), errors)
 
     @classmethod
     def draw_generalized(
-        cls, weights: csr_array, correlated: bool, rng: np.random.Generator
+        cls, weights: csr_array, errors: str, rng: np.random.Generator
     ) -> "Process":
         """For rows of W with unit L1 norm."""
         lambda0, lambda1, lambda2 = _stable(rng, p := weights.shape[0])
-        return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), correlated, lambda2)
+        return cls(weights, lambda0, lambda1, rng.uniform(0.5, 1.5, p), errors, lambda2)
 
     @classmethod
     def draw_classic(
@@ -97,13 +99,18 @@ class Process:
         """With independent errors of unit variance, as that model assumes, and normal effects."""
         p, drawn = weights.shape[0], _stable(rng, 1)[:, 0]
         lambda0, lambda1, lambda2 = np.outer(coefficients or drawn, np.ones(p))
-        return cls(weights, lambda0, lambda1, np.ones(p), False, lambda2, rng.standard_normal(p))
+        effects = rng.standard_normal(p)
+        return cls(weights, lambda0, lambda1, np.ones(p), "independent", lambda2, effects)
+
+    def _borrowed(self, values: np.ndarray) -> np.ndarray | float:
+        """For the third location onwards, the value of the location whose shock it shares."""
+        return {"correlated": values[1], "banded": values[:-2], "independent": 0.0}[self.errors]
 
     @property
     def sigma2(self) -> np.ndarray:
         """The variance of ε at each location."""
         variance = self.sigma**2
-        variance[2:] += self.correlated * 0.49 * variance[1]
+        variance[2:] += 0.49 * self._borrowed(variance)
         return variance
 
     def slabs(self, steps: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -114,7 +121,7 @@ class Process:
         def advance() -> np.ndarray:
             """The next S y of the stationary model, which needs no solve; else the next y."""
             errors = self.sigma * rng.standard_normal(p)
-            errors[2:] -= self.correlated * 0.7 * errors[1]
+            errors[2:] -= 0.7 * self._borrowed(errors)
             if self.lambda2 is None:
                 z[:] = self.lambda1 * z + errors
             else:

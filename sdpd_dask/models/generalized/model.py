@@ -84,6 +84,4 @@ class Generalized(Model):
 
     @classmethod
     def draw(cls, links: csr_array, options: Options, rng: np.random.Generator) -> Process:
-        return Process.draw_generalized(
-            normalized(links, "l1"), options.errors == "correlated", rng
-        )
+        return Process.draw_generalized(normalized(links, "l1"), options.errors, rng)

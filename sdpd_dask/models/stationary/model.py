@@ -102,4 +102,4 @@ class Stationary(Model):
     def draw(cls, links: csr_array, options: Options, rng: np.random.Generator) -> Process:
         """The paper's own designs have rows of unit length."""
         weights = normalized(links, "l1" if options.design in ("rook", "queen") else "l2")
-        return Process.draw(weights, options.errors == "correlated", rng)
+        return Process.draw(weights, options.errors, rng)
