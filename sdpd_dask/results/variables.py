@@ -52,6 +52,7 @@ OVERIDENTIFIED = {
     "lambda0_lower": Variable("lower end of the 95% interval of lambda0"),
     "lambda0_upper": Variable("upper end of the 95% interval of lambda0"),
     "overid_p": Variable("p-value of the over-identification test of the model"),
+    "lambda0_p": Variable("p-value of lambda0 = 0, by the test that gives its interval"),
 }
 
 #: What was removed from the series before a fit.

@@ -52,5 +52,6 @@ def export(result: Any, output: Any, **options: Unpack[ExportKeywords]) -> None:
     parsed = Options(EXPORT, {"output": output, **options})
     shown = Shown.open(result, parsed.storage_options, parsed.select)
     file = OutputFile(parsed, _WRITERS, shown.places)
+    shown.warn_of_weights()
     with file.draft() as path:
         _WRITERS[file.suffix](shown, path, parsed.part)

@@ -23,7 +23,7 @@ from sdpd_dask.views.plots.figure import Picture
 from sdpd_dask.views.plots.layers import Atlas
 from sdpd_dask.views.plots.scores import draw_skill
 from sdpd_dask.views.shown import Shown
-from sdpd_dask.views.summary import as_text, facts_of, guard_in_words
+from sdpd_dask.views.summary import as_text, facts_of, guard_in_words, warnings_among
 from sdpd_dask.views.words import FORECASTERS, number, step_name
 
 #: In inches: narrow enough that a phone can still read a picture's text.
@@ -50,7 +50,7 @@ def page(fit: Model, diagnosis: Diagnosis, backtest: Product | str) -> tuple[str
         title=fits.title_of(shown),
         source=shown.about.get("source", "covariances"),
         verdict=verdict,
-        warnings=fit.warnings,
+        warnings=warnings_among(facts),
         problems=[check for check in checks.values() if check.verdict == "problem"],
         others=[check for check in checks.values() if check.verdict != "problem"],
         fitted=findings.what_was_fitted(shown),

@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError, some
+from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.base.storage import Place
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.results.chosen_weights import warning_on_weights
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.stacks import NUMBER, choose, holds_several, single
 from sdpd_dask.results.store import as_result
@@ -81,6 +82,15 @@ class Shown:
         where = dict(zip(numbers.dims, np.unravel_index(number, numbers.shape), strict=True))
         labels = {str(dim): self.label(numbers[dim][k]) for dim, k in where.items()}
         return labels, Shown.open(self.dataset.isel(where))
+
+    @property
+    def warning_on_weights(self) -> str | None:
+        """If it is a fit whose W was chosen from the same data, what that does to its errors."""
+        return warning_on_weights(self.provenance) if self.kind == "fit" else None
+
+    def warn_of_weights(self) -> None:
+        if self.warning_on_weights:
+            warn(self.warning_on_weights)
 
     @property
     def about(self) -> Mapping[str, Any]:

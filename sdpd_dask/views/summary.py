@@ -16,6 +16,7 @@ import xarray as xr
 from sdpd_dask.base.errors import one_line
 from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.time.labels import label_text
+from sdpd_dask.results.chosen_weights import warning_on_weights
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.stacks import NUMBER, holds_several
 from sdpd_dask.views.census import Census
@@ -66,13 +67,23 @@ def facts_of(fit: Model) -> dict[str, Any]:
         facts["variable"] = one_line(_variable_in_words(about, fit.options))
     if fit.has_weights:
         facts["weights"] = weights_in_words(fit.provenance["weights"])
-    facts |= _quantiles(fit, census)
+    facts |= _on_weights(fit.provenance) | _quantiles(fit, census)
     typical = facts["quantiles"].get("lambda0", {}).get("50%", np.nan)
     if caution := caution_on_lambda0(typical, fit.provenance):
         facts["caution"] = caution
     if advice := advice_on_gaps(census.counts["too_short"], facts["with_data"]):
         facts["advice"] = advice
     return facts | fit.facts()
+
+
+def _on_weights(provenance: Mapping[str, Any]) -> dict[str, str]:
+    """This warning stands apart from the others, which are errors in a strict job."""
+    warning = warning_on_weights(provenance)
+    return {"weights_warning": warning} if warning else {}
+
+
+def warnings_among(facts: Mapping[str, Any]) -> list[str]:
+    return [*facts["warnings"], *filter(None, [facts.get("weights_warning")])]
 
 
 def _quantiles(fit: Model, census: Census) -> dict[str, Any]:
@@ -113,7 +124,7 @@ def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
     title = f"{fit.title} model: {len(fits):,} fits of {size:,} locations, by their medians"
     title += f" in a sample of {sampled:,}" if sampled else ""
     facts = {"title": title, "locations": size, "sampled": sampled}
-    return facts | {"fits": fits, "warnings": warnings}
+    return facts | {"fits": fits, "warnings": warnings} | _on_weights(read_provenance(result))
 
 
 def weights_in_words(about: Mapping[str, Any]) -> str:
@@ -138,7 +149,7 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     """The summary in order, as paragraphs (lists of lines) and tables."""
     heads = {"variable": "Variable", "weights": "W"}
     parts: list[Any] = [[facts["title"], *(f"{heads[k]}: {facts[k]}" for k in heads if k in facts)]]
-    warnings = [[f"Warning: {warning}."] for warning in facts["warnings"]]
+    warnings = [[f"Warning: {warning}."] for warning in warnings_among(facts)]
     if "fits" in facts:
         each = [{"trusted": fit["trusted"], **fit["medians"]} for fit in facts["fits"]]
         labels = pd.DataFrame(fit["labels"] for fit in facts["fits"]).map(one_line)

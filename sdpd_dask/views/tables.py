@@ -1,7 +1,7 @@
 """Laying out any output as a flat table, for `sdpd.table` and the file formats of `sdpd.export`.
 
-A fit's table gains p-values and its status flags in words. Tables come in pieces, so that a large
-one is never held whole.
+A fit's table gains p-values, q-values and its status flags in words. Tables come in pieces, so that
+a large one is never held whole.
 """
 
 import itertools
@@ -16,12 +16,15 @@ from scipy.special import ndtr
 
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
+from sdpd_dask.diagnostics.kernels.local import adjusted
 from sdpd_dask.kernels.status import Status, is_trusted
 from sdpd_dask.results.variables import location_status
 from sdpd_dask.views.shown import Shown
 
 #: The most rows in one piece.
 ROWS = 200_000
+#: A 95% interval reaches this many standard errors to each side.
+_REACH = 1.959964
 
 
 def parts_of(shown: Shown) -> list[str]:
@@ -36,7 +39,7 @@ def with_tests(pairs: Mapping[str, Any]) -> pd.DataFrame:
     value, error = np.array([*pairs.values()], float).reshape(-1, 2).T
     z = value / np.where(error > 0, error, np.nan)
     table = {"term": list(pairs), "estimate": value, "std_error": error, "z": z}
-    ends = {"lower": value - 1.959964 * error, "upper": value + 1.959964 * error}
+    ends = {"lower": value - _REACH * error, "upper": value + _REACH * error}
     return pd.DataFrame(table | {"p_value": 2 * ndtr(-np.abs(z))} | ends)
 
 
@@ -64,8 +67,9 @@ class Table:
                 for name in (*loaded.coords, *loaded.data_vars):
                     values = loaded.variables[name].isel(where, missing_dims="ignore").data
                     columns[str(name)] = _plain(values)
-                if self.shown.kind == "fit" and "trusted" in columns:
-                    columns["status_flags"] = _words(columns[str(location_status(loaded).name)])
+                    if self.shown.kind == "fit" and name == "trusted":
+                        status = columns[str(location_status(loaded).name)]
+                        columns["status_flags"] = _words(status)
                 yield pd.DataFrame(columns, np.ravel_multi_index(whole, shape))
 
 
@@ -117,7 +121,7 @@ def _laid_out(shown: Shown, part: str) -> tuple[xr.Dataset, list[str]]:
 
 
 def _estimates(shown: Shown) -> dict[str, xr.Variable]:
-    """A fit's variables, with a column for each covariate, and p-values where it is trusted."""
+    """A fit's variables, with a column for each covariate, and p and q where it is trusted."""
     dataset, status = shown.dataset, location_status(shown.dataset).variable
     found = {
         str(n): v.variable for n, v in dataset.data_vars.items() if set(v.dims) <= set(status.dims)
@@ -131,10 +135,35 @@ def _estimates(shown: Shown) -> dict[str, xr.Variable]:
                 found[f"{each}_{suffix}"] = dataset[each].sel(one).variable
             pairs[f"{name}_{suffix}"] = f"{name}_se_{suffix}"
     trusted = is_trusted(status) & is_trusted(dataset["status"].variable)
+    p_values, q_values = {}, {}
     for name, error in pairs.items():
-        z = abs(found[name]) / found[error].where(found[error] > 0)
-        found[error.replace("_se", "_p", 1)] = (2 * ndtr(-z)).where(trusted)
-    return found | {"trusted": trusted}
+        p_name, q_name = (error.replace("_se", suffix, 1) for suffix in ("_p", "_q"))
+        p = found.pop(p_name) if p_name in found else _p_value(found, name, error)
+        p_values[p_name] = p = p.where(trusted)
+        q_values[q_name] = _q_values(p, shown.space.dims)
+    return found | p_values | {"trusted": trusted} | q_values
+
+
+def _p_value(found: Mapping[str, xr.Variable], name: str, error: str) -> xr.Variable:
+    """The normal test against zero, of an estimate whose fit stored no p-value.
+
+    An older result may have an interval that is not the estimate ± its error. Then the test uses
+    the interval's middle and width, so that the two agree.
+    """
+    value, spread = found[name], found[error]
+    if f"{name}_lower" in found:
+        lower, upper = (found[f"{name}_{end}"] for end in ("lower", "upper"))
+        lower = lower.where(np.isfinite(lower))
+        value, spread = (lower + upper) / 2, (upper - lower) / (2 * _REACH)
+    return 2 * ndtr(-abs(value) / spread.where(spread > 0))
+
+
+def _q_values(p: xr.Variable, space: Sequence[str]) -> xr.Variable:
+    """The p-values adjusted for the number of locations that were tested, for each fit alone."""
+    ordered = p.transpose(..., *space)
+    maps = ordered.to_numpy().reshape(-1, math.prod(p.sizes[dim] for dim in space))
+    q = np.apply_along_axis(adjusted, 1, maps).reshape(ordered.shape)
+    return xr.Variable(ordered.dims, q).transpose(*p.dims)
 
 
 def _coefficients(shown: Shown) -> pd.DataFrame:
@@ -146,7 +175,10 @@ def _coefficients(shown: Shown) -> pd.DataFrame:
     table.insert(
         1, "kind", np.where(table.index < len(facts["coefficients"]), "coefficient", "effect")
     )
-    return table
+    tested = table["p_value"].where(table["term"] != "sigma2")
+    return table.assign(
+        q_value=tested.groupby(table["kind"]).transform(lambda p: adjusted(p.to_numpy()))
+    )
 
 
 def _checks(shown: Shown) -> pd.DataFrame:

@@ -46,6 +46,12 @@ def test_the_interval_ends_where_the_simulated_likelihood_ratio_test_rejects():
             null = (q + rest - s + np.sqrt((q + rest + s) ** 2 - 4 * rest * s)) / 2
             assert np.mean(null > here - low) == pytest.approx(0.05, abs=0.003)
             checked += 1
+        if np.isfinite(ends[i, 0]):
+            here = freedom * (a[0, 0] / b[0, 0] - 1)
+            s = low + high - here
+            null = (q + rest - s + np.sqrt((q + rest + s) ** 2 - 4 * rest * s)) / 2
+            wanted = pytest.approx(np.mean(null > here - low), rel=0.02, abs=0.002)
+            assert result.lambda0_p.values.flat[i] == wanted
     assert checked > 40
 
 

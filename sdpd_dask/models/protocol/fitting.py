@@ -29,6 +29,7 @@ from sdpd_dask.panel.opening import open_panel
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.time.axis import cycle_name
 from sdpd_dask.results.baselines import baseline_variables
+from sdpd_dask.results.chosen_weights import origin_of, with_origin
 from sdpd_dask.results.loading import load_small
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.results.variables import BASELINES, kept_on_grid, labels, on_grid
@@ -88,6 +89,7 @@ class Fit:
             self.weights = resolve_weights(source, self.space, options)
             self.weights.warn_if_unscaled(options.normalize)
         self.source = self.weights.identity if self.weights else Identity(source, source)
+        self.origin = origin_of(source, self.source, options.storage_options)
 
     @property
     def inputs(self) -> list[Identity]:
@@ -204,7 +206,7 @@ class Fit:
         facts = {
             "options": options.recorded(decisive, defaults=True) | resolved,
             "input": panel and panel.describe() | {"options": reading},
-            "weights": about_weights,
+            "weights": with_origin(about_weights, self.origin, panel.describe() if panel else None),
             "cluster": engine.runner.describe(),
             "plan": plan,
         }

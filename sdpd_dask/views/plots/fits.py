@@ -67,7 +67,7 @@ def model_and_subject(shown: Shown) -> str:
 
 def cautions_of(shown: Shown) -> list[str]:
     """A note for the caption if the fit has warnings, since a picture may be seen on its own."""
-    count = len(shown.provenance.get("warnings", ()))
+    count = len(shown.provenance.get("warnings", ())) + bool(shown.warning_on_weights)
     return [f"The fit gave {count} warning{'s' * (count > 1)}: see its summary."] * (count > 0)
 
 

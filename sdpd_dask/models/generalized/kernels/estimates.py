@@ -35,6 +35,8 @@ def as_estimates(
     further = {name: np.where(island, np.nan, value) for name, value in of_lambda0.items()}
     if values.shape[1] > 3:
         further |= {"beta": values[:, 3:], "beta_se": errors[:, 3:]}
+    if local:
+        further["lambda0_p"] = np.where(island | np.isinf(upper), np.nan, local.p_of_zero())
 
     fewest = max(1 + values.shape[1], fewest_pairs(steps))
     return with_status(

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from sdpd_dask.kernels.design import Design
 from sdpd_dask.kernels.least_squares import (
@@ -27,6 +27,8 @@ from sdpd_dask.kernels.least_squares import (
 
 #: The size of the test whose inversion gives the 95% interval.
 SIZE = 0.05
+#: The test's p-values are tabulated at these values of √m and of m/M: see `_critical_values`.
+_ROOTS, _SHARES = np.linspace(0, 30, 121), np.linspace(0, 1, 41)
 
 
 class Coefficients(NamedTuple):
@@ -86,13 +88,10 @@ class Instrumented:
         gain = self.a[:, 1, 1] / self.b[:, 1, 1] - 1
         return np.where(self.regular, gain * self.freedom / self.k, 0)
 
-    def interval(self) -> tuple[np.ndarray, np.ndarray]:
-        """The λ0 that Moreira's (2003) conditional likelihood ratio test does not reject.
-
-        They are those with v'A v / v'B v under a bound, for v = (1, −λ0) (Mikusheva 2010).
-        If they reach infinity they are two rays or the whole line, and are given as the latter.
-        """
-        (least, most), critical = self.kappas, np.full(len(self.k), np.nan)
+    @cached_property
+    def _critical(self) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood ratio's critical value if B were known, and the larger one as it is."""
+        most, (critical, widened) = self.kappas[1], np.full((2, len(self.k)), np.nan)
         for k in np.unique(self.k[self.regular]):
             rows = self.regular & (self.k == k)
             statistic = np.maximum((most[rows] - 1) * self.freedom[rows], 1e-9)
@@ -100,12 +99,35 @@ class Instrumented:
             # B is an estimate too, which turns a χ² into an F.
             freedoms, which = np.unique(self.freedom[rows], return_inverse=True)
             widening = k * special.fdtri(k, freedoms, 1 - SIZE) / special.chdtri(k, SIZE)
-            critical[rows] *= widening[which]
-        c = self.a - (least + critical / self.freedom)[:, None, None] * self.b
+            widened[rows] = critical[rows] * widening[which]
+        return critical, widened
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """The λ0 that Moreira's (2003) conditional likelihood ratio test does not reject.
+
+        They are those with v'A v / v'B v under a bound, for v = (1, −λ0) (Mikusheva 2010).
+        If they reach infinity they are two rays or the whole line, and are given as the latter.
+        """
+        c = self.a - (self.kappas[0] + self._critical[1] / self.freedom)[:, None, None] * self.b
         centre = c[:, 0, 1] / c[:, 1, 1]
         half = np.sqrt(np.maximum(centre**2 - c[:, 0, 0] / c[:, 1, 1], 0))
         bounded = self.regular & (c[:, 1, 1] > 0)
         return np.where(bounded, centre - half, -np.inf), np.where(bounded, centre + half, np.inf)
+
+    def p_of_zero(self) -> np.ndarray:
+        """The p-value of λ0 = 0 by the test of `interval`, or NaN where there is no test."""
+        (least, most), (critical, widened) = self.kappas, self._critical
+        excess = np.maximum(self.a[:, 0, 0] / self.b[:, 0, 0] - least, 0)
+        # The logarithm turns an F's tail into a χ²'s, and the scale matches their critical values.
+        ratio = critical * np.log1p(excess) / np.log1p(widened / self.freedom)
+        share, p = ratio / np.maximum((most - 1) * self.freedom, 1e-9), np.full(len(ratio), np.nan)
+        for k in np.unique(self.k[self.regular]):
+            rows = self.regular & (self.k == k)
+            places = np.sqrt(ratio[rows]) / _ROOTS[1], share[rows] / _SHARES[1]
+            logs = ndimage.map_coordinates(_log_tails(int(k)), places, order=1, mode="nearest")
+            p[rows] = np.exp(logs - ratio[rows] / 2)
+        # Interpolation must not carry a p-value across the test's size.
+        return np.where(ratio > critical, p.clip(0, SIZE * (1 - 1e-6)), p.clip(SIZE, 1))
 
     def overidentification(self) -> np.ndarray:
         """The p-value of the test that some λ0 fits all the instruments."""
@@ -174,3 +196,13 @@ def _critical_values(k: int) -> tuple[np.ndarray, np.ndarray]:
         too_low = beyond @ density > SIZE * density.sum()
         low, high = np.where(too_low, m, low), np.where(too_low, high, m)
     return np.log(largest), high
+
+
+@functools.cache
+def _log_tails(k: int) -> np.ndarray:
+    """m/2 plus the log of the chance that the ratio exceeds m, by `_ROOTS` and `_SHARES`."""
+    angles = (np.arange(60) + 0.5) * np.pi / 120 if k > 1 else np.array([np.pi / 2])
+    share, density = np.sin(angles) ** 2, np.cos(angles) ** max(k - 2, 0)
+    m = _ROOTS[:, None] ** 2
+    beyond = special.chdtrc(k, m[..., None] / (share + (1 - share) * _SHARES[:, None]))
+    return np.log(beyond @ density / density.sum()) + m / 2

@@ -39,7 +39,7 @@ _MODE_NODES = 1.6 * np.sinh(np.linspace(-2.2, 2.2, 15))
 _INDEPENDENT = 25
 #: The locations' mean Fisher information on that centre can reach this by chance alone.
 _NOISE = 0.5
-#: The rows that `_summaries` gives.
+#: The rows that `_summaries` gives before the p-value.
 _SUMMARIES = (
     "lambda0", "lambda1", "lambda0_se", "lambda1_se", "sigma2", "lambda0_lower", "lambda0_upper"
 )  # fmt: skip
@@ -105,9 +105,22 @@ def _quantile(nodes: np.ndarray, mass: np.ndarray, share: float) -> float:
 
 
 @compiled
+def _smaller_tail(nodes: np.ndarray, mass: np.ndarray, value: float) -> float:
+    """The probability on the less likely side of `value`, with mass spread as in `_quantile`."""
+    below = above = 0.0
+    for k in range(len(nodes)):
+        low = (nodes[max(k - 1, 0)] + nodes[k]) / 2
+        high = (nodes[k] + nodes[min(k + 1, len(nodes) - 1)]) / 2
+        share = (value - low) / (high - low) if low < value < high else 1.0 * (value >= high)
+        below += share * mass[k]
+        above += (1 - share) * mass[k]
+    return min(below, above)
+
+
+@compiled
 def _summaries(rows: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Posterior λ0, λ1, their standard deviations, σ², and λ0's 95% interval: (7, n)."""
-    out = np.full((7, len(rows)), np.nan)
+    """Posterior λ0, λ1, their standard deviations, σ², λ0's 95% interval and its p: (8, n)."""
+    out = np.full((8, len(rows)), np.nan)
     nodes, mass = np.empty((2, len(_PRIOR_NODES) + 2 * len(_MODE_NODES)))
     for i, row in enumerate(rows):
         delta, lambda1 = 0.0, row[CROSS] / row[BEFORE]
@@ -129,6 +142,8 @@ def _summaries(rows: np.ndarray, prior: np.ndarray) -> np.ndarray:
             for j, share in ((5, 0.025), (6, 0.975)):
                 offset = _quantile(nodes, mass, share) - delta
                 out[j, i] = out[0, i] + row[SCALE] * widening * offset
+            zero = delta - out[0, i] / (row[SCALE] * widening)
+            out[7, i] = 2 * _smaller_tail(nodes, mass, zero)
         left = at(row, NOW, delta) - lambda1 * 2 * at(row, CROSS, delta)
         left += lambda1**2 * at(row, BEFORE, delta)
         out[1, i], out[3, i], out[4, i] = lambda1, np.sqrt(variance), left * row[UNIT] / row[PAIRS]
@@ -185,7 +200,8 @@ def learn_prior(rows: np.ndarray, rounds: int = 20) -> np.ndarray:
 @np.errstate(all="ignore")
 def estimate(rows: np.ndarray, prior: np.ndarray, steps: int, island: np.ndarray) -> Estimates:
     """The posterior means, standard deviations and 95% interval, from each location's profile."""
-    numbers = dict(zip(_SUMMARIES, _summaries(rows, prior), strict=True))
+    *summaries, p = _summaries(rows, prior)
+    numbers = dict(zip(_SUMMARIES, summaries, strict=True))
     numbers["overid_p"] = overidentification(rows)
     pairs, rank = rows[:, PAIRS], rows[:, RANK]
     # As δ grows, the Anderson–Rubin statistic tends to the first-stage F.
@@ -193,6 +209,7 @@ def estimate(rows: np.ndarray, prior: np.ndarray, steps: int, island: np.ndarray
     is_strong = (rows[:, SCALE] > 0) & ((far - 1) * (pairs - rank) / (rank - 1) >= WEAK_F)
     return with_status(
         numbers,
+        {"lambda0_p": p},
         pairs=pairs,
         enough=(pairs >= fewest_pairs(steps)) & np.isfinite(numbers["lambda1"]),
         has_gaps=pairs < steps - 1,
