@@ -27,7 +27,7 @@ def section3(s0, s1, weights):
             lambda1 = (s @ s1 @ s) / (s @ s0 @ s)
             v = s @ s1 - lambda1 * s @ s0
             scored.append((v @ v, lambda0, lambda1))
-        found.append((*min(scored)[1:], np.iscomplexobj(roots)))
+        found.append((*min(scored)[1:], roots.imag.any()))
     lambda0, lambda1, is_complex = np.array(found).T
     return lambda0, lambda1, is_complex.astype(bool)
 

@@ -19,7 +19,7 @@ def test_replacing_an_output_on_s3_touches_no_other_object(s3, name):
 
     assert_same(sdpd.open_result(f"{bucket}/run2.zarr", storage_options=options), neighbour)
     assert_same(sdpd.open_result(f"{bucket}/{name}", storage_options=options), new)
-    left = fsspec.filesystem("s3", skip_instance_cache=True, **options).find(bucket)
+    left = fsspec.filesystem("s3", use_listings_cache=False, **options).find(bucket)
     assert not [key for key in left if "/.sdpd/" in key]
 
 

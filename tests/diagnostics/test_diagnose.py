@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from sdpd_dask.kernels.hypotheses import local as testing
 
 import sdpd_dask as sdpd
 from benchmarks import coverage, diagnostics
+from sdpd_dask.diagnostics.kernels import local as testing
 from sdpd_dask.kernels.dynamics import transition as dynamics
 from tests.support import common_shock, dense_weights, field, tiles_of, to_zarr
 

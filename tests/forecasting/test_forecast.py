@@ -73,8 +73,8 @@ def test_masked_constant_and_missing_locations():
     data[:, 0, 0], data[:, 5, 5], data[-1, 2, 2] = np.nan, 3, np.nan
     with pytest.warns(sdpd.SdpdWarning, match="1 location.* no value at the last time"):
         found = sdpd.forecast(sdpd.fit(data, "rook"), data)
-    assert found.to_array().notnull().sum() == 3 * 47
-    assert (found.isel(lat=5, lon=5).to_array() == 3).all()
+    assert found.to_dataarray().notnull().sum() == 3 * 47
+    assert (found.isel(lat=5, lon=5).to_dataarray() == 3).all()
 
 
 def test_data_that_are_not_the_fit_s_are_refused():

@@ -153,7 +153,7 @@ def test_intervals_follow_the_hour():
         500 + 50 * field(8, 8, len(hours), errors="independent").assign_coords(time=hours)
     )
     ahead = sdpd.forecast(sdpd.fit(data, "rook", anomalies="hour"), data, 24)
-    assert abs(ahead.to_array().isel(time=[0, 20])).max() < 2
+    assert abs(ahead.to_dataarray().isel(time=[0, 20])).max() < 2
     assert (ahead.upper - ahead.lower)[12].mean() > 100
     covered = sdpd.backtest(data, "rook", 1, anomalies="hour").coverage_by_hour[0, 6:18]
     np.testing.assert_allclose(covered, 0.9, atol=0.08)

@@ -40,10 +40,10 @@ def test_roots_are_the_left_eigenvectors_of_the_pair_s_yule_walker_matrix(seed):
     s0, s1 = oracle.covariances(pair)
     values, vectors = np.linalg.eig((s1 @ np.linalg.inv(s0)).T)
     roots = section3.roots(SeriesMoments(pair.T[:1].copy(), pair.T[1:].copy(), None).covariances)
-    assert roots.complex[0] == np.iscomplexobj(values)
+    assert roots.complex[0] == values.imag.any()
     np.testing.assert_allclose(np.sort(roots.lambda0[0]), np.sort((-vectors[1] / vectors[0]).real))
     if not roots.complex[0]:
-        np.testing.assert_allclose(np.sort(roots.lambda1[0]), np.sort(values))
+        np.testing.assert_allclose(np.sort(roots.lambda1[0]), np.sort(values.real))
 
 
 def test_a_vanishing_square_term_leaves_the_linear_root():

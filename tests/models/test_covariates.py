@@ -41,7 +41,7 @@ def test_the_generalized_model_equals_fuller_s_estimator_by_least_squares():
         included, both = np.c_[y[:-1, i], u[:-1, i], x[1:, i]], np.c_[y[1:, i], u[1:, i]]
         z = np.c_[included, (u @ weights.T)[:-1, i], y[:-1, weights[i] > 0], (x @ weights.T)[1:, i]]
         a, b = (both.T @ (both - v @ np.linalg.lstsq(v, both, 1e-10)[0]) for v in (included, z))
-        kappa = np.linalg.eigvals(np.linalg.solve(b, a)).min() - 1 / (
+        kappa = np.linalg.eigvals(np.linalg.solve(b, a)).real.min() - 1 / (
             198 - np.linalg.matrix_rank(z, 1e-8)
         )
         lambda0 = (a - kappa * b)[0, 1] / (a - kappa * b)[1, 1]

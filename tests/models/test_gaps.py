@@ -115,7 +115,7 @@ def test_the_generalized_fit_is_fullers_on_those_entries(rough):
         )
         a = now @ joint @ (now.T - included.T @ on_included)
         b = now @ joint @ (now.T - instruments.T @ on_all)
-        kappa = np.linalg.eigvals(np.linalg.solve(b, a)).min()
+        kappa = np.linalg.eigvals(np.linalg.solve(b, a)).real.min()
         c = a - (kappa - 1 / (result.n_obs.values.flat[i] - 6)) * b
         lambda0 = c[0, 1] / c[1, 1]
         found = [result[f"lambda{k}"].values.flat[i] for k in range(3)]

@@ -37,7 +37,7 @@ def test_the_interval_ends_where_the_simulated_likelihood_ratio_test_rejects():
     for i in range(25):
         a, b, k, freedom = products(y, weights, i)
         assert flagged(result, "weak").flat[i] == ((a[1, 1] / b[1, 1] - 1) * freedom / k < 10)
-        low, high = freedom * (np.sort(np.linalg.eigvals(np.linalg.solve(b, a))) - 1)
+        low, high = freedom * (np.sort(np.linalg.eigvals(np.linalg.solve(b, a)).real) - 1)
         assert result.overid_p.values.flat[i] == pytest.approx(stats.chi2.sf(low, k - 1), abs=0.002)
         q, rest = rng.chisquare(1, 100_000), rng.chisquare(k - 1, 100_000)
         for v in ([1, -end] for end in ends[i] if np.isfinite(end)):

@@ -61,9 +61,8 @@ def test_the_world_bank_s_downloads(tmp_path):
     title = '"Data Source","World Development Indicators",\n\n"Last Updated Date","2024-06-28",\n\n'
     with zipfile.ZipFile(path := tmp_path / "API.zip", "w") as archive:
         archive.writestr("Metadata_Country.csv", "a,b\n1,2\n")
-        archive.writestr(
-            "API.csv", title + table.to_csv(index=False, quoting=1, lineterminator=",\n")
-        )
+        rows = table.to_csv(index=False, quoting=1, lineterminator="\n")
+        archive.writestr("API.csv", title + rows.replace("\n", ",\n"))
     assert assert_reads(path, VALUES, YEARS, location_dim="Country Code").space.ids()[2] == "CZ"
     bank = table.rename(columns={year: f"{year} [YR{year}]" for year in YEARS}).to_csv(index=False)
     notes = (

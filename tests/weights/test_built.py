@@ -28,6 +28,7 @@ def test_grids(kind):
     assert (dense_weights(sdpd.fit(field(), kind, normalize="none")) == expected).all()
 
 
+@pytest.mark.filterwarnings("ignore:The KDTree class is deprecated:FutureWarning")
 def test_nearest_on_the_plane_and_on_the_sphere():
     assert (built(PLANE, "knn:5", "xy") == libpysal.weights.KNN(PLANE, 5, **QUIET).full()[0]).all()
     tree = KDTree(GLOBE, distance_metric="Arc", radius=EARTH_RADIUS_KM)
@@ -50,6 +51,7 @@ def test_a_band_of_great_circles():
     np.testing.assert_allclose(built(GLOBE, "distance:3000km:inverse"), expected, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Setting the shape on a NumPy:DeprecationWarning:libpysal")
 @pytest.mark.parametrize("kernel", ["triangular", "quadratic", "quartic", "gaussian"])
 def test_kernels(kernel):
     for ours, theirs in ("distance:20", {"bandwidth": 20}), ("knn:4", {"k": 4, "fixed": False}):

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+_DAY = np.timedelta64(1, "D")
+
 
 @dataclass(frozen=True)
 class Restarting:
@@ -48,17 +50,18 @@ class Restarting:
 
     def after(self, last: pd.Timestamp, count: int) -> pd.DatetimeIndex:
         date = _dates(pd.DatetimeIndex([last]))
-        steps = self._steps(np.r_[date, date + 31 * count])
+        steps = self._steps(np.r_[date, date + 31 * count * _DAY])
         return last + pd.TimedeltaIndex(steps[steps > date][:count] - date)
 
     def _steps(self, dates: np.ndarray) -> np.ndarray:
         """All steps of the years or months that some dates span."""
         unit = f"M8[{self.period}]"
-        periods = np.arange(dates.min().astype(unit), dates.max().astype(unit) + 2).astype("M8[D]")
+        numbers = dates.astype(unit).astype(np.int64)
+        periods = np.arange(numbers.min(), numbers.max() + 2).astype(unit).astype("M8[D]")
         starts, ends, days = periods[:-1, None], periods[1:, None], np.array(self.days)
-        steps = np.where(days < 0, ends, starts) + days
+        steps = np.where(days < 0, ends, starts) + days * _DAY
         if self.skips_leap_day:
-            steps += ((ends - starts).astype(int) == 366) & (days >= 59)
+            steps += ((ends - starts == 366 * _DAY) & (days >= 59)) * _DAY
         return np.sort(steps[steps < ends])
 
 

@@ -230,7 +230,7 @@ def _steadied(index: pd.Index) -> pd.Index:
     if step > 25 * DAY and isinstance(index, pd.DatetimeIndex):
         early, days = index.days_in_month - index.day < 5, index.day
         if early.any() and not early.all() and (early | (days <= 5)).all() and np.ptp(spacing):
-            months = index.tz_localize(None).to_numpy().astype("M8[M]") + early.astype(int)
+            months = index.tz_localize(None).to_numpy().astype("M8[M]") + early.astype("m8[M]")
             return pd.DatetimeIndex(months.astype("M8[s]"))
     return index
 

@@ -110,5 +110,5 @@ def _years_with_parts(values: np.ndarray) -> pd.Index | None:
         else:
             month, day = (part - 1) * 12 // parts, 10 * ((part - 1) % 3) * (parts == 36)
         months = (12 * (years - 1970) + month).astype("M8[M]")
-        return pd.DatetimeIndex((months.astype("M8[D]") + day).astype("M8[s]"))
+        return pd.DatetimeIndex((months.astype("M8[D]") + day.astype("m8[D]")).astype("M8[s]"))
     return None

@@ -153,12 +153,12 @@ def _weeks(matches: list[re.Match[str]], labels: Sequence[str], where: object) -
     years, weeks = (np.array([int(m[k]) for m in matches]) for k in (1, 2))
 
     def first_day(year: np.ndarray, weekday: str) -> np.ndarray:
-        fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3
+        fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + np.timedelta64(3, "D")
         return np.busday_offset(fourth, 0, roll="backward", weekmask=weekday)
 
     readings = []
     for weekday in ("Mon", "Sun"):
-        days = first_day(years, weekday) + 7 * (weeks - 1)
+        days = first_day(years, weekday) + (weeks - 1) * np.timedelta64(7, "D")
         wrong = (weeks < 1) | (days >= first_day(years + 1, weekday))
         if not wrong.any():
             readings.append(days)
