@@ -1,4 +1,4 @@
-"""The real data sets on which forecasts are scored."""
+"""The real data sets on which forecasts are scored, and one simulated field."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -20,6 +20,22 @@ class Case(NamedTuple):
     period: int = 0
     #: Whether the peers may also run on values less only their mean.
     centred: bool = False
+
+
+def ruled_by_patterns(side: int, steps: int, patterns: int, seed: int) -> xr.DataArray:
+    """The smoothest `patterns` standing waves of a square, under white noise of half their size.
+
+    Their amplitudes follow a VAR(1) that mixes them all by a random rotation, and keeps 0.9.
+    """
+    rng, cells = np.random.default_rng(seed), (np.arange(side) + 0.5) * np.pi / side
+    numbers = sorted(np.ndindex(side, side), key=lambda pair: np.hypot(*pair))[1 : patterns + 1]
+    waves = np.array([np.outer(np.cos(j * cells), np.cos(k * cells)) for j, k in numbers])
+    step = 0.9 * np.linalg.qr(rng.standard_normal((patterns, patterns)))[0]
+    amplitudes = rng.standard_normal((50 + steps, patterns))
+    for t in range(1, len(amplitudes)):
+        amplitudes[t] += step @ amplitudes[t - 1]
+    y = np.tensordot(amplitudes[50:], waves, 1)
+    return xr.DataArray(y / y.std() + 0.5 * rng.standard_normal(y.shape), dims=("time", "y", "x"))
 
 
 def cases(bench: Bench) -> Iterator[Case]:

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 import sdpd_dask as sdpd
 from benchmarks.bench import Bench, Row, quietly
 from benchmarks.draws import draw, repeated
-from benchmarks.forecast_cases import Case, cases
+from benchmarks.forecast_cases import Case, cases, ruled_by_patterns
 from benchmarks.forecast_peers import peers_errors
 from sdpd_dask.forecasting.kernels.peers import margins
 
@@ -49,6 +49,7 @@ def real_rows(case: Case) -> Iterator[Row]:
             "over AR(1)": rmse / errors["AR(1)"],
             "best peer": best,
             "over the best": rmse / errors[best],
+            "formula over learnt": found.rmse.sel(forecaster="formula").item() / rmse,
             "covered": found.coverage.item(),
             "least in a season": float(by_season(found).min()),
             "most in a season": float(by_season(found).max()),
@@ -58,10 +59,9 @@ def real_rows(case: Case) -> Iterator[Row]:
 
 def study(model: str, design: str, p: int, steps: int, estimator: Any, seed: int) -> list[float]:
     truth = draw(design, p, steps, seed, model=model)
-    backtest = partial(sdpd.backtest, truth, truth, model=model, estimator=estimator)
-    guarded, plain = backtest(3), backtest(1, guard=False).rmse.sel(forecaster="model").item()
-    rmse = guarded.rmse.sel(horizon=1).to_series()
-    return [rmse["model"] / rmse["ar1"], rmse["model"] / plain, *guarded.coverage.values[[0, 2]]]
+    scores = sdpd.backtest(truth, truth, 3, model=model, estimator=estimator)
+    rmse = scores.rmse.sel(horizon=1).to_series()
+    return [*(rmse["model"] / rmse[["ar1", "formula"]]), *scores.coverage.values[[0, 2]]]
 
 
 def error_bars_cover(origins: int, memory: float, runs: int) -> float:
@@ -79,6 +79,10 @@ def run(bench: Bench) -> Iterator[Row]:
     yield from rows
     ratios = [row["over the best"] for row in rows]
     yield {"geometric mean over the best peer": float(np.exp(np.mean(np.log(ratios))))}
+
+    for patterns in () if bench.tiny else (10, 24, 36):
+        field = ruled_by_patterns(24, 1000, patterns, seed=patterns)
+        yield from real_rows(Case(f"{patterns} simulated patterns", field, "rook", {}))
 
     cells = [
         *(("stationary", design, 100, t, None) for design in ("W2", "rook") for t in (100, 1000)),

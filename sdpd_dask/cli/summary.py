@@ -4,10 +4,10 @@
 and so on. `of_outcome` adds the last line, on where the output went.
 """
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
@@ -17,6 +17,7 @@ from sdpd_dask.base.text import plain_numbers
 from sdpd_dask.panel.time.labels import label_text
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.verbs.skeleton import Outcome
+from sdpd_dask.views.backtests import comparisons, is_learnt, names_of
 from sdpd_dask.views.summary import as_text, facts_of_any, guard_in_words
 
 
@@ -111,10 +112,11 @@ def of_backtest(backtest: xr.Dataset) -> Printout:
     rmse, guard = backtest["rmse"].to_pandas(), read_provenance(backtest)["guard"]
 
     def line(title: object, values: Iterable[object], form: str) -> str:
-        return f"{title:<16}" + "".join(f"{value:>11{form}}" for value in values)
+        return f"{title:<21}" + "".join(f"{value:>11{form}}" for value in values)
 
     lines = [line("RMSE at step", rmse.columns, "")]
-    lines += [line(name, row, ".4g") for name, row in rmse.iterrows()]
+    names = names_of(backtest, learnt := is_learnt(backtest))
+    lines += [line(name, rmse.loc[label], ".4g") for label, name in names.items()]
     lines += [line("in interval", backtest["coverage"].values, ".1%")]
     facts: dict[str, Any] = {"guard": guard, "coverage": plain_numbers(backtest["coverage"])}
     for name in ("rmse", "difference_lower", "difference_upper"):
@@ -124,15 +126,8 @@ def of_backtest(backtest: xr.Dataset) -> Printout:
             }
     if "interval_score" in backtest:
         facts["interval_score"] = plain_numbers(backtest["interval_score"])
-        lines += [line("interval score", backtest["interval_score"].values, ".4g"), ""]
-        best = backtest.sel(horizon=1, forecaster=rmse[1][1:].fillna(np.inf).idxmin())
-        low, high = best["difference_lower"].item(), best["difference_upper"].item()
-        lines += [
-            f"One step ahead, the best rival ({best['forecaster'].item()}) has the model's RMSE "
-            f"{best['difference'].item():+.3g}"
-            + f" (95%: {low:+.3g} to {high:+.3g})"
-            * (low <= high)
-        ]
+        lines += [line("interval score", backtest["interval_score"].values, ".4g")]
+    lines += ["", *textwrap.wrap(" ".join(comparisons(backtest, learnt, "step")), 88)]
     return Printout(facts, "\n".join([*lines, f"Guard: {guard_in_words(guard)}"]))
 
 

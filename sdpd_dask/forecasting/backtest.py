@@ -1,8 +1,8 @@
-"""The backtest: how well the model forecasts times that it was not fitted to.
+"""The backtest: how good forecasts are at times that nothing was fitted to.
 
-The model is fitted, and the forecaster learnt, on the early part of the record. Forecasts from the
-later times are then scored beside five simple benchmarks. `sdpd.backtest` uses `Backtest`, and the
-report uses `backtest_on_patch`.
+The model is fitted, and the forecaster learnt, on the early part of the record. From the later
+times, the learnt forecast and the model's own formula are then scored beside five simple
+benchmarks. `sdpd.backtest` uses `Backtest`, and the report uses `backtest_on_patch`.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.base.errors import InputError
+from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine
@@ -65,7 +65,10 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
     names = ("lon", "lat") if frame.spherical else ("x", "y") * frame.planar
     for name, position in zip(names, positions[patch, -2:].T, strict=True):
         data.coords[name] = "location", position
-    settings["transform"] = None  # The series have been through it.
+    if settings["transform"] == "log1p":  # The backtest must know of it, to keep to zero or more.
+        data = data.copy(data=np.expm1(values, dtype=float))
+    else:
+        settings["transform"] = None  # The series have been through it.
     product = Backtest(data, weights, options.replace(**settings)).scores(engine)
     return product._replace(dataset=product.dataset.load(scheduler="threads"))
 
@@ -119,10 +122,15 @@ class Backtest:
         purpose = Purpose(options.guard, options.level, future_known=False, summed=False)
         forecaster, sample = training.learn(purpose, steps, engine)
         formula = Formula(fit, labels, 1 - calendar.steps)
-        used = head.covariates and len(forecaster.formula_weights(steps))
-        panel = self.panel if used else self.panel.alone()
+        panel = self.panel if head.covariates else self.panel.alone()
         effects = known_effects(fit, panel, origins, formula.removed, None, engine)
-        ahead = Recent(run, forecaster, clock, origins, steps).with_formula(formula, effects)
+        recent = Recent(run, forecaster, clock, origins, steps, whole_formula=True)
+        ahead = recent.with_formula(formula, effects)
+        if len(ahead.formula) < steps:
+            warn(
+                f"the model's own formula has no scores from step {len(ahead.formula) + 1} on, "
+                "since the fit is singular or unstable: see diagnose"
+            )
         removal = Removal.plain(len(calendar.seasons), options.detrend)
         peers = Peers.of(sample, calendar.steps, clock, removal)
         wanted = run.keep("wanted", varying(fit))

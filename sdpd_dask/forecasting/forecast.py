@@ -15,9 +15,9 @@ from sdpd_dask.base.errors import InputError, warn
 from sdpd_dask.base.identity import Identity
 from sdpd_dask.base.machine import require_memory
 from sdpd_dask.base.options import Options
-from sdpd_dask.engine import Engine, Kept, KeptMaps, Tile
+from sdpd_dask.engine import Engine, Kept, KeptMaps, Needs, Summed, Tile
 from sdpd_dask.engine.passes.picking import read_maps
-from sdpd_dask.forecasting.ahead import Ahead, Recent
+from sdpd_dask.forecasting.ahead import Ahead, Recent, count_negatives
 from sdpd_dask.forecasting.calendar import Calendar, step_labels
 from sdpd_dask.forecasting.covariates import (
     Effects,
@@ -63,8 +63,13 @@ def _forecast(
     for rows, by_horizon in ahead.in_tile(tile):
         centre, half = np.array([*by_horizon])[..., 0].transpose(1, 0, 2)
         centre = centre if last is None else last[rows] + centre.cumsum(axis=0)
-        values[..., rows] = from_levels(np.array([centre, centre - half, centre + half]), transform)
+        levels = np.maximum([centre, centre - half, centre + half], ahead.floor)
+        values[..., rows] = from_levels(levels, transform)
     return KeptMaps(values[0].T), KeptMaps(values[1].T), KeptMaps(values[2].T)
+
+
+def _negatives(tile: Tile) -> Summed[np.ndarray]:
+    return count_negatives(tile.read())
 
 
 class Forecast:
@@ -192,7 +197,7 @@ class Forecast:
         start = run.keep("start", self._last_level(engine)) if self.purpose.summed else None
         maps = run.map("ahead", _forecast, ahead, panel.transform, start, reads=False)
         if self.store and not stored:
-            self.store.write(forecaster, run)
+            self.store.write(forecaster._replace(went_negative=recent.went_negative), run)
         return [run.maps_on_grid(one, steps) for one in maps], forecaster.describe(steps)
 
     def _formula_alone(self, engine: Engine) -> Any:
@@ -205,6 +210,10 @@ class Forecast:
         centre = np.array([*itertools.islice(path, self.options.steps)])[..., 0]
         if self.purpose.summed:
             centre = self._last_level(engine) + centre.cumsum(axis=0)
+        if self.panel.transform == "log1p":
+            run = engine.within("signs").run_over(self.panel.alone(), Needs(("signs",), 1 << 27))
+            if not run.map("signs", _negatives).value.any():
+                centre = np.maximum(centre, 0)
         return from_levels(centre, self.panel.transform), centre * np.nan, centre * np.nan
 
     def _effects(self, engine: Engine) -> Effects:

@@ -56,6 +56,9 @@ class Forecaster(NamedTuple):
     projection: np.ndarray  #: From their anomalies to the components: `Modes.projection`.
     verdict: Verdict
     tables: Tables
+    #: Under log1p, whether a value that was learnt from is negative. Only a stored forecaster
+    #: needs to remember this, because the early times are then no longer read.
+    went_negative: bool = False
 
     def formula_weights(self, steps: int) -> np.ndarray:
         """The weight of the model's formula at each horizon, up to the last where it has any."""
@@ -71,7 +74,8 @@ class Forecaster(NamedTuple):
             return None
         formula, mix = self.formula_weights(steps), self.verdict.mix[:steps]
         shares = np.pad(formula, (0, steps))[: len(mix)]
-        weights = dict(zip(MEMBERS, mix.T * (1 - shares), strict=True)) | {"formula": shares}
+        # A stored forecaster of version 1 lacks the last member.
+        weights = dict(zip(MEMBERS, mix.T * (1 - shares), strict=False)) | {"formula": shares}
         heaviest = sorted(weights, key=lambda name: -weights[name][0])
         words = {"formula": "the model's own formula"}
         parts = (f"{weights[n][0]:.0%} {words.get(n, n)}" for n in heaviest if weights[n][0] > 0.01)

@@ -3,7 +3,7 @@
 For an SDPD model that is y[t + 1] = (I − D(λ0) W)⁻¹ (D(λ1) + D(λ2) W) y[t]. The inverse can magnify
 errors in the estimates, so the formula has to earn its weight. `FormulaOnPatch` gives the forward
 trials its out-of-sample forecasts on a patch of locations. If it does well there, or the guard is
-off, `Formula` computes it at all locations.
+off, `Formula` computes it at all locations. A backtest always does, in order to score it.
 """
 
 import contextlib
@@ -30,6 +30,9 @@ from sdpd_dask.models.protocol.patches import patch_of, patch_weights, refit
 from sdpd_dask.weights.carried import as_sparse
 
 log = logging.getLogger(__name__)
+
+#: An anomaly beyond this counts as an overflow, since sums of its squares soon would be one.
+_LARGEST = 1e100
 
 
 def varying(fit: Model) -> np.ndarray:
@@ -130,6 +133,6 @@ class Formula:
         previous = state if dynamics.error_memory is None else anomalies(origins - 1)
         pushes = dynamics.pushes(state, previous, functools.partial(effects, origins))
         for h, ahead in enumerate(dynamics.path(state, pushes)):
-            if not np.isfinite(ahead).all():
+            if not (np.abs(ahead) < _LARGEST).all():
                 raise SolveError("the forecast overflows, since the fit is unstable: use the guard")
             yield ahead + np.column_stack([*map(self.baseline, (origins + h + 1).tolist())])

@@ -1,7 +1,7 @@
 """Scoring a backtest's forecasts against what happened.
 
-In the pass `score`, each tile forecasts from every origin with the model and the benchmarks, and
-sums the errors. `score_variables` turns the sums into the backtest's RMSE, skill and coverage.
+In the pass `score`, each tile forecasts from every origin with each of the `METHODS`, and sums the
+errors. `score_variables` turns the sums into the backtest's RMSE, skill and coverage.
 """
 
 from typing import Any, NamedTuple
@@ -15,13 +15,15 @@ from sdpd_dask.forecasting.kernels.anomalies import Clock
 from sdpd_dask.forecasting.kernels.peers import PEERS, Peers, margins
 from sdpd_dask.results.variables import DERIVED, Variable, attributes, labels
 
-METHODS = ("model", *PEERS)
+#: "model" is what `sdpd.forecast` would give: the learnt forecast, unless the guard is off.
+#: "formula" is the fitted model's own. It comes last, since programs may index the others.
+METHODS = ("model", *PEERS, "formula")
 
 _VARIABLES = DERIVED | {
-    "difference": Variable("RMSE less the model's", "{}"),
+    "difference": Variable("RMSE less that of the forecast (forecaster 'model')", "{}"),
     "difference_lower": Variable("lower end of the 95% interval of difference", "{}"),
     "difference_upper": Variable("upper end of the 95% interval of difference", "{}"),
-    "interval_width": Variable("mean width of the model's intervals", "{}"),
+    "interval_width": Variable("mean width of the forecast's intervals", "{}"),
     "interval_score": Variable("mean width, plus 2 / (1 - level) times the mean miss", "{}"),
 }
 
@@ -31,7 +33,7 @@ class Totals(NamedTuple):
 
     squares: np.ndarray  #: (forecasters, horizons, origins): squared errors.
     scored: np.ndarray  #: The number of forecasts.
-    #: The number of the model's forecasts that have an interval, and of outcomes inside it.
+    #: The number of forecasts that have an interval, and of outcomes inside it.
     bounded: np.ndarray
     inside: np.ndarray
     width: np.ndarray
@@ -52,11 +54,16 @@ def score(
     origins: np.ndarray,
     wanted: Kept[np.ndarray],
 ) -> Scored:
-    """A tile's sums of errors. A forecast counts if its origin and outcome were both observed."""
+    """A tile's sums of errors. A forecast counts if its origin and outcome were both observed.
+
+    All methods are scored on the same outcomes, and none forecasts less than `Ahead.floor`. At a
+    horizon where the formula could not be solved, its errors are NaN.
+    """
     values, counted, shape = tile.read(), tile.own(wanted), (ahead.steps, len(origins))
     values[np.isinf(values)] = np.nan
     totals = Totals(np.zeros((len(METHODS), *shape)), *np.zeros((5, *shape)))
     local, counts = np.zeros((tile.size, len(METHODS), shape[0])), np.zeros((tile.size, shape[0]))
+    formula = ahead.formula_in_tile(tile, ahead.steps)
     for rows, by_horizon in ahead.in_tile(tile, 16 * tile.steps):
         baseline = peers.removal.baseline(values[rows, : peers.known], clock)[0]
         level = baseline.at(clock, slice(None))
@@ -64,18 +71,23 @@ def score(
         both = zip(by_horizon, peers.forecasts(y, origins), strict=False)
         for h, ((centre, half), others) in enumerate(both):
             targets = origins + h + 1
-            outcome = y[:, np.minimum(targets, tile.steps - 1)]
+            outcome, usual = values[rows, np.minimum(targets, tile.steps - 1)], level[:, targets]
             outcome[:, targets >= tile.steps] = np.nan
-            errors = np.array([centre - level[:, targets], *others]) - outcome
-            scored = ~np.isnan(errors).any(axis=0) & counted[rows, None]
+            own = np.full_like(centre, np.nan)
+            if h < len(formula):  # Where the fit has not even a mean, climatology stands in.
+                own = np.where(np.isnan(formula[h][rows]), usual, formula[h][rows])
+            forecasts = np.array([centre, *(usual + anomaly for anomaly in others), own])
+            errors = np.maximum(forecasts, ahead.floor) - outcome
+            scored = ~np.isnan(errors[:-1]).any(axis=0) & counted[rows, None]
             squares, bounded = np.where(scored, errors, 0) ** 2, scored & ~np.isnan(half)
             local[rows, :, h], counts[rows, h] = squares.sum(axis=2).T, scored.sum(axis=1)
             totals.squares[:, h] += squares.sum(axis=1)
             totals.scored[h] += scored.sum(axis=0)
-            beyond = np.abs(errors[0]) - half
+            lower, upper = np.maximum([centre - half, centre + half], ahead.floor)
+            beyond = np.maximum(lower - outcome, outcome - upper)
             totals.bounded[h] += bounded.sum(axis=0)
             totals.inside[h] += np.sum(bounded & (beyond <= 0), axis=0)
-            totals.width[h] += np.sum(2 * half, axis=0, where=bounded)
+            totals.width[h] += np.sum(upper - lower, axis=0, where=bounded)
             totals.miss[h] += np.sum(beyond.clip(0), axis=0, where=bounded)
     with np.errstate(invalid="ignore", divide="ignore"):
         rmse, skill = np.sqrt(local / counts[:, None]), 1 - local / local[:, 1:2]

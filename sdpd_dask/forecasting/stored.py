@@ -33,7 +33,9 @@ from sdpd_dask.results.publish import Output
 from sdpd_dask.results.store import Stored, seal, write_arrays
 
 #: Increase this whenever the predictors or the tables change, so that no filter is misread.
-FORECASTER_VERSION = 1
+FORECASTER_VERSION = 2
+#: Version 1 had the same predictors and tables, with at most 15 principal components.
+_OLDEST_VERSION = 1
 _DAMAGED = "it is damaged; delete it, and the next forecast learns it again"
 _CHUNK_VALUES, _CHUNK_COLUMNS = 1 << 20, 40
 
@@ -105,7 +107,7 @@ class ForecasterStore:
         """Whether a store suits this forecast. An unsuitable forecaster needs `overwrite`."""
         if (about := found.provenance)["kind"] != "forecaster":
             return False
-        if about["forecaster_version"] != FORECASTER_VERSION:
+        if not _OLDEST_VERSION <= about["forecaster_version"] <= FORECASTER_VERSION:
             fault = "was made by another release"
         elif about["fit"] != self._fit.digest:
             fault = "belongs to another fit"
@@ -153,6 +155,7 @@ class ForecasterStore:
             projection,
             Verdict(*(np.array(shared["verdict"][name], float) for name in Verdict._fields)),
             StoredTables(place),
+            about.get("went_negative", False),
         )
 
     def within_reach(self, engine: Engine) -> StoredTables:
@@ -188,6 +191,7 @@ class ForecasterStore:
             "horizons": len(forecaster.verdict.mix),
             "links": forecaster.links,
             "spread": forecaster.spread,
+            "went_negative": forecaster.went_negative,
         }
         action = f"learn a forecaster for {self._fit.name}"
         dataset = Product(xr.Dataset(tables | small), action, facts).finished("forecaster")

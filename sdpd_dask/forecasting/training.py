@@ -25,6 +25,7 @@ from sdpd_dask.forecasting.kernels.predictors import (
     MOST_LINKS,
     REACH,
     Field,
+    count_modes,
     count_predictors,
 )
 from sdpd_dask.forecasting.kernels.trials import Trials, most_horizons
@@ -71,7 +72,8 @@ def start_run(
     """Plan and start the passes for `ahead` horizons, keeping `kept` numbers a location."""
     steps, width = panel.time.steps, count_predictors(links) + MODES
     learnt = 8 * (len(calendar.seasons) + calendar.class_count + 4)
-    learnt += 4 * (width + 1) * min(ahead, most_horizons(calendar.steps))
+    longest = count_predictors(links) + count_modes(calendar.steps)
+    learnt += 4 * (longest + 1) * min(ahead, most_horizons(calendar.steps))
     series = steps * (panel.source.dtype.itemsize + (28 if links else 8))
     needs = Needs(
         ("gather", "learn", "recent", "ahead"),
@@ -171,6 +173,7 @@ class Training:
         if np.isnan(verdict.widths).any():
             warn("forecasts could not be tried on the last times of the data: intervals are NaN")
 
+        shared = shared.for_mix(verdict.mix)
         inputs = (sent, self.links, clock, removal, shared, verdict.mix, purpose.summed)
         forecaster = Forecaster(
             purpose,
@@ -179,7 +182,7 @@ class Training:
             self.links,
             float(np.sqrt(np.mean(np.nan_to_num(rows.scale) ** 2))),
             sample,
-            modes.projection,
+            modes.projection[: len(shared.components)],
             verdict,
             self.run.map("learn", _learn, *inputs),
         )

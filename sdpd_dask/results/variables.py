@@ -74,7 +74,7 @@ DERIVED = {
     "upper": Variable("upper end of the prediction interval", "{}"),
     "rmse": Variable("root mean squared error of the forecasts", "{}"),
     "skill": Variable("one less the squared error over that of climatology"),
-    "coverage": Variable("share of the outcomes inside the model's intervals"),
+    "coverage": Variable("share of the outcomes inside the forecast's intervals"),
     "response": Variable("response to a shock of one unit"),
     "trusted": Variable("whether the estimate has no flag that impairs it", None),
     "residuals": Variable("what the fit leaves unexplained", "{}"),

@@ -40,9 +40,11 @@ def backtest(
     -------
     xarray.Dataset
         ``rmse`` and ``skill`` by ``forecaster`` and ``horizon``; ``local_rmse`` and ``local_skill``
-        also by location; each RMSE's ``difference`` from the model's, with a 95% interval; and the
-        ``coverage``, ``interval_width`` and ``interval_score`` of the model's intervals. The
-        forecasters are ``model``, ``climatology``, ``persistence``, ``ar1``, ``lim`` and ``arp``.
+        also by location; each RMSE's ``difference`` from that of ``model``, with a 95% interval;
+        and the ``coverage``, ``interval_width`` and ``interval_score`` of its intervals.
+        ``model`` is what `forecast` gives, which is a learnt blend unless ``guard=False``.
+        ``formula`` is the fitted model's own forecast. The rivals are ``climatology``,
+        ``persistence``, ``ar1``, ``lim`` and ``arp``.
 
     Examples
     --------

@@ -10,10 +10,11 @@ import xarray as xr
 
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.kernels.status import Status, is_trusted
+from sdpd_dask.views.backtests import comparisons
 from sdpd_dask.views.census import Census
 from sdpd_dask.views.plots.fits import STATUS, drift_of
 from sdpd_dask.views.shown import Shown
-from sdpd_dask.views.words import FORECASTERS, number, share, span_name, step_name
+from sdpd_dask.views.words import number, share, span_name, step_name
 
 #: For each coefficient: what it is, and how to read its size.
 _MEANINGS = {
@@ -152,16 +153,5 @@ def verdict(shown: Shown, diagnosis: Diagnosis, backtest: xr.Dataset | None) -> 
         end = "which is the one fitted" if diagnosis.model == fitted else f"not the {fitted} one"
         found.append(f"The tests point to the {diagnosis.model} model, {end}.")
     if backtest is not None:
-        rmse = backtest["rmse"].isel(horizon=0).to_series()
-        rival = str(rmse.drop("model").fillna(np.inf).idxmin())
-        change = rmse["model"] / rmse[rival] - 1
-        size = f"{abs(change):.0%} {'better' if change < 0 else 'worse'} than"
-        ends = backtest[["difference_lower", "difference_upper"]].sel(forecaster=rival, horizon=1)
-        is_clear = (ends["difference_lower"] > 0) | (ends["difference_upper"] < 0)
-        chance = " That difference may be chance." * bool(abs(change) >= 0.005 and not is_clear)
-        found.append(
-            f"One {step_name(shown.about.get('time'))} ahead, forecasts made with it are "
-            f"{size if abs(change) >= 0.005 else 'as good as'} those of the best simple rival, "
-            f"{FORECASTERS.get(rival, rival)}.{chance}"
-        )
+        found += comparisons(backtest, learnt=True, step=step_name(shown.about.get("time")))
     return found

@@ -18,13 +18,14 @@ from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.results.provenance import Product
 from sdpd_dask.views import findings
+from sdpd_dask.views.backtests import names_of
 from sdpd_dask.views.plots import fits
 from sdpd_dask.views.plots.figure import Picture
 from sdpd_dask.views.plots.layers import Atlas
 from sdpd_dask.views.plots.scores import draw_skill
 from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.summary import as_text, facts_of, guard_in_words, warnings_among
-from sdpd_dask.views.words import FORECASTERS, number, step_name
+from sdpd_dask.views.words import number, step_name
 
 #: In inches: narrow enough that a phone can still read a picture's text.
 _WIDTH = 5.6
@@ -97,10 +98,11 @@ def _maps(atlas: Atlas, shown: Shown, names: list[str]) -> list[tuple[str, str, 
 def _backtest(shown: Shown, backtest: Product) -> dict[str, Any]:
     scores: xr.Dataset = backtest.dataset
     figure, size = Picture.sized(_WIDTH, 3.4), scores.sizes["location"]
-    draw_skill(figure, figure.add_gridspec()[0], replace(shown, dataset=scores, kind="backtest"))
+    names, scored = names_of(scores, learnt=True), replace(shown, dataset=scores, kind="backtest")
+    draw_skill(figure, figure.add_gridspec()[0], scored, names)
     rows = {
-        FORECASTERS.get(name, name): [number(x) for x in scores["rmse"].sel(forecaster=name).values]
-        for name in scores["forecaster"].to_numpy()
+        name: [number(x) for x in scores["rmse"].sel(forecaster=label).values]
+        for label, name in names.items()
     }
     return {
         "patch": size if size < shown.fit.estimated.sum() else None,

@@ -19,6 +19,7 @@ from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.diagnostics.kernels.local import adjusted
 from sdpd_dask.kernels.status import Status, is_trusted
 from sdpd_dask.results.variables import location_status
+from sdpd_dask.views.backtests import descriptions
 from sdpd_dask.views.shown import Shown
 
 #: The most rows in one piece.
@@ -113,6 +114,8 @@ def _laid_out(shown: Shown, part: str) -> tuple[xr.Dataset, list[str]]:
         }
         widest = max(arrays.values(), key=lambda array: array.ndim, default=None)
         dims = [str(dim) for dim in (shown.space.dims if widest is None else widest.dims)]
+    if part == "scores":
+        arrays["description"] = descriptions(dataset)
     arrays = {name: array for name, array in arrays.items() if set(array.dims) <= set(dims)}
     coords = {
         n: v.variable for n, v in dataset.coords.items() if v.ndim and set(v.dims) <= set(dims)

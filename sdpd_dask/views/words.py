@@ -15,15 +15,6 @@ from sdpd_dask.panel.space.locations import Space
 _SECONDS = {"year": 365.25 * 86400, "quarter": 91.31 * 86400, "month": 30.44 * 86400}
 _SECONDS |= {"week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
-FORECASTERS = {
-    "model": "this model",
-    "ar1": "AR(1)",
-    "arp": "AR(p)",
-    "lim": "linear inverse model",
-    "persistence": "persistence",
-    "climatology": "climatology",
-}
-
 FLAGS = {
     Status.ESTIMATED: "has an estimate",
     Status.MASKED: "no data",

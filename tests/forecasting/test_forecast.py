@@ -184,7 +184,7 @@ def test_the_commands(tmp_path, sdpd_command, on_cluster):
     xr.testing.assert_allclose(xr.open_zarr(tmp_path / "ahead"), wanted, atol=1e-5)
     assert provenance(wanted)["fit"]["kind"] == "fit"
     assert "persistence" in sdpd_command("backtest", source, "-w", "rook", "-o", tmp_path / "b").out
-    assert xr.open_zarr(tmp_path / "b").local_skill.shape == (6, 3, 6, 8)
+    assert xr.open_zarr(tmp_path / "b").local_skill.shape == (7, 3, 6, 8)
 
 
 def test_gaps_at_the_origin_cost_little():

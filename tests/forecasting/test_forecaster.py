@@ -116,7 +116,7 @@ def test_a_forecaster_that_does_not_match_is_refused_or_learnt_again(tmp_path, m
     shutil.rmtree(learnt / "filters/c")
     with pytest.raises(sdpd.SdpdError, match="is damaged: allow overwrite"):
         sdpd.forecast(other, data, forecaster=learnt)
-    monkeypatch.setattr(stored, "FORECASTER_VERSION", 2)
+    monkeypatch.setattr(stored, "_OLDEST_VERSION", stored.FORECASTER_VERSION + 1)
     with pytest.raises(sdpd.SdpdError, match="another release"):
         sdpd.forecast(other, data, forecaster=learnt)
 

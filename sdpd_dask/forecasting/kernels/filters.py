@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sdpd_dask.forecasting.kernels.anomalies import Baseline, Clock, ScaledAnomalies, mean_square
-from sdpd_dask.forecasting.kernels.predictors import LAGS, LAST, RECENT, Field, Modes
+from sdpd_dask.forecasting.kernels.predictors import LAGS, LAST, MODES, RECENT, Field, Modes
 from sdpd_dask.forecasting.kernels.spreads import (
     error_growth,
     lag_one,
@@ -36,6 +36,7 @@ MEMBERS = (
     "own lags",
     "few modes",
     "many modes",
+    "dozens of modes",
 )
 #: The penalties of the two regressions, as shares of each predictor's sum of squares.
 _POOLED_RIDGE, _LOCAL_RIDGE = 1e-3, 0.1
@@ -84,8 +85,8 @@ class PooledFit(NamedTuple):
     pooled: np.ndarray  #: (horizons, predictors): the pooled regression's coefficients.
     typical: np.ndarray  #: Each predictor's mean square.
     components: np.ndarray  #: (k, T): the principal components, `Modes.series`.
-    #: (2, horizons, k, k): the matrices that step the principal components h steps ahead, for a
-    #: VAR(1) of the leading third of them and for one of all.
+    #: (3, horizons, k, k): the matrices that step the principal components h steps ahead, for a
+    #: VAR(1) of the leading 5, 15 and 40 of them, or of fewer if the record is short.
     propagators: np.ndarray
     seasonal: np.ndarray  #: (2, classes): relative variance by month or hour, from `usual_squares`.
 
@@ -103,7 +104,7 @@ class PooledFit(NamedTuple):
             cross = (weighted @ target[..., None]).sum(axis=0, dtype=float)[:, 0]
             pooled[h] = np.linalg.solve(gram + ridge, cross)
         count = len(modes.series)
-        propagators = np.zeros((2, horizons, count, count), np.float32)
+        propagators = np.zeros((3, horizons, count, count), np.float32)
         for powers, rank in zip(propagators, _ranks(count), strict=True):
             step = modes.propagator(rank)
             for h in range(horizons):
@@ -112,9 +113,17 @@ class PooledFit(NamedTuple):
         typical = np.mean(x**2, axis=(0, 2))
         return cls(pooled, typical, modes.series.astype(np.float32), propagators, seasonal)
 
+    def for_mix(self, mix: np.ndarray) -> Self:
+        """Without the components that only a member of no weight uses, to keep filters short."""
+        count = len(self.components) if mix[:, -1].any() else MODES
+        propagators = self.propagators[..., :count, :count]
+        return self._replace(components=self.components[:count], propagators=propagators)
 
-def _ranks(count: int) -> tuple[int, int]:
-    return -(-count // 3), count
+
+def _ranks(count: int) -> tuple[int, int, int]:
+    """How many of `count` principal components each of the last three `MEMBERS` uses."""
+    many = min(count, MODES)
+    return -(-many // 3), many, count
 
 
 class Learnt(NamedTuple):

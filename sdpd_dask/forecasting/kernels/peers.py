@@ -14,7 +14,7 @@ from scipy.fft import dct
 from scipy.special import stdtrit
 
 from sdpd_dask.forecasting.kernels.anomalies import Clock, Removal, ScaledAnomalies
-from sdpd_dask.forecasting.kernels.predictors import Modes
+from sdpd_dask.forecasting.kernels.predictors import MODES, Modes
 from sdpd_dask.forecasting.kernels.spreads import lag_one
 
 PEERS = ("climatology", "persistence", "ar1", "lim", "arp")
@@ -34,7 +34,7 @@ class Peers(NamedTuple):
     def of(cls, sample: np.ndarray, known: int, clock: Clock, removal: Removal) -> "Peers":
         """The order of AR(p) is that which does best on the last quarter of the known times."""
         _, _, scale, z = ScaledAnomalies.of(sample, known, clock, removal)
-        modes, early = Modes.of(np.nan_to_num(z[:, :known]), scale), 3 * known // 4
+        modes, early = Modes.of(np.nan_to_num(z[:, :known]), scale, MODES), 3 * known // 4
         y = (z * scale[:, None])[:: max(1, z.size >> 18), :known]
 
         def error(order: int) -> float:

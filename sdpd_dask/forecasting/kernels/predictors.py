@@ -26,9 +26,10 @@ WINDOW = 24
 _WALK = 4
 #: How many links away a predictor's inputs lie. Filling gaps from neighbours adds one.
 REACH = _WALK + 1
-#: The most single neighbours, and the most principal components, among the predictors.
+#: The most single neighbours among the predictors.
 MOST_LINKS = 8
-MODES = 15
+#: The usual number of principal components, and the most that the trials may choose.
+MODES, MOST_MODES = 15, 40
 #: The indices of two predictors: the anomaly, and its exponentially weighted mean less itself.
 LAST, RECENT = 0, 3
 #: The first `LAGS` predictors are combinations of the last `LAGS` values.
@@ -180,6 +181,11 @@ def _around(
                 x[i, k, t] = z[other, np.uint64(first + t)] - z[row, np.uint64(first + t)]
 
 
+def count_modes(steps: int, most: int = MOST_MODES) -> int:
+    """How many principal components a record of this many times can support."""
+    return min(most, max(1, steps // 8))
+
+
 class Modes(NamedTuple):
     """The leading principal components of a sample of locations, the largest first."""
 
@@ -187,11 +193,11 @@ class Modes(NamedTuple):
     series: np.ndarray  #: (k, T), orthonormal.
 
     @classmethod
-    def of(cls, z: np.ndarray, scale: np.ndarray) -> "Modes":
+    def of(cls, z: np.ndarray, scale: np.ndarray, most: int = MOST_MODES) -> "Modes":
         """From standardised anomalies (n, T) without gaps, each weighted by its `scale`."""
         weight = np.nan_to_num(scale) / (np.nanmax(scale, initial=0) or 1)
         y = z * weight[:, None]
-        count, wide = min(MODES, len(y), max(1, y.shape[1] // 8)), y.shape[1] > len(y)
+        count, wide = min(len(y), count_modes(y.shape[1], most)), y.shape[1] > len(y)
         gram = y @ y.T if wide else y.T @ y
         last = len(gram) - 1
         values, vectors = scipy.linalg.eigh(gram, subset_by_index=(last + 1 - count, last))

@@ -26,7 +26,7 @@ from sdpd_dask.forecasting.kernels.filters import (
     forecasts,
     spreads,
 )
-from sdpd_dask.forecasting.kernels.predictors import LAST, Field, Modes, carry_forward
+from sdpd_dask.forecasting.kernels.predictors import LAST, MODES, Field, Modes, carry_forward
 from sdpd_dask.forecasting.kernels.spreads import calibration, size_at
 from sdpd_dask.kernels.series import sample_of
 
@@ -34,7 +34,8 @@ from sdpd_dask.kernels.series import sample_of
 STARTS = (0.55, 0.7, 0.85)
 #: Draws the members' weights towards each other, as a share of the best one's squared error.
 _RIDGE = 0.02
-#: The formula needs a solve, so it must cut the squared error by this share to be used at all.
+#: The formula needs a solve, and dozens of modes need longer filters. So each must cut the squared
+#: error by this share to be used at all.
 _WORTHWHILE = 0.01
 #: Nor is the formula used if its own squared error is this many times the mixed members'.
 _WORST_RATIO = 1.5
@@ -153,7 +154,8 @@ class Trials:
         alone, rows = np.eye(len(MEMBERS)), final.rows
         weight = (rows.importance / np.where(rows.scale > 0, rows.scale, 1))[:, None]
         products = sum(_products([weight * self._errors(t, one) for one in alone]) for t in trials)
-        mix = np.array([*map(_simplex, np.asarray(products))])
+        has_dozens = len(trials[-1].origins.components) > MODES
+        mix = np.array([_mix(one, has_dozens) for one in np.asarray(products)])
         origins = np.concatenate([trial.origins.steps for trial in trials])
         errors = np.concatenate([self._errors(trial, mix) for trial in trials], axis=2)
         both = zip(*(self._spreads(trial, mix) for trial in trials), strict=True)
@@ -186,8 +188,16 @@ def _products(errors: list[np.ndarray]) -> np.ndarray:
     """(horizons, members, members) of one trial's errors, scaled so that trials count alike."""
     flat = np.nan_to_num(np.stack(errors, axis=1)).reshape(len(errors[0]), len(errors), -1)
     products = flat @ flat.mT
-    sizes = np.median(products.diagonal(axis1=1, axis2=2), axis=1)
+    # The last member may be left out of the mix, so it has no say in the scale.
+    sizes = np.median(products.diagonal(axis1=1, axis2=2)[:, :-1], axis=1)
     return products / np.where(sizes > 0, sizes, 1)[:, None, None]
+
+
+def _mix(products: np.ndarray, has_dozens: bool) -> np.ndarray:
+    """The members' weights at one horizon. The last, dozens of modes, must earn its place."""
+    usual, full = np.append(_simplex(products[:-1, :-1]), 0), _simplex(products)
+    helps = full @ products @ full < (1 - _WORTHWHILE) * (usual @ products @ usual)
+    return full if has_dozens and helps else usual
 
 
 def _simplex(products: np.ndarray) -> np.ndarray:
