@@ -26,6 +26,7 @@ SUITES = (
     "intervals",
     "drift",
     "real_fields",
+    "regions",
     "likelihood",
     "diagnostics",
     "efficient",

@@ -4,7 +4,8 @@
 
 Each page runs in an empty folder. A `text` block that follows a `python` or `sh` block receives
 what that printed. A `toml` block is saved under the name in its first line, and each picture that
-the page shows is taken from the folder.
+the page shows is taken from the folder. A `py` block reads the real data sets, which are not part
+of the project: it runs only if SDPD_TEST_DATA names their folder, and otherwise stays as it is.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ import textwrap
 import warnings
 from pathlib import Path
 
-_BLOCK = re.compile(r"^(```(python|sh|toml)\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.M | re.S)
+_BLOCK = re.compile(r"^(```(python|py|sh|toml)\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.M | re.S)
 
 
 def _printed_by(language: str, code: str, names: dict[str, object]) -> str:
@@ -43,15 +44,22 @@ def _wrapped(printed: str) -> str:
 
 def renew(page: Path) -> None:
     names: dict[str, object] = {}
+    data = os.environ.get("SDPD_TEST_DATA")
+    data_sets = [*Path(data).resolve().glob("*")] if data else []
 
     def with_output(block: re.Match[str]) -> str:
+        if block[2] == "py" and not data_sets:
+            return block[0]
         printed = _printed_by(block[2], block[3], names).replace(f"{Path.cwd()}{os.sep}", "")
         return block[1] + (f"\n```text\n{_wrapped(printed.rstrip())}\n```\n" if block[4] else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for data_set in data_sets:
+            Path(data_set.name).symlink_to(data_set)
         text = _BLOCK.sub(with_output, page.read_text("utf-8"))
         for picture in re.findall(r"!\[[^]]*\]\(([^)]+)\)", text):
-            shutil.copy(Path(picture).name, page.parent / picture)
+            if data_sets or Path(Path(picture).name).exists():
+                shutil.copy(Path(picture).name, page.parent / picture)
     page.write_text(text, "utf-8")
 
 

@@ -14,7 +14,9 @@ __all__ = [
     "SdpdError",
     "SdpdWarning",
     "__version__",
+    "average",
     "backtest",
+    "compare",
     "covariance",
     "diagnose",
     "export",
@@ -37,7 +39,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from sdpd_dask.verbs.average import average
     from sdpd_dask.verbs.backtest import backtest
+    from sdpd_dask.verbs.compare import compare
     from sdpd_dask.verbs.covariance import covariance
     from sdpd_dask.verbs.diagnose import diagnose
     from sdpd_dask.verbs.export import export

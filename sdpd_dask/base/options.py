@@ -170,10 +170,16 @@ class Options:
     chunks: str
     variables: tuple[str, ...]
     part: str | None
+    regions_var: str | None
+    select_first: dict[str, str]
+    select_second: dict[str, str]
     # The command line, where the inputs are options too
     data: Any
     weights: str | None
     result: str
+    first: str
+    second: str
+    regions: Any
     store: str
     workers: int | None
     threads: int | None

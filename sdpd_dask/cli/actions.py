@@ -17,8 +17,10 @@ from sdpd_dask.cli.summary import Printout
 from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.results.files import OutputFile
 from sdpd_dask.results.provenance import read_provenance
-from sdpd_dask.results.store import as_result
+from sdpd_dask.results.store import ESTIMATES, as_result
+from sdpd_dask.verbs.average import AverageJob
 from sdpd_dask.verbs.backtest import BacktestJob
+from sdpd_dask.verbs.compare import CompareJob
 from sdpd_dask.verbs.covariance import CovarianceJob
 from sdpd_dask.verbs.demo import demo as run_demo
 from sdpd_dask.verbs.diagnose import DiagnoseJob
@@ -59,6 +61,17 @@ def diagnose(options: Options) -> Printout:
     found = Diagnosis(outcome.dataset)
     details = Printout(found.to_dict(), str(found))
     return summary.of_outcome(outcome, details, remind=False)
+
+
+def average(options: Options) -> Printout:
+    outcome = _on_cluster(AverageJob(options.result, options.regions, options.data, options))
+    return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
+
+
+def compare(options: Options) -> Printout:
+    job = CompareJob(options.first, options.second, options.regions, options.data, options)
+    outcome = _on_cluster(job)
+    return summary.of_outcome(outcome, summary.of_result(outcome.dataset))
 
 
 def forecast(options: Options) -> Printout:
@@ -152,5 +165,5 @@ def demo(options: Options) -> Printout:
 def info(options: Options) -> Printout:
     dataset = as_result(options.store, options.storage_options, ())[0]
     provenance = read_provenance(dataset)
-    found = (summary.of_result if provenance["kind"] == "fit" else summary.of_sizes)(dataset)
+    found = (summary.of_result if provenance["kind"] in ESTIMATES else summary.of_sizes)(dataset)
     return Printout(found.facts, f"{found.text}\n\n{summary.of_provenance(provenance)}")

@@ -42,6 +42,15 @@ _DATA = {"data": path_option("The input: a path, a quoted glob, or a URL.", REQU
 _ANY_DATA = {"data": replace(_DATA["data"], default=None)}
 _RESULT = {"result": path_option("A fit's Zarr store: a path or URL.", REQUIRED, Text)}
 _STORE = {"result": path_option("The Zarr store of any output: a path or URL.", REQUIRED, Text)}
+_FITS = {
+    name: path_option(f"The {name} fit's Zarr store: a path or URL.", REQUIRED, Text)
+    for name in ("first", "second")
+}
+_REGIONS = {
+    "regions": path_option(
+        "A map of labels in NetCDF or Zarr, polygons, or a table of ids and regions.", None, Any
+    )
+}
 _KINDS = "rook, queen, knn:8, distance:250km, correlation, correlation:20, or a file."
 _WEIGHTS = {"weights": path_option(_KINDS, None, Text, "SPEC")}
 _FILE = declared(OverwriteKeyword, StorageKeywords)
@@ -59,6 +68,20 @@ COMMANDS = {
         "DATA is needed only if the fit's own files have moved. -o keeps the maps of the tests.",
         _RESULT | _ANY_DATA | keywords.DIAGNOSE | _CLUSTER,
         ("result", "data"),
+    ),
+    "average": Command(
+        "Average the maps of the fit in RESULT over regions, with standard errors.\n\n"
+        "DATA is needed only if the fit's own files have moved.",
+        _RESULT | _ANY_DATA | _REGIONS | keywords.AVERAGE | _CLUSTER,
+        ("result", "data"),
+        "fit.zarr --regions basins.nc -o means.zarr",
+    ),
+    "compare": Command(
+        "Test what has changed from the fit in FIRST to that in SECOND, by location or by region."
+        "\n\nDATA is needed only if the fits' own files have moved: one input, or one for each.",
+        _FITS | _ANY_DATA | _REGIONS | keywords.COMPARE | _CLUSTER,
+        ("first", "second", "data"),
+        "early.zarr late.zarr --regions basins.nc -o change.zarr",
     ),
     "forecast": Command(
         "Forecast from the end of DATA with the fit in RESULT.",
@@ -110,7 +133,7 @@ COMMANDS = {
         "--coordinates stations.csv --weights knn:8:gaussian -o w.npz",
     ),
     "plot": Command(
-        "Draw the fit, forecast, backtest, diagnosis or filled panel in RESULT.",
+        "Draw the fit, comparison, forecast or other output in RESULT.",
         (_STORE | keywords.PLOT | _output("A .png, .pdf or .svg file."))
         | {
             "locations": Option(

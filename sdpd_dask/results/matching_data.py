@@ -21,6 +21,7 @@ from sdpd_dask.panel.panel import Panel
 from sdpd_dask.panel.readers.scatter import KeptPart
 from sdpd_dask.panel.sources import ArraySource
 from sdpd_dask.panel.space.locations import Space, same_labels
+from sdpd_dask.panel.time.labels import label_text
 from sdpd_dask.panel.time.zones import in_zone
 from sdpd_dask.results.result import Result
 
@@ -142,3 +143,30 @@ def original_data(fit: Result, options: Options) -> Panel | None:
     except SdpdError:
         return None
     return panel if about["sha256"] and panel.identity.digest == about["sha256"] else None
+
+
+def fitted_data(fit: Result, data: Any, options: Options) -> Panel:
+    """The very panel that was fitted: the fit's own input, or the fit's part of `data`."""
+    if data is None:
+        if (panel := original_data(fit, options)) is None:
+            raise InputError(
+                "the errors need the data of the fit, which were in memory or remote, or have "
+                "moved or changed: give the data too"
+            )
+        return panel
+    if isinstance(data, xr.Dataset | xr.DataArray):  # The member that the user chose by `.sel`.
+        chosen = {dim: v.values for dim, v in fit.dataset.coords.items() if not v.ndim}
+        data = data.sel({k: v for k, v in chosen.items() if v[()] in data.indexes.get(k, ())})
+    panel = open_data(fit, data, options, same_span=True, covariates=True)
+    first, last = (fit.provenance["input"]["time"][end] for end in ("first", "last"))
+    if [first, last] == [*map(label_text, panel.time.ordered[[0, -1]])]:
+        return panel
+    times = [*map(label_text, (panel.stored_time or panel.time).ordered)]
+    dropped = panel.stored_time is not None  # Differences have lost the first time.
+    if first not in times[dropped:] or last not in times:
+        raise InputError(
+            f"the fit is of the times {first} to {last}, and the data have {times[0]} to "
+            f"{times[-1]}: give data that cover the fit"
+        )
+    span = options.replace(start=times[times.index(first) - dropped], end=last)
+    return open_data(fit, data, span, covariates=True)

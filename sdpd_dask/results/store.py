@@ -40,6 +40,9 @@ MANIFEST = "sdpd_manifest"
 #: still known as ours. Beside the root it would make Zarr warn.
 MARK = "sdpd.json"
 
+#: The kinds of output that hold estimates, which `open_result` and `summary` take.
+ESTIMATES = ("fit", "average", "comparison")
+
 _CHUNK_KEY = re.compile(r"c(/\d+)*")
 #: What cannot stand in the name of a folder, and how a store spells it.
 _ESCAPES = {"/": "_slash_", "\\": "_backslash_"}
@@ -291,6 +294,8 @@ def as_result(
     places = () if isinstance(result, xr.Dataset) else (Place.of(result, storage_options),)
     dataset = _open_either(places[0]) if places else result
     if kinds and (kind := read_provenance(dataset)["kind"]) not in kinds:
+        if kind in ESTIMATES:
+            raise InputError(f"this holds the {kind} of a fit: give the fit itself")
         raise OutputError(f"this holds a {kind}, not a fit: open it with xarray.open_zarr")
     if read_provenance(dataset)["kind"] == "fit" and (
         not {"sigma2", "status"} <= set(dataset) or dataset["status"].dtype.kind != "i"

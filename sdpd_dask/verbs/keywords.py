@@ -41,6 +41,25 @@ class DiagnoseKeywords(DataKeywords, total=False):
     ]
 
 
+class AverageKeywords(DataKeywords, total=False):
+    regions_var: Annotated[
+        str | None,
+        Option(None, "The column or variable that names the regions.", "NAME", shared.Text),
+    ]
+
+
+_SELECT = shared.READING["select"]
+
+
+class CompareKeywords(AverageKeywords, total=False):
+    select_first: Annotated[
+        Mapping[str, Any] | None, replace(_SELECT, about="As select, for the first fit alone.")
+    ]
+    select_second: Annotated[
+        Mapping[str, Any] | None, replace(_SELECT, about="As select, for the second fit alone.")
+    ]
+
+
 class ReportKeywords(ReadKeywords, RunKeywords, total=False):
     backtest: Annotated[bool, Option(True, "Include a backtest.")]
 
@@ -81,6 +100,8 @@ DesignName = Literal["W1", "W2", "W3", "rook", "queen"]
 FIT = declared(FitKeywords)
 DATA = declared(DataKeywords)
 DIAGNOSE = declared(DiagnoseKeywords)
+AVERAGE = declared(AverageKeywords)
+COMPARE = declared(CompareKeywords)
 INGEST = declared(IngestKeywords, OutputKeyword)
 REPORT = declared(ReportKeywords, OutputKeyword)
 COVARIANCE = declared(
@@ -181,7 +202,7 @@ class PlotKeywords(shared.OverwriteKeyword, ShowKeywords, total=False):
 
 class PartKeyword(TypedDict, total=False):
     part: Annotated[
-        Literal["locations", "coefficients", "scores", "checks"] | None,
+        Literal["locations", "coefficients", "scores", "checks", "regions"] | None,
         Option(None, "Which table, of an output that has several."),
     ]
 

@@ -37,8 +37,9 @@ def plot(
     """Draw a fit, a forecast, a backtest, a diagnosis, a filled panel, or any array over space.
 
     A fit becomes maps with coastlines, on which estimates that are not trusted are pale and
-    hatched. A forecast becomes fan charts, a backtest shows skill by horizon, and a filled panel is
-    shown before and after. Nothing is downloaded.
+    hatched. A comparison's maps are stippled where q < 0.05, and regional means and changes are
+    drawn with their intervals. A forecast becomes fan charts, a backtest shows skill by horizon,
+    and a filled panel is shown before and after. Nothing is downloaded.
 
     Parameters
     ----------

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sdpd_dask.results.store import as_result
+from sdpd_dask.results.store import ESTIMATES, as_result
 from sdpd_dask.views.summary import Summary, facts_of_any
 
 
@@ -16,7 +16,7 @@ def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) ->
     Parameters
     ----------
     result
-        What `fit` returned, or its store.
+        What `fit`, `average` or `compare` returned, or its store.
 
     Examples
     --------
@@ -29,4 +29,4 @@ def summary(result: Any, *, storage_options: Mapping[str, Any] | None = None) ->
     W: rook, 62 links, rows scaled to sum to one
     ...
     """
-    return Summary.of(facts_of_any(as_result(result, storage_options)[0]))
+    return Summary.of(facts_of_any(as_result(result, storage_options, ESTIMATES)[0]))

@@ -111,6 +111,16 @@ class Shown:
         pairs = [("location", "other"), ("target", "source")]
         return self.kind in ("array", "covariance") and self.main.dims in pairs
 
+    @property
+    def is_inference(self) -> bool:
+        """Whether `average` or `compare` made it."""
+        return self.kind in ("average", "comparison")
+
+    @property
+    def is_regional(self) -> bool:
+        """Whether it has a value for each region, or one for them all, and so no maps."""
+        return self.is_inference and "by_area" in self.provenance
+
     @cached_property
     def time_dim(self) -> str | None:
         dim = (self.about.get("time") or {}).get("dim", "time")
@@ -123,6 +133,8 @@ class Shown:
     def space(self) -> Space:
         if self.kind == "fit":
             return self.fit.space
+        if self.is_regional:
+            raise InputError("means over regions are no map: write .csv, .parquet, .xlsx or .nc")
         dims = tuple(self.about.get("space", ()))
         if not dims or self.kind == "covariance" or not set(dims) <= set(self.dataset.dims):
             others = {self.time_dim, *_NOT_SPACE}

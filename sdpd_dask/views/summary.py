@@ -1,7 +1,8 @@
 """The summary of a fit, which `sdpd.summary` returns and the commands `fit` and `info` print.
 
 `facts_of` collects the numbers as a plain dictionary, which is also the command's JSON. `as_text`
-and `Summary` lay that out for a terminal or a notebook.
+and `Summary` lay that out for a terminal or a notebook. Averages and comparisons are worded in
+`inferences`, and laid out here too.
 """
 
 import html
@@ -19,7 +20,9 @@ from sdpd_dask.panel.time.labels import label_text
 from sdpd_dask.results.chosen_weights import warning_on_weights
 from sdpd_dask.results.provenance import read_provenance
 from sdpd_dask.results.stacks import NUMBER, holds_several
+from sdpd_dask.views import inferences
 from sdpd_dask.views.census import Census
+from sdpd_dask.views.shown import Shown
 from sdpd_dask.views.tables import with_tests
 from sdpd_dask.views.words import FLAGS, advice_on_gaps, caution_on_lambda0, span_name
 
@@ -106,6 +109,8 @@ def _quantiles(fit: Model, census: Census) -> dict[str, Any]:
 
 def facts_of_any(result: xr.Dataset) -> dict[str, Any]:
     """As `facts_of`; or for several fits, each one's count of trusted locations and its medians."""
+    if read_provenance(result)["kind"] != "fit":
+        return inferences.facts_of(Shown.open(result))
     if not holds_several(result) or NUMBER not in result or not result[NUMBER].ndim:
         return facts_of(model_of(result))
     numbers, fits = result[NUMBER], []
@@ -147,6 +152,8 @@ def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> 
 
 def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
     """The summary in order, as paragraphs (lists of lines) and tables."""
+    if "estimates" in facts:
+        return inferences.parts_of(facts)
     heads = {"variable": "Variable", "weights": "W"}
     parts: list[Any] = [[facts["title"], *(f"{heads[k]}: {facts[k]}" for k in heads if k in facts)]]
     warnings = [[f"Warning: {warning}."] for warning in warnings_among(facts)]

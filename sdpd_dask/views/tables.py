@@ -19,6 +19,7 @@ from sdpd_dask.diagnostics.diagnosis import Diagnosis
 from sdpd_dask.diagnostics.kernels.local import adjusted
 from sdpd_dask.kernels.status import Status, is_trusted
 from sdpd_dask.results.variables import location_status
+from sdpd_dask.views import inferences
 from sdpd_dask.views.backtests import descriptions
 from sdpd_dask.views.shown import Shown
 
@@ -30,6 +31,8 @@ _REACH = 1.959964
 
 def parts_of(shown: Shown) -> list[str]:
     """The tables that an output has, with its usual one first."""
+    if shown.is_regional:
+        return ["regions"]
     if shown.kind == "fit" and not shown.fit.is_local:
         return ["coefficients", "locations"]
     return [*{"backtest": ["scores"], "diagnosis": ["checks"]}.get(shown.kind, []), "locations"]
@@ -99,6 +102,8 @@ def _words(status: np.ndarray) -> np.ndarray:
 
 def _laid_out(shown: Shown, part: str) -> tuple[xr.Dataset, list[str]]:
     """The variables that become the columns of a table, and the dimensions that its rows span."""
+    if shown.is_inference:
+        return inferences.laid_out(shown)
     dataset = shown.dataset
     if part in ("coefficients", "checks"):
         frame = _coefficients(shown) if part == "coefficients" else _checks(shown)

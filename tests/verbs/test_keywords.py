@@ -16,6 +16,8 @@ from sdpd_dask.cli.commands import COMMANDS
 from sdpd_dask.verbs import keywords
 
 NAMES = "backtest covariance diagnose export fit forecast ingest plot report simulate table"
+NAMES += " average compare"
+INPUTS = {"data", "weights", "result", "first", "second", "regions"}
 TABLES = {name: getattr(keywords, name.upper()) for name in NAMES.split()}
 
 
@@ -26,7 +28,7 @@ TABLES = {name: getattr(keywords, name.upper()) for name in NAMES.split()}
 def test_the_signature_and_the_options_agree(name, table):
     function = getattr(sdpd, name)
     parameters, text = inspect.signature(function).parameters, pydoc.render_doc(function)
-    assert set(parameters) - {"data", "weights", "result"} == set(table) - {"data"}
+    assert set(parameters) - INPUTS == set(table) - {"data"}
     for key, option in table.items():
         default = parameters[key].default
         if default is not inspect.Parameter.empty and option.default is not REQUIRED:

@@ -66,7 +66,7 @@ def write_geopackage(shown: Shown, path: Path, part: str | None) -> None:
 
 
 def _located(shown: Shown, part: str | None) -> Table:
-    if part not in (None, "locations") or shown.is_matrix:
+    if part not in (None, "locations") or shown.is_matrix or shown.is_regional:
         raise InputError("this table has no row for each location: write .csv, .parquet or .xlsx")
     return Table(shown, "locations")
 

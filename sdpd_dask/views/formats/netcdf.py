@@ -25,7 +25,8 @@ def write_netcdf(shown: Shown, path: Path, part: str | None) -> None:
         "Conventions": "CF-1.10",
         "title": f"{shown.kind} of {shown.subject}",
     } | dataset.attrs
-    for axis in () if shown.is_matrix or is_rotated(shown.space) else cf.AXES:
+    has_map = not (shown.is_matrix or shown.is_regional)
+    for axis in cf.AXES if has_map and not is_rotated(shown.space) else ():
         found = cf.find_coordinate(axis, dataset.coords.values())
         units = "" if found is None else str(found.attrs.get("units", "degree"))
         if found is not None and units.lower().startswith("deg"):

@@ -18,6 +18,8 @@ from sdpd_dask.views.maps import cells
 from sdpd_dask.views.maps.frames import INK, Globe, Plane
 
 HATCH, HATCH_COLOUR = "/////", "#6b7078"
+#: The most dots of stippling along a map's longer side.
+_DOTS_ACROSS = 120
 
 
 def faded(colours: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
@@ -35,6 +37,17 @@ class Canvas(ABC):
     def notes(self, has_value: np.ndarray) -> list[str]:
         """Sentences on how to read what `paint` drew."""
         return []
+
+    def stipple(self, axes: Any, chosen: np.ndarray) -> None:
+        """A dot on each chosen location. Where dots would hide the colours, some stand for all."""
+        x, y = self.frame.project(self.points.x[chosen], self.points.y[chosen])
+        places = np.column_stack([x, y])[np.isfinite(x + y)]
+        left, right, bottom, top = self.frame.extent
+        spacing = max(right - left, top - bottom) / _DOTS_ACROSS
+        shown = np.unique(places // spacing, axis=0, return_index=True)[1]
+        size = np.clip(6000 / len(chosen), 5, 18)
+        rim = {"edgecolors": "white", "linewidths": 0.4}  # So that a dot shows on dark colours.
+        axes.scatter(*places[shown].T, size, "black", zorder=7.5, gid="stipple", **rim)
 
     def mark(self, axes: Any, location: int, label: str) -> None:
         x, y = self.frame.project(self.points.x[[location]], self.points.y[[location]])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from sdpd_dask.views.plots import fits, scores, series, several
+from sdpd_dask.views.plots import changes, fits, scores, series, several
 from sdpd_dask.views.plots.figure import Picture, chart
 from sdpd_dask.views.plots.layers import Atlas, Layer
 from sdpd_dask.views.shown import Shown
@@ -19,6 +19,8 @@ def figure_of(
 ) -> Picture:
     if shown.kind == "fit":
         return (fits if shown.count == 1 else several).figure_of(shown, names)
+    if shown.is_inference:
+        return changes.figure_of(shown, names)
     if shown.is_matrix:
         return _matrix(shown)
     if not names:

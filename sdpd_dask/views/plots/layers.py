@@ -41,6 +41,8 @@ class Layer:
     units: str = ""
     #: The locations whose estimates are not trusted. They are drawn pale and hatched.
     doubtful: np.ndarray | None = None
+    #: The locations that get a black dot, such as those whose change is beyond chance.
+    stippled: np.ndarray | None = None
     limits: tuple[float, float] | None = None
     #: If the values are category numbers: each category's name and colour.
     classes: Sequence[tuple[str, str]] = ()
@@ -130,6 +132,8 @@ class Atlas:
             colours = (scale := layer.colour_scale()).to_rgba(np.where(known, layer.values, 0))
             self._colour_bar(axes, scale, layer)
         self.canvas.paint(axes, colours * known[:, None], doubtful)
+        if layer.stippled is not None:
+            self.canvas.stipple(axes, layer.stippled)
         if layer.flow is not None:
             self.notes.append(draw_flow(axes, self.canvas, layer.flow))
         if doubtful.any():
@@ -167,8 +171,10 @@ class Atlas:
             return axes
         ranks = np.unique(np.linspace(0, len(order) - 1, min(len(order), 2000)).astype(int))
         chosen = order[ranks]
-        faces = np.where(doubtful[chosen], "white", BLUE).tolist()
-        axes.scatter(layer.values[chosen], ranks + 1, 18, faces, edgecolors=BLUE, linewidths=0.6)
+        faces = np.where(doubtful[chosen], "white", BLUE)
+        if layer.stippled is not None:
+            faces = np.where(layer.stippled[chosen], "black", faces)
+        axes.scatter(layer.values[chosen], ranks + 1, 18, [*faces], edgecolors=BLUE, linewidths=0.6)
         axes.set_xlabel(plain(layer.units), size=9)
         if self.space.size <= 60:
             names = [plain(place_name(self.space, k), 20) for k in chosen]
