@@ -26,7 +26,7 @@ from sdpd_dask.panel.readers.shapes import Shapes, has_geometry
 from sdpd_dask.panel.readers.tables import sheet as sheets
 from sdpd_dask.panel.readers.tables.ids import as_ids, positions
 from sdpd_dask.panel.space.angles import degrees
-from sdpd_dask.panel.space.locations import Space, same_labels
+from sdpd_dask.panel.space.locations import Points, Space, same_labels
 from sdpd_dask.panel.space.systems import Placed
 
 _KINDS = "give a DataArray of labels over space, polygons, a mapping from ids, or a file of one"
@@ -148,22 +148,32 @@ def _chosen(var: str | None, names: list[str], usual: list[str]) -> str:
 
 def _of_labels(labels: xr.DataArray, space: Space) -> Assignment:
     """A map of labels. It may lack a dimension, as bands of latitude do, or cover only a part."""
-    labels = _with_our_dims(
-        labels.squeeze([d for d in labels.dims if _is_spare(labels, d, space)]), space
-    )
+    labels = labels.squeeze([d for d, n in labels.sizes.items() if n == 1 and d not in space.dims])
     names, codes = _numbered(labels.to_numpy().ravel())
     numbers = labels.copy(data=codes.reshape(labels.shape))
-    for dim in map(str, labels.dims):
-        found = _matched(labels, space, dim)
-        numbers = numbers.isel({dim: found}).drop_vars(dim, errors="ignore")
-        numbers = numbers.where(xr.DataArray(found >= 0, dims=dim), -1)
-    flat = space.flat(numbers)
+    if not (found := _cells_of_points(numbers, space)):
+        numbers = _with_our_dims(numbers, space)
+        found = {d: xr.Variable(d, _matched(numbers, space, str(d))) for d in numbers.dims}
+    picked = numbers.variable.isel(found)
+    for index in found.values():
+        picked = picked.where(index >= 0, -1)
+    flat = space.flat(xr.DataArray(picked))
     locations = np.flatnonzero(flat >= 0)
     return _meanings(names, labels.attrs), locations, flat[locations]
 
 
-def _is_spare(labels: xr.DataArray, dim: Any, space: Space) -> bool:
-    return labels.sizes[dim] == 1 and dim not in space.dims
+def _cells_of_points(labels: xr.DataArray, space: Space) -> dict[Any, xr.Variable]:
+    """For stations and a grid of labels: the row and column in which each station lies, or −1."""
+    found = {}
+    for axis in cf.AXES if len(space.dims) == 1 and labels.ndim == 2 else ():
+        ours = cf.find_coordinate(axis, space.located)
+        theirs = cf.find_coordinate(axis, labels.coords.values())
+        if ours is not None and theirs is not None and theirs.ndim == 1:
+            nearest, cells_apart = _nearest(ours, theirs)
+            found[theirs.dims[0]] = xr.Variable(
+                ours.dims, np.where(cells_apart < 0.51, nearest, -1)
+            )
+    return found if len(found) == 2 else {}
 
 
 def _with_our_dims(labels: xr.DataArray, space: Space) -> xr.DataArray:
@@ -210,25 +220,27 @@ def _matched(labels: xr.DataArray, space: Space, dim: str) -> np.ndarray:
 
 
 def _along_axis(ours: xr.DataArray, theirs: xr.DataArray) -> np.ndarray:
-    """Match a grid's axis, allowing for rounding, and for longitudes that differ by 360°."""
-    wanted, known = (degrees(axis).to_numpy().astype(float) for axis in (ours, theirs))
-    order = np.argsort(known)
-    if cf.is_periodic_angle(ours):
-        wanted, order = wanted % 360, np.tile(np.argsort(known % 360), 3)
-        known = known[order] % 360 + np.repeat([-360, 0, 360], len(known))
-    else:
-        known = known[order]
-    nearest = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
-    apart = np.abs(known[nearest] - wanted)
-    step = np.median(np.diff(known if theirs.size > 1 else np.sort(wanted)).tolist() or 1)
-    is_same = apart <= 0.02 * step
-    if (between := ~is_same & (apart < 0.75 * step)).any():
+    """Match a grid's axis, allowing for rounding."""
+    nearest, cells_apart = _nearest(ours, theirs)
+    is_same = cells_apart <= 0.02
+    if (between := ~is_same & (cells_apart < 0.75)).any():
         raise InputError(
             f"the regions are on another grid, without the {ours.name} "
             f"{some(ours.values[between], 3)}: put them on the fit's first, as with "
             "xarray's reindex_like and its method 'nearest'"
         )
-    return np.where(is_same, order[nearest], -1)
+    return np.where(is_same, nearest, -1)
+
+
+def _nearest(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest position on their axis, and its distance in cells. Longitudes wrap around."""
+    wanted, known = (degrees(axis).to_numpy().astype(float) for axis in (ours, theirs))
+    step = np.median(np.abs(np.diff(known if len(known) > 1 else wanted)).tolist() or 1)
+    if cf.is_periodic_angle(ours):
+        wanted, known = wanted % 360, np.add.outer([-360, 0, 360], known % 360).ravel()
+    order = np.argsort(known)
+    nearest = order[np.searchsorted((known[order][1:] + known[order][:-1]) / 2, wanted)]
+    return nearest % theirs.size, np.abs(known[nearest] - wanted) / step
 
 
 def _meanings(names: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
@@ -285,7 +297,7 @@ def _of_mapping(mapping: Mapping[Any, Any] | pd.Series, space: Space) -> Assignm
 def _of_polygons(shapes: Shapes, space: Space, var: str | None) -> Assignment:
     """A location lies in every polygon that holds its centre. Those of one name are one region."""
     shapely = require("shapely", "shapes", "regions from polygons")
-    if (points := Placed(space).points) is None:
+    if (points := Placed(space).points or _inside_outlines(space, shapely)) is None:
         raise InputError(
             "the fit's locations have no positions, so polygons cannot hold them: fit with "
             "coordinates, or give the regions as a mapping from ids"
@@ -309,6 +321,18 @@ def _of_polygons(shapes: Shapes, space: Space, var: str | None) -> Assignment:
             pairs.append(np.array([inside, np.full(len(inside), number)]))
     locations, numbers = np.hstack(pairs)
     return names, locations, numbers
+
+
+def _inside_outlines(space: Space, shapely: Any) -> Points | None:
+    """For locations that have only polygons: a point inside the largest part of each."""
+    if not (rings := space.outlines()):
+        return None
+    places = np.full((space.size, 2), np.nan)
+    parts = [(location, shapely.Polygon(ring)) for location, ring in rings]
+    for location, part in sorted(parts, key=lambda pair: pair[1].area):
+        places[location] = part.representative_point().coords[0]
+    on_globe = "longitude" in space.coords["outline_xy"].attrs.get("comment", "")
+    return Points(places[:, 0], places[:, 1], on_globe)
 
 
 def _polygon_names(shapes: Shapes, var: str | None) -> np.ndarray:

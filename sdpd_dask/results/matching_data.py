@@ -146,14 +146,20 @@ def original_data(fit: Result, options: Options) -> Panel | None:
 
 
 def fitted_data(fit: Result, data: Any, options: Options) -> Panel:
-    """The very panel that was fitted: the fit's own input, or the fit's part of `data`."""
-    if data is None:
-        if (panel := original_data(fit, options)) is None:
-            raise InputError(
-                "the errors need the data of the fit, which were in memory or remote, or have "
-                "moved or changed: give the data too"
-            )
-        return panel
+    """The very panel that was fitted: the fit's own input, or the fit's part of `data`.
+
+    It gets the fit's positions, which may have come from a table of coordinates.
+    """
+    panel = original_data(fit, options) if data is None else _fitted_part(fit, data, options)
+    if panel is None:
+        raise InputError(
+            "the errors need the data of the fit, which were in memory or remote, or have moved "
+            "or changed: give the data too"
+        )
+    return replace(panel, space=fit.space) if panel.space.shape == fit.space.shape else panel
+
+
+def _fitted_part(fit: Result, data: Any, options: Options) -> Panel:
     if isinstance(data, xr.Dataset | xr.DataArray):  # The member that the user chose by `.sel`.
         chosen = {dim: v.values for dim, v in fit.dataset.coords.items() if not v.ndim}
         data = data.sel({k: v for k, v in chosen.items() if v[()] in data.indexes.get(k, ())})

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdpd_dask.base.errors import one_line
+from sdpd_dask.base.errors import InputError, one_line
 from sdpd_dask.base.text import plain_numbers
 from sdpd_dask.inference.estimates import REGION
 from sdpd_dask.models.protocol.model import Model, model_named
@@ -38,10 +38,13 @@ def model_in(shown: Shown) -> type[Model]:
 def estimates_in(shown: Shown) -> dict[tuple[str, str], dict[str, xr.DataArray]]:
     """For each estimate's name and covariate, its arrays by suffix. Only beta has a covariate."""
     dataset, found = shown.dataset, {}
+    needed = {"", *["_lower", "_upper"] * shown.is_regional, *["_q"] * (shown.kind != "average")}
     # A store lists its variables by the alphabet, and the model lists the main ones first.
     order = dict.fromkeys([*model_in(shown).variables, *map(str, dataset.data_vars)])
     for name in (name for name in order if f"{name}_se" in dataset):
         arrays = {suffix: dataset[name + suffix] for suffix in _COLUMNS if name + suffix in dataset}
+        if not needed <= set(arrays) or (shown.is_regional and "n_locations" not in dataset):
+            raise InputError(f"this {shown.kind} was cut down: give it with all its variables")
         if "exog" not in dataset[name].dims:
             found[name, ""] = arrays
             continue
@@ -117,10 +120,11 @@ def region_names(shown: Shown) -> list[str]:
 def facts_of(shown: Shown) -> dict[str, Any]:
     """The summary as a plain dictionary, which is also the command's JSON."""
     facts: dict[str, Any] = {"title": title_of(shown), "estimates": {}}
+    estimates = estimates_in(shown)
     if shown.is_regional:
         counts = np.ravel(shown.dataset["n_locations"]).tolist()
         facts |= {"regions": region_names(shown), "n_locations": counts}
-    for (name, term), arrays in estimates_in(shown).items():
+    for (name, term), arrays in estimates.items():
         if shown.is_regional:
             found = {s[1:] or "value": plain_numbers(np.ravel(v)) for s, v in arrays.items()}
         else:

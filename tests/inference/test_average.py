@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import sdpd_dask as sdpd
+from pipelines import examples
 from tests.inference.fields import shared_weather, sides
 from tests.support import provenance, tiles_of
 
@@ -74,6 +75,16 @@ def test_a_window_finds_its_own_data(transform, tmp_path):
     window = sdpd.fit(tmp_path / "t.nc", "rook", window=120, **options).isel(window=1)
     for result, given in (window, None), (window, data), (alone, data):
         xr.testing.assert_allclose(sdpd.average(result, data=given), expected, rtol=1e-4)
+
+
+def test_stations_with_gaps_and_a_table_of_coordinates(tmp_path):
+    examples.write_tables(tmp_path)
+    options = {"model": "transport", "coordinates": tmp_path / "stations.csv"}
+    result = sdpd.fit(tmp_path / "long.csv", "knn:4", **options)
+    found = sdpd.average(result, {"three": ["S07", "S08", "S14"], "one": ["S08"]})
+    three = result.sel(location=["S07", "S08", "S14"])
+    np.testing.assert_allclose(found.drift_east, [three.drift_east[1], three.drift_east.mean()])
+    np.testing.assert_allclose(found.drift_east_se[0], three.drift_east_se[1], 1e-5)
 
 
 def test_it_needs_the_very_data_and_a_model_with_maps():

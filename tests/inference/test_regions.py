@@ -19,11 +19,11 @@ from tests.inference.fields import shared_weather
 GRID = shared_weather(steps=4).isel(time=0, drop=True)
 STATIONS = xr.DataArray(np.zeros(4), {"station": ["01", "02", "03", "04"]})
 CORNERS = xr.where(
-    GRID.lat < 20, xr.where(GRID.lon < 295, "a", ""), xr.where(GRID.lon > 345, "b", "")
+    GRID.lat < 20, xr.where(GRID.lon < 295, "low", ""), xr.where(GRID.lon > 345, "high", "")
 )
-IN_CORNERS = {"a": [0, 1, 8, 9], "b": [23, 31, 39, 47]}
+IN_CORNERS = {"low": [0, 1, 8, 9], "high": [23, 31, 39, 47]}
 BOXES = geopandas.GeoDataFrame(
-    {"code": [7, 8], "name": ["a", "b"]},
+    {"code": [7, 8], "name": ["low", "high"]},
     geometry=[shapely.box(-85, 0, -65, 20), shapely.box(-15, 20, -5, 60)],
     crs=4326,
 )
@@ -53,7 +53,7 @@ def members(given, like=GRID, **options):
         CORNERS.values,
         BOXES,
         BOXES.to_crs(3857),
-        BOXES.set_index("name").geometry,
+        geopandas.GeoSeries(BOXES.geometry.values, ["low", "high"]),
     ],
 )
 def test_labels_and_polygons_are_matched_by_coordinates(given):
@@ -61,11 +61,11 @@ def test_labels_and_polygons_are_matched_by_coordinates(given):
 
 
 def test_labels_may_be_numbers_and_may_cover_a_part():
-    numbers = xr.where(CORNERS == "a", 3.0, xr.where(CORNERS == "b", 0.0, np.nan))
-    assert members(numbers) == {3: IN_CORNERS["a"], 0: IN_CORNERS["b"]}
-    assert members(numbers.assign_attrs(flag_values=[0, 3], flag_meanings="b a")) == IN_CORNERS
-    assert members(CORNERS.sel(lat=[5], lon=[280, 290, 300])) == {"a": [0, 1]}
-    assert members(CORNERS, GRID.isel(lat=[0, 1])) == {"a": IN_CORNERS["a"], "b": []}
+    numbers = xr.where(CORNERS == "low", 3.0, xr.where(CORNERS == "high", 0.0, np.nan))
+    assert members(numbers) == {3: IN_CORNERS["low"], 0: IN_CORNERS["high"]}
+    assert members(numbers.assign_attrs(flag_values=[0, 3], flag_meanings="high low")) == IN_CORNERS
+    assert members(CORNERS.sel(lat=[5], lon=[280, 290, 300])) == {"low": [0, 1]}
+    assert members(CORNERS, GRID.isel(lat=[0, 1])) == {"low": IN_CORNERS["low"], "high": []}
 
 
 def test_polygons_may_overlap_or_share_a_name():
@@ -93,15 +93,31 @@ def test_ids_are_matched_in_any_order(given):
     assert members(given, STATIONS) == {"n": [1, 3], "s": [0]}
 
 
+def test_locations_that_are_polygons_lie_where_their_largest_part_does():
+    inside, island = shapely.box(-80, 5, -70, 15), shapely.box(-11, 30, -10, 31)
+    shapes = [shapely.union(inside, island), island, shapely.box(0, 0, 1, 1), inside]
+    like = STATIONS.to_dataset(name="t").assign_coords(
+        outlines(geopandas.GeoSeries(shapes, crs=4326))
+    )
+    assert members(BOXES, like) == {"low": [0, 3], "high": [1]}
+
+
+def test_stations_take_the_label_of_their_cell():
+    located = STATIONS.assign_coords(
+        lat=("station", [8, 8, 51, 70]), lon=("station", [-72, -60, -8, -8])
+    )
+    assert members(CORNERS, located) == members(BOXES, located) == {"low": [0], "high": [2]}
+
+
 def test_each_kind_of_file_is_read(tmp_path):
     CORNERS.to_dataset(name="basin").assign(depth=GRID).to_netcdf(tmp_path / "r.nc")
-    (CORNERS == "a").astype(int).where(CORNERS != "").to_zarr(
+    (CORNERS == "low").astype(int).where(CORNERS != "").to_zarr(
         tmp_path / "r.zarr", consolidated=False
     )
     BOXES.to_file(tmp_path / "r.gpkg")
     (tmp_path / "r.csv").write_text("station,zone\n04,n\n01,s\n03,\n")
     assert members(tmp_path / "r.nc", regions_var="basin") == IN_CORNERS
-    assert members(tmp_path / "r.zarr") == {1: IN_CORNERS["a"], 0: IN_CORNERS["b"]}
+    assert members(tmp_path / "r.zarr") == {1: IN_CORNERS["low"], 0: IN_CORNERS["high"]}
     assert members(tmp_path / "r.gpkg") == IN_CORNERS
     assert members(tmp_path / "r.csv", STATIONS) == {"n": [3], "s": [0]}
     with pytest.raises(sdpd.SdpdError, match=r"set regions_var.*'basin', 'depth'"):
