@@ -106,10 +106,10 @@ def test_a_task_stays_within_its_plan_and_uses_a_fair_part_of_it(options, shape,
 
 
 def test_so_does_a_task_whose_halo_is_far_larger_than_its_tile():
-    links = scipy.sparse.csr_array(np.random.default_rng(0).random((1000, 1000)) < 0.01) * 0.1
+    links = scipy.sparse.csr_array(np.random.default_rng(0).random((3000, 3000)) < 0.003) * 0.1
     weights = scipy.sparse.triu(links, 1) + scipy.sparse.tril(links, -1)
-    data = xr.Dataset({"y": (("time", "location"), noise(1, 1000, 2000).y.values[:, 0])})
-    with tiles_of(200):
+    data = xr.Dataset({"y": (("time", "location"), noise(1, 3000, 1000).y.values[:, 0])})
+    with tiles_of(500):
         assert 1 <= planned_over_measured(data, weights, root_selection="sketch") < 4
 
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdpd_dask as sdpd
+from sdpd_dask.engine.passes.gram import PanelGram
 from sdpd_dask.engine.planner import PROCESS_BYTES, Budget, Geometry, Needs, plan
 from tests.support import contents, field, provenance, to_zarr
 
@@ -64,6 +65,15 @@ def test_a_job_that_cannot_fit_is_refused_with_what_to_change():
         sdpd.SdpdError, match=r"needs a memory limit of .* smaller than its 1\.49 GiB"
     ):
         plan(geometry((400, 1000, 1000), (400, 1000, 1000)), None, NEEDS, WORKERS)
+
+
+def test_a_gram_matrix_that_is_larger_than_the_worker_is_refused_in_favour_of_the_sketch():
+    """Of 20,000 steps it takes 3.2 GB, which is too much to measure."""
+    panel, budget = geometry((20_000, 200, 200), (20_000, 5, 5)), Budget(3 << 30, 1, 2, False)
+    exact, sketch = (PanelGram.choose(how, 40_000, 20_000) for how in ("exact", "sketch"))
+    plan(panel, None, sketch.needs(seasons=1, arrays=8), budget)
+    with pytest.raises(sdpd.SdpdError, match="root_selection='sketch'"):
+        plan(panel, None, exact.needs(seasons=1, arrays=8), budget)
 
 
 def test_a_dry_run_prints_the_plan_that_a_run_follows(tmp_path, sdpd_command):

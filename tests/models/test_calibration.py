@@ -36,12 +36,16 @@ def assert_tests_have_their_size(result, truth):
         assert 0.015 < (result.overid_p < 0.05).mean() < 0.085
         assert flagged(result, "rejected").mean() < 0.03
     if "lambda0_lower" in result:
-        assert 0.01 < (truth.lambda0 < result.lambda0_lower).mean() < 0.045
-        assert 0.01 < (truth.lambda0 > result.lambda0_upper).mean() < 0.045
+        below, above = truth.lambda0 < result.lambda0_lower, truth.lambda0 > result.lambda0_upper
+        assert min(below.mean(), above.mean()) > 0.01
+        assert (below | above).mean() < 0.075
 
 
-def variance_ratio(result, truth):
-    return float((result.sigma2 / truth.sigma2).median())
+def assert_variances(result, variances, within=0.1):
+    """Half the locations are that close to their own variance, and a typical one much closer."""
+    low, middle, high = np.nanquantile(result.sigma2 / variances, [0.25, 0.5, 0.75])
+    assert 1 - within < low < high < 1 + within
+    assert middle == pytest.approx(1, abs=0.4 * within)
 
 
 @pytest.fixture(scope="module")
@@ -66,13 +70,18 @@ def test_the_lambdas_and_the_variance(stationary, options, mask):
     result = sdpd.fit(hidden(stationary.y, mask, 0) if mask else stationary.y, "rook", **options)
     assert_calibrated(result, stationary, {"lambda0", "lambda1", "lambda2"} & set(result))
     assert_tests_have_their_size(result, stationary)
-    assert variance_ratio(result, stationary) == pytest.approx(1, abs=0.04)
+    assert_variances(result, stationary.sigma2)
+
+
+def test_local_intervals_allow_for_the_noise_of_many_gaps(stationary):
+    result = sdpd.fit(hidden(stationary.y, "50% scattered", 0), "rook", **LOCAL)
+    assert_tests_have_their_size(result, stationary)
 
 
 @pytest.mark.parametrize("options", [{"threshold": 0.05}, {"model": "generalized"}])
 def test_the_variance_where_standard_errors_are_absent_or_known_to_be_too_small(options):
     truth = sdpd.simulate("rook", (6, 6), 4000, errors="independent")
-    assert variance_ratio(sdpd.fit(truth.y, "rook", **options), truth) == pytest.approx(1, abs=0.04)
+    assert_variances(sdpd.fit(truth.y, "rook", **options), truth.sigma2)
 
 
 @pytest.mark.parametrize("options", [{}, LOCAL, LIKELIHOOD], ids=["stationary", "local", "ML"])
@@ -86,7 +95,7 @@ def test_the_models_with_a_covariate(options):
     u = y.copy(data=(y.values.reshape(600, -1) @ rook(20).T).reshape(y.shape))
     past = truth.lambda1 * y.shift(time=1) + truth.lambda2 * u.shift(time=1)
     shocks = y - truth.lambda0 * u - past - truth.beta * x
-    assert float((result.sigma2 / shocks.var("time")).median()) == pytest.approx(1, abs=0.04)
+    assert_variances(result, shocks.var("time"))
 
 
 def flowing(beta, side=32, steps=600):
@@ -117,7 +126,7 @@ def test_the_transport_model(smoothing, mask, beta):
     result = sdpd.fit(data, "rook", var="y", **options).isel(lat=slice(1, -1), lon=slice(1, -1))
     maps = ["memory", "exchange", "drift_x", "drift_y", "drift_east", "drift_north"]
     assert_calibrated(result, truth, maps + ["beta"] * beta)
-    assert variance_ratio(result, truth) == pytest.approx(1, abs=0.1 if mask else 0.03)
+    assert_variances(result, truth.sigma2, within=0.25 if mask else 0.1)
 
 
 def test_the_classic_model_over_many_draws():

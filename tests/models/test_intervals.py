@@ -92,13 +92,21 @@ def test_the_likelihood_reaches_the_dense_maximum_with_the_dense_sandwich():
 
     best = optimize.minimize(loss, np.zeros(25), tol=1e-9).x
     np.testing.assert_allclose(result.lambda0.values.ravel(), best, atol=2e-4)
-    steps = 1e-4 * np.eye(25)
-    slopes = [
-        optimize.approx_fprime(best + s, loss, 1e-6) - optimize.approx_fprime(best - s, loss, 1e-6)
-        for s in steps
-    ]
-    errors = np.sqrt(np.linalg.inv(np.array(slopes) / 2e-4).diagonal() / len(y))
-    np.testing.assert_allclose(result.lambda0_se.values.ravel(), errors, rtol=0.08)
+
+    columns = np.stack([y[1:], u[1:], y[:-1], u[:-1]], axis=2)
+    moments = np.array([np.cov(columns[:, i].T) for i in range(25)])
+
+    def slope(lambdas):
+        """That of the same loss, in all three λ of all locations."""
+        contrast = np.c_[np.ones(25), -lambdas.reshape(3, 25).T]
+        with_error = np.einsum("iab,ib->ai", moments, contrast)
+        found = -with_error[1:] / np.vecdot(with_error.T, contrast)
+        found[0] += np.diag(weights @ np.linalg.inv(np.eye(25) - lambdas[:25, None] * weights))
+        return found.ravel()
+
+    lambdas = np.ravel([result[f"lambda{j}"] for j in range(3)])
+    errors = np.sqrt(np.linalg.inv(optimize.approx_fprime(lambdas, slope)).diagonal() / len(y))
+    np.testing.assert_allclose(np.ravel([result[f"lambda{j}_se"] for j in range(3)]), errors, 0.08)
 
 
 def test_probes_that_share_colours_give_the_same_fit(monkeypatch):
