@@ -130,3 +130,11 @@ def test_a_long_cycle_keeps_only_the_harmonics_that_repeat():
 
 def test_error_bars_cover_when_errors_persist():
     assert 0.91 < forecasts.error_bars_cover(70, 0.5, 500) < 0.99
+
+
+def test_dozens_of_modes_must_help_in_every_trial():
+    def trial(last):  # Three members with independent errors; `last` is the third's variance.
+        return np.diag([1.0, 1.0, last])
+
+    assert trials._mix(np.array([trial(0.1), trial(0.1), trial(0.4)]), True)[-1] > 0.5
+    assert trials._mix(np.array([trial(0.1), trial(0.1), trial(3.0)]), True)[-1] == 0

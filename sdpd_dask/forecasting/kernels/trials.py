@@ -153,9 +153,9 @@ class Trials:
         trials = [self._trial(known, stop) for known, stop in itertools.pairwise(cuts)]
         alone, rows = np.eye(len(MEMBERS)), final.rows
         weight = (rows.importance / np.where(rows.scale > 0, rows.scale, 1))[:, None]
-        products = sum(_products([weight * self._errors(t, one) for one in alone]) for t in trials)
-        has_dozens = len(trials[-1].origins.components) > MODES
-        mix = np.array([_mix(one, has_dozens) for one in np.asarray(products)])
+        products = [_products([weight * self._errors(t, one) for one in alone]) for t in trials]
+        has_dozens = len(trials[0].origins.components) > MODES
+        mix = np.array([_mix(one, has_dozens) for one in np.stack(products, axis=1)])
         origins = np.concatenate([trial.origins.steps for trial in trials])
         errors = np.concatenate([self._errors(trial, mix) for trial in trials], axis=2)
         both = zip(*(self._spreads(trial, mix) for trial in trials), strict=True)
@@ -194,10 +194,15 @@ def _products(errors: list[np.ndarray]) -> np.ndarray:
 
 
 def _mix(products: np.ndarray, has_dozens: bool) -> np.ndarray:
-    """The members' weights at one horizon. The last, dozens of modes, must earn its place."""
-    usual, full = np.append(_simplex(products[:-1, :-1]), 0), _simplex(products)
-    helps = full @ products @ full < (1 - _WORTHWHILE) * (usual @ products @ usual)
-    return full if has_dozens and helps else usual
+    """The members' weights at one horizon, from `products` (trials, members, members).
+
+    The last member, dozens of modes, has so many coefficients that it can win one trial by luck.
+    So it is used only if it helps in every trial.
+    """
+    total = products.sum(axis=0)
+    usual, full = np.append(_simplex(total[:-1, :-1]), 0), _simplex(total)
+    helps = products @ full @ full < (1 - _WORTHWHILE) * (products @ usual @ usual)
+    return full if has_dozens and helps.all() else usual
 
 
 def _simplex(products: np.ndarray) -> np.ndarray:
