@@ -25,6 +25,8 @@ SUITES = (
     "coverage",
     "intervals",
     "drift",
+    "speeds",
+    "shocks",
     "real_fields",
     "regions",
     "likelihood",

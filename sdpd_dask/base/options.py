@@ -138,6 +138,7 @@ class Options:
     bias_correction: bool
     factors: int | None
     smoothing: int | None
+    scale: float | str
     by: str | None
     window: int | None
     stride: int | None

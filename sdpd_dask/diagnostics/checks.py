@@ -1,7 +1,5 @@
 """The findings of `diagnose`, each as a verdict and a few plain sentences."""
 
-from typing import Any, Literal, NamedTuple
-
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -9,6 +7,8 @@ from scipy.sparse.csgraph import connected_components
 from sdpd_dask.base.errors import SolveError
 from sdpd_dask.diagnostics.hypotheses import PValues
 from sdpd_dask.diagnostics.placebo import Placebo
+from sdpd_dask.diagnostics.spillover import spillover_check
+from sdpd_dask.diagnostics.verdicts import Check, count_of
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.dynamics.transition import NEARLY_SINGULAR, smallest_singular_value
 from sdpd_dask.kernels.status import Status
@@ -19,15 +19,6 @@ _FEW = 0.005
 _DENSE_RANK = 2000
 #: It takes rejections at this share to call for another model, unless a joint test does.
 _MANY = 0.05
-#: A placebo repeats the data's λ0 if it is nearer to it than this share of its size.
-_REPEATS = 0.6
-
-
-class Check(NamedTuple):
-    title: str
-    verdict: Literal["ok", "note", "problem", "skipped"]
-    text: str
-    facts: dict[str, Any]
 
 
 def all_checks(
@@ -39,7 +30,7 @@ def all_checks(
         facts = {"warnings": fit.warnings}
         found["warnings"] = Check("The fit's own warnings", "problem", text, facts)
     if fit.has_weights:
-        found["placebo"] = _placebo(fit, placebo, tests.why_not)
+        found["placebo"] = spillover_check(fit, placebo, tests.why_not)
     found["stationary"] = _stationary(fit, tests, level)
     if fit.is_restricted and not len(fit.beta):  # A covariate identifies λ0 without this.
         found["lambda1_varies"] = _lambda1_varies(tests, level)
@@ -54,31 +45,6 @@ def all_checks(
         found["restriction"] = _restriction(fit, tests, level)
         found["same_coefficients"] = _same_coefficients(tests, level)
     return found
-
-
-def _placebo(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
-    title = "Can spillover be told from shocks that hit many locations at once?"
-    if placebo is None:
-        return Check(title, "skipped", why_not, {})
-    facts = placebo._asdict() | {"repeats": placebo.distance < _REPEATS}
-    whose = "" if fit.placebo_options() is not None else " by the paper's estimator"
-    medians = (
-        f"The median λ0{whose} is {placebo.median_lambda0:.2f} on the data, and "
-        f"{placebo.placebo_median_lambda0:.2f} on a placebo: artificial data with the same "
-        "shared shocks and no spillover at all."
-    )
-    if not facts["repeats"]:
-        text = "The placebo does not repeat the data's map, so such shocks alone do not explain it."
-        return Check(title, "ok", f"{medians} {text}", facts)
-    text = f"Here λ0 cannot be told from shared shocks. {medians}"
-    if "lambda0" in fit.dataset:
-        return Check(title, "problem", f"{text} So do not read λ0 as spillover.", facts)
-    return Check(title, "note", f"{text} This model has no λ0, and is not affected.", facts)
-
-
-def _of(count: float, total: float) -> str:
-    share = count / max(1, total)
-    return f"{count:,} of {total:,} locations ({share:.{int(share < 0.05)}%})"
 
 
 def _stationary(fit: Model, tests: PValues, level: float) -> Check:
@@ -100,11 +66,12 @@ def _stationary(fit: Model, tests: PValues, level: float) -> Check:
     total, beyond = int(fit.estimated.sum()), int(fit.flagged(Status.NONSTATIONARY).sum())
     q = tests.local.get("unit_root", np.empty(0))
     doubtful, tested = int(np.sum(q > level)), int(np.isfinite(q).sum())
-    text = f"|λ1| is 1 or more at {_of(beyond, total)}." if beyond else "Every |λ1| is under 1."
+    text = (
+        f"|λ1| is 1 or more at {count_of(beyond, total)}." if beyond else "Every |λ1| is under 1."
+    )
     if doubtful:
-        text += (
-            f" Anomalies that never fade cannot be ruled out at {_of(doubtful, tested)}. {remedy}"
-        )
+        where = count_of(doubtful, tested)
+        text += f" Anomalies that never fade cannot be ruled out at {where}. {remedy}"
     elif tested:
         text += " Anomalies clearly fade at every location."
     facts = {"beyond_one": beyond, "doubtful": doubtful, "tested": tested}
@@ -185,8 +152,8 @@ def _local(name: str, tests: PValues, level: float, few: float = _FEW) -> Check:
     if not tested:
         return Check(title, "skipped", tests.why_not, {})
     text = (
-        f"{finding} at {_of(rejected, tested)}. That allows for chance: only about {level:.0%} of "
-        "those should be false alarms."
+        f"{finding} at {count_of(rejected, tested)}. That allows for chance: only about "
+        f"{level:.0%} of those should be false alarms."
     )
     facts = {"rejected": rejected, "tested": tested}
     if rejected >= few * tested:
@@ -269,14 +236,14 @@ def _identified(fit: Model) -> Check:
     weak, lost = (int(fit.flagged(flag).sum()) for flag in (Status.WEAK, Status.COMPLEX_ROOTS))
     facts = {"weak": weak, "complex_roots": lost, "estimated": total}
     facts["rejected"] = rejected = int(fit.flagged(Status.REJECTED).sum())
-    text = f"The evidence on λ0 is weak at {_of(weak, total)}. "
+    text = f"The evidence on λ0 is weak at {count_of(weak, total)}. "
     if rejected > 2 * _MANY * total:
-        text += f"The model is rejected at {_of(rejected, total)}."
+        text += f"The model is rejected at {count_of(rejected, total)}."
         return Check(title, "problem", text, facts)
     if not weak:
         return Check(title, "ok", "They do at every location.", facts)
     if lost:
-        text += f"Its equation has no exact solution at {_of(lost, total)}. "
+        text += f"Its equation has no exact solution at {count_of(lost, total)}. "
     text += fit.advice("identified") or ""
     return Check(title, "problem" if weak > total / 2 else "note", text.strip(), facts)
 

@@ -10,11 +10,13 @@ import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import one_line
-from sdpd_dask.diagnostics.checks import Check, all_checks
+from sdpd_dask.diagnostics.checks import all_checks
 from sdpd_dask.diagnostics.hypotheses import PValues, run_tests
 from sdpd_dask.diagnostics.kernels.local import FEWEST_PAIRS, adjusted, unit_root
 from sdpd_dask.diagnostics.placebo import run_placebo
 from sdpd_dask.diagnostics.recommendation import recommendation
+from sdpd_dask.diagnostics.scales import scale_check
+from sdpd_dask.diagnostics.verdicts import Check
 from sdpd_dask.engine import Engine
 from sdpd_dask.models.protocol.model import Model
 from sdpd_dask.panel.panel import Panel
@@ -77,6 +79,8 @@ def diagnosis_of(fit: Model, panel: Panel | None, level: float, engine: Engine) 
         p["unit_root"] = unit_root(fit.flat("lambda1"), pairs, steps, detrend)
     q = {name: adjusted(np.where(fit.estimated, values, np.nan)) for name, values in p.items()}
     checks = all_checks(fit, tests._replace(local=q), placebo, level)
+    if of_scales := scale_check(fit, panel, engine.within("scales")):
+        checks["scale"] = of_scales
     checks["choice"] = recommendation(fit, checks, tests.why_not)
     text = json.dumps({name: check._asdict() for name, check in checks.items()}, ensure_ascii=False)
     maps = on_grid({f"{name}_q": values for name, values in q.items()}, fit.space)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdpd_dask.diagnostics.checks import Check
+from sdpd_dask.diagnostics.verdicts import Check
 from sdpd_dask.kernels.status import Status
 from sdpd_dask.models.protocol.keywords import PARTICULAR
 from sdpd_dask.models.protocol.model import Model, model_named
@@ -22,6 +22,13 @@ def recommendation(fit: Model, found: Mapping[str, Check], why_not: str) -> Chec
     if cycle := (fit.provenance.get("cycle_left") or {}).get("anomalies"):
         text = "First remove the cycle that is left in the data, and then diagnose again."
         model, changes = fit.options["model"] if model is None else model, {"anomalies": cycle}
+    elif factors := (found["placebo"].facts.get("factors") if "placebo" in found else None):
+        text = "First take out the lasting shocks that the locations share, and diagnose again."
+        model, changes = fit.options["model"], {"factors": factors}
+        if "factors" not in fit.takes:
+            model, changes = "stationary", {"model": "stationary", "factors": factors}
+        elif fit.placebo_options() is None and "lambda0" in fit.dataset:
+            changes["estimator"] = None  # Its own factors are shocks that do not last.
     elif model is None:
         return Check(_TITLE, "skipped", f"No model can be recommended. {why_not}", {})
     elif not is_fitted:
@@ -42,15 +49,13 @@ def _supported_model(fit: Model, found: Mapping[str, Check]) -> tuple[str | None
     same, restriction, placebo = (
         found.get(n) for n in ("same_coefficients", "restriction", "placebo")
     )
-    lagged = (
-        "Use the transport model, whose lagged effects hold whatever shocks the locations share"
-    )
+    lagged = "Use the transport model, which allows for shocks that are shared at one time"
     if placebo and placebo.facts.get("repeats"):
         return "transport", f"{lagged}: here λ0 cannot be told from such shocks."
     if fit.has_weights and "lambda0" not in fit.dataset and placebo and placebo.facts:
         return fit.options["model"], (
-            "The lagged effects of this model hold. The placebo does not speak against a same-time "
-            "λ0 either, should you want one as well."
+            "The placebo does not speak against this model's lagged effects, nor against a "
+            "same-time λ0, should you want one as well."
         )
     if not same or not restriction or same.verdict == "skipped":
         return None, ""
@@ -100,11 +105,13 @@ def _fit_command(fit: Model, changes: Mapping[str, Any]) -> str:
         name: fit.options.get(name) or None for name in ("anomalies", "detrend", "transform")
     }
     for name in set(model.takes) & (
-        {"exog"} if "model" in changes else PARTICULAR.keys() - {"factors"}
+        {"exog"} if "model" in changes else PARTICULAR.keys() - {"factors", "scale"}
     ):
         option = PARTICULAR[name]
         if fit.options.get(name) not in (None, option.as_json(option.default)):
             options[name] = fit.options[name]
+    if fit.factors and "factors" in model.takes:
+        options["factors"] = fit.factors
     source = weights["source"]
     if source == "correlation" and not (
         model.allows_latent_weights and len(changes) == 1 and "anomalies" in changes
@@ -125,7 +132,8 @@ def _fit_command(fit: Model, changes: Mapping[str, Any]) -> str:
     words = ["sdpd", "fit", data, *(["--weights", source] if model.has_weights else [])]
     for name, value in options.items():
         words += _flags(f"--{name.replace('_', '-')}", value)
-    output = "-".join(str(value) for value in changes.values() if value is not None)
+    named = {key: f"{key}-{v}" if isinstance(v, int) else v for key, v in changes.items()}
+    output = "-".join(str(value) for value in named.values() if value is not None)
     return shlex.join([*words, "-o", f"{output}.zarr"])
 
 

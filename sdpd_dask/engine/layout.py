@@ -36,6 +36,7 @@ def write_common(folder: Place, panel: Panel, seasons: Seasons, plan: Plan) -> N
         "season": seasons.of_step,
         "seasons": seasons.number,
         "detrend": seasons.detrend,
+        **({} if seasons.shocks is None else {"shocks": seasons.shocks}),
         "terms": np.array(panel.terms, int).reshape(-1, 3),
         "transforms": [variable.transform or "" for variable in variables],
         "reach": plan.needs.reach,

@@ -28,6 +28,7 @@ from sdpd_dask.engine.routes import Route
 from sdpd_dask.engine.scratch import Record, read_ranges, save, write
 from sdpd_dask.engine.staging import Staged
 from sdpd_dask.kernels.copying import transpose_into
+from sdpd_dask.kernels.factors import less_shocks
 from sdpd_dask.kernels.series import Seasons, Series, batches
 from sdpd_dask.kernels.transforms import transformed
 from sdpd_dask.panel.panel import Term
@@ -111,9 +112,9 @@ class Tile:
 
     @property
     def seasons(self) -> Seasons:
-        return Seasons(
-            self._common["season"], int(self._common["seasons"]), bool(self._common["detrend"])
-        )
+        common = self._common
+        number, detrend = int(common["seasons"]), bool(common["detrend"])
+        return Seasons(common["season"], number, detrend, common.get("shocks"))
 
     @cached_property
     def weights(self) -> csr_array:
@@ -125,14 +126,19 @@ class Tile:
             usable = self.with_halo(use.spreads.sent, self.own(use.spreads.own)) > 0
         return stencil.among(self.locations_with_halo, usable, use.scaling, self.size)
 
+    @property
+    def has_rook_weights(self) -> bool:
+        """Whether W is the stencil that links a grid's cells along its axes only."""
+        return self._layout.stencil is not None and not self._layout.stencil.corners
+
     @cached_property
     def islands(self) -> np.ndarray:
         """Which of the tile's locations have no neighbour."""
         return np.diff(self.weights.indptr) == 0
 
     def series(self, variable: int = 0, *, halo: bool = False) -> Series:
-        """The values with the baselines that the run removes from them."""
-        return Series.fit(self.read(variable, halo=halo), self.seasons)
+        """The values less any shared shocks, with the baselines that make them anomalies."""
+        return less_shocks(Series.fit(self.read(variable, halo=halo), self.seasons))
 
     def read(self, variable: int = 0, *, halo: bool = False) -> np.ndarray:
         """The values as (locations, T), with NaN for skipped steps and missing values.

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.baselines import fit_baselines, season_spans
@@ -54,6 +55,9 @@ class Seasons(NamedTuple):
     of_step: np.ndarray  #: (T,) the season of each time step, from 0; all 0 for the mean alone.
     number: int
     detrend: bool
+    #: With the option `factors`, the regressors (r, T) by which `kernels.factors` takes out the
+    #: shocks that the locations share. `Tile.series` applies them, and `Series.fit` does not.
+    shocks: np.ndarray | None = None
 
     @classmethod
     def none(cls, steps: int) -> "Seasons":
@@ -62,12 +66,32 @@ class Seasons(NamedTuple):
     @property
     def terms(self) -> int:
         """How many numbers are fitted to a complete series."""
-        return len(np.unique(self.of_step)) + self.detrend
+        shocks = 0 if self.shocks is None else len(self.shocks)
+        return len(np.unique(self.of_step)) + self.detrend + shocks
 
     @property
     def kept(self) -> float:
         """The share of a series' degrees of freedom that the cycle and the trend leave."""
         return (len(self.of_step) - self.terms) / (len(self.of_step) - 1)
+
+    def overlaps(self, lags: int) -> np.ndarray:
+        """tr(P Lʲ) for j = 1 … `lags`, where P projects on all that is removed and L is the lag.
+
+        It says how much of an error j steps back the fitted baseline puts into each anomaly, which
+        biases any estimate of memory. For the mean alone it is nearly one at every lag.
+        """
+        season, steps = self.of_step, len(self.of_step)
+        counts, clock = np.bincount(season)[season], np.arange(steps, dtype=float)
+        smooth = [(clock - np.bincount(season, clock)[season] / counts) * self.detrend]
+        smooth += [] if self.shocks is None else [*self.shocks]
+        basis = scipy.linalg.orth(np.transpose(smooth)).T
+        return np.array(
+            [
+                np.sum((season[j:] == season[:-j]) / counts[j:])
+                + np.vecdot(basis[:, j:], basis[:, :-j]).sum()
+                for j in range(1, lags + 1)
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -86,11 +110,14 @@ class Series:
     spread: np.ndarray  #: (n,) the anomalies' standard deviation if usable, else zero.
     infinite: int  #: How many infinite values were taken as missing.
     observed: np.ndarray  #: (n,) how many values are not missing.
+    pairs: np.ndarray  #: (n,) how many pairs of consecutive values are not.
 
     @classmethod
     def fit(cls, values: np.ndarray, seasons: Seasons) -> "Series":
         """Fit each row's baseline. Infinities in `values` are overwritten with NaN."""
-        (level, mean, slope, variance, observed, pairs), infinite = fit_baselines(values, *seasons)
+        (level, mean, slope, variance, observed, pairs), infinite = fit_baselines(
+            values, *seasons[:3]
+        )
         with np.errstate(invalid="ignore"):
             constant = np.sqrt(variance) <= _rounding(values, level, slope)
         status = np.select(
@@ -98,14 +125,15 @@ class Series:
             [Status.MASKED, Status.TOO_SHORT | Status.GAPS, Status.CONSTANT],
         )
         status, spread = status.astype(np.int16), np.sqrt(np.where(status == 0, variance, 0))
-        return cls(values, seasons, level, slope, mean, status, spread, infinite, observed)
+        return cls(values, seasons, level, slope, mean, status, spread, infinite, observed, pairs)
 
     @classmethod
     def plain(cls, values: np.ndarray) -> "Series":
         """Rows that are anomalies already."""
         zeros, seasons = np.zeros(len(values)), Seasons.none(values.shape[1])
         level, status = zeros[:, None].copy(), zeros.astype(np.int16)
-        return cls(values, seasons, level, zeros, zeros, status, zeros, 0, zeros + values.shape[1])
+        steps = zeros + values.shape[1]
+        return cls(values, seasons, level, zeros, zeros, status, zeros, 0, steps, steps - 1)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -138,7 +166,7 @@ class Series:
 
     @cached_property
     def _times(self) -> _Times:
-        of_step, number, detrend = self.seasons
+        of_step, number, detrend, _ = self.seasons
         return (of_step, season_spans(of_step)) if number > 1 or detrend else None
 
     def _combine(self, links: _Links, out: np.ndarray | None) -> np.ndarray:
@@ -224,6 +252,10 @@ def _combine(out: np.ndarray, links: _Links, stored: _Stored, times: _Times) -> 
             wa, wb, wc, wd = weights[first:stop]
             for t in range(steps):
                 total[t] = wa * a[t] + wb * b[t] + wc * c[t] + wd * d[t] - mean
+        elif stop - first == 2:  # The difference from one neighbour.
+            a, b, (wa, wb) = values[rows[first]], values[rows[first + 1]], weights[first:stop]
+            for t in range(steps):
+                total[t] = wa * a[t] + wb * b[t] - mean
         elif stop - first == 1:  # A series itself.
             weight, row = weights[first], values[rows[first]]
             for t in range(steps):

@@ -24,6 +24,7 @@ class Status(enum.IntFlag):
     NONSTATIONARY = 256
     REJECTED = 512
     OUTSIDE_INTERVAL = 1024
+    UNRESOLVED = 2048
 
     @property
     def word(self) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from sdpd_dask.engine import Run
 from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.kernels.factors import factors_of, transition_of
 from sdpd_dask.panel.time.axis import cycle_name
 from sdpd_dask.results.variables import BASELINES, attributes, kept_on_grid, labels
 
@@ -18,6 +19,13 @@ def baseline_variables(
     panel = run.panel
     variables = kept_on_grid(run, baselines.levels, panel.units, BASELINES)
     variables |= labels("covariate", [covariate.name for covariate in panel.covariates])
+    if run.seasons.shocks is not None:
+        dims, transition = (
+            ("factor", "earlier_factor"),
+            transition_of(factors_of(run.seasons.shocks)),
+        )
+        attrs = attributes("factor_transition", None, BASELINES)
+        variables["factor_transition"] = xr.Variable(dims, transition, attrs)
     if baselines.cycle is None:
         return variables
     seasons, dim = panel.time.seasons(anomalies, False)[1], str(cycle_name(anomalies))

@@ -22,10 +22,13 @@ from sdpd_dask.base.errors import InputError
 from sdpd_dask.weights.carried import with_weights_aside
 
 #: Raised whenever a stored result changes in a way that an older reader would misread.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-#: The latest release that mended a wrong number. No result from before it counts as up to date.
+#: No result from before this release counts as up to date, since it mended numbers of all kinds.
 SOUND_SINCE = (0, 2, 0)
+#: The same for a later release, which mended only these kinds of result and fits of these models,
+#: and forecasts and fills under the transform log1p.
+_MENDED_IN, _MENDED = (0, 3, 0), {"diagnosis", "backtest", "transport", "classic"}
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "dask", "distributed", "zarr")
 
@@ -82,7 +85,12 @@ def made_by(provenance: Mapping[str, Any]) -> str:
 
 def may_be_faulty(provenance: Mapping[str, Any]) -> bool:
     """Whether the release that made a result had a fault that has been mended since."""
-    return tuple(map(int, re.findall(r"\d+", made_by(provenance))[:3])) < SOUND_SINCE
+    release = tuple(map(int, re.findall(r"\d+", made_by(provenance))[:3]))
+    kind, fit = provenance["kind"], provenance.get("fit") or provenance
+    options = fit.get("options") or {}
+    is_mended = (options.get("model") if kind == "fit" else kind) in _MENDED
+    is_mended |= kind in ("forecast", "filled panel") and options.get("transform") == "log1p"
+    return release < (_MENDED_IN if is_mended else SOUND_SINCE)
 
 
 def read_provenance(dataset: xr.Dataset | Mapping[str, Any]) -> dict[str, Any]:

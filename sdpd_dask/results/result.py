@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.storage import Place
 from sdpd_dask.kernels.dynamics.solvers import Operator
+from sdpd_dask.kernels.factors import SharedShocks
 from sdpd_dask.kernels.seasons import level_in_season, nearest_recorded
 from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.kernels.status import Status
@@ -65,6 +66,19 @@ class Result:
         """The covariates' coefficients as (covariates, p), with zero for what was not estimated."""
         rows = [self.space.flat(one) for one in self.dataset.get("beta", ())]
         return np.nan_to_num(np.reshape(rows, (-1, self.space.size))) * self.estimated
+
+    @property
+    def factors(self) -> int:
+        """How many shared shocks were taken out of the series."""
+        return self.dataset.sizes["factor"] if "factor_loading" in self.dataset else 0
+
+    @cached_property
+    def shared_shocks(self) -> SharedShocks | None:
+        if not self.factors:
+            return None
+        loadings = [self.space.flat(one) for one in self.dataset["factor_loading"]]
+        transition = self.dataset["factor_transition"].to_numpy()
+        return SharedShocks(np.nan_to_num(loadings).T * self.estimated[:, None], transition)
 
     def flat(self, name: str) -> np.ndarray:
         """A variable at every location; NaN if the model has none of that name."""

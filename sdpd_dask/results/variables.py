@@ -63,6 +63,10 @@ BASELINES = {
     "x_mean": Variable("mean removed from the covariate", None, "covariate"),
     "x_cycle": Variable("seasonal mean removed from the covariate, less x_mean", None),
     "x_trend": Variable("trend removed from the covariate, as y_trend", None, "covariate"),
+    "factor_loading": Variable(
+        "removed response to a shared shock of unit variance", "{}", "factor"
+    ),
+    "factor_transition": Variable("weight of earlier_factor at t-1 in factor at t"),
 }
 
 #: What the other functions give.

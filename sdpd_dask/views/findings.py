@@ -30,6 +30,7 @@ _MEANINGS = {
         "Below 0, the differences between neighbours tend to sharpen.",
     ),
 }
+_TIME_UNITS = {"d": "days", "h": "hours", "min": "minutes", "s": "seconds"}
 
 
 def _listed(words: Sequence[str]) -> str:
@@ -55,6 +56,8 @@ def what_was_fitted(shown: Shown) -> list[str]:
     explained = "its neighbours' anomalies and its own past" if fit.has_weights else "the last ones"
     explained += f", and by {_listed(options['exog'])}" if options.get("exog") else ""
     own = "has coefficients of its own" if fit.is_local else "has the same coefficients"
+    if fit.factors:
+        found.append(f"So is its response to {fit.factors} shock(s) that the locations share.")
     if options.get("effects") == "twoways":
         found.append("Whatever all locations share at one time is removed too.")
     return [*found, f"The model explains each anomaly by {explained}. Every location {own}."]
@@ -76,11 +79,17 @@ def what_was_found(shown: Shown) -> list[str]:
         if not fit.is_local:
             size = f"It is {middle:.2f}, give or take {1.96 * fit.flat(f'{name}_se')[0]:.2f}."
         found.append(f"{meaning.format(step=step)}. {size} {reading}".strip())
+    if len(times := (times := fit.flat("e_folding_time")[chosen])[np.isfinite(times)]):
+        unit = _TIME_UNITS.get(fit.dataset["e_folding_time"].attrs["units"], "steps")
+        found.append(
+            f"An anomaly typically falls to 1/e (37%) in {number(np.median(times))} {unit}."
+        )
     found += _of_covariates(shown, chosen, among)
     if (flow := drift_of(shown)) is not None:
         sure = flow.sure & np.isfinite(flow.u + flow.v)
         speed = (
             f", typically at {number(np.median(np.hypot(flow.u, flow.v)[sure]))} {flow.units}"
+            f" at {flow.scale}"
             if sure.any()
             else ""
         )

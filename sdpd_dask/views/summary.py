@@ -67,7 +67,7 @@ def facts_of(fit: Model) -> dict[str, Any]:
         "warnings": fit.warnings,
     }
     if about:
-        facts["variable"] = one_line(_variable_in_words(about, fit.options))
+        facts["variable"] = one_line(_variable_in_words(about, fit.options, fit.factors))
     if fit.has_weights:
         facts["weights"] = weights_in_words(fit.provenance["weights"])
     facts |= _on_weights(fit.provenance) | _quantiles(fit, census)
@@ -141,12 +141,13 @@ def weights_in_words(about: Mapping[str, Any]) -> str:
     return one_line(", ".join(words))
 
 
-def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> str:
+def _variable_in_words(about: Mapping[str, Any], options: Mapping[str, Any], factors: int) -> str:
     name = about["variable"] or f"the values of {about['source']}"
     words = [name + (f" in {about['units']}" if about["units"] else "")]
     words += [f"transformed by {options['transform']}"] if options.get("transform") else []
     removed = [f"the cycle ({options['anomalies']})"] * bool(options["anomalies"])
     removed += ["the trend"] * bool(options["detrend"])
+    removed += [f"{factors} shared shock{'s' * (factors > 1)}"] * bool(factors)
     return ", ".join(words + [f"less {' and '.join(removed)}"] * bool(removed))
 
 

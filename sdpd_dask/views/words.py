@@ -27,6 +27,7 @@ FLAGS = {
     Status.NONSTATIONARY: "does not fade",
     Status.REJECTED: "model rejected",
     Status.OUTSIDE_INTERVAL: "outside its interval",
+    Status.UNRESOLVED: "too fast or noisy for this scale",
 }
 
 

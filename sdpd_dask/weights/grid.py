@@ -6,6 +6,7 @@ weights "rook" and "queen" on gridded data.
 """
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.panel import cf
 from sdpd_dask.panel.space.angles import degrees
 from sdpd_dask.panel.space.locations import Points, Space
-from sdpd_dask.weights.sphere import unit_vectors
+from sdpd_dask.weights.sphere import EARTH_RADIUS_KM, unit_vectors
 from sdpd_dask.weights.stencil import Stencil
 
 log = logging.getLogger(__name__)
@@ -165,3 +166,35 @@ def cell_positions(space: Space, axis: int) -> tuple[np.ndarray, int]:
         while place >= 0 and positions[place] < 0:
             positions[place], place, count = count, after[place], count + 1
     return positions, 0 if len(starts) else count
+
+
+def cell_lengths(space: Space) -> tuple[float, np.ndarray] | None:
+    """In metres: the usual distance between rows, and between the cells of each row.
+
+    They are measured down the middle of the grid. None if the coordinates have no known length.
+    """
+    order = np.argsort(cell_positions(space, 1)[0])
+    if min(space.shape) < 2:
+        return None
+    columns = order[len(order) // 2 - 1 : len(order) // 2 + 1]
+    coords = space.coords.isel({space.dims[1]: columns}, missing_dims="ignore")
+    points = replace(space, shape=(space.shape[0], 2), coords=coords).points()
+    if points is None or not (points.spherical or points.metres):
+        return None
+    if points.spherical:
+        places = unit_vectors(points.x, points.y) * 1e3 * EARTH_RADIUS_KM
+    else:
+        places = np.column_stack([points.x, points.y]) * points.metres
+    left, right = places.reshape(space.shape[0], 2, -1).swapaxes(0, 1)
+    across = np.linalg.norm(right - left, axis=1)
+    down = np.linalg.norm(np.diff(left[np.argsort(cell_positions(space, 0)[0])], axis=0), axis=1)
+    if not (np.any(across > 0) and np.any(down > 0)):
+        return None
+    return float(np.median(down[down > 0])), np.where(across > 0, across, across[across > 0].min())
+
+
+def cell_places(space: Space, axis: int) -> tuple[np.ndarray, int]:
+    """As `cell_positions`, but the two sides of a jump in the coordinate lie far apart."""
+    positions, period = cell_positions(space, axis)
+    starts = np.sort(positions[_axis_steps(space, axis)[0] < 0])
+    return positions + (1 << 20) * np.searchsorted(starts[1:], positions, side="right"), period

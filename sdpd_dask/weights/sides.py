@@ -8,7 +8,6 @@ Without positions there is a single side, which holds all links.
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,8 +80,14 @@ class AxisPositions(NamedTuple):
 
 
 class Sides:
-    def __init__(self, weights: csr_array, frame: Frame, positions: np.ndarray) -> None:
-        """`weights` may be some rows of W, if those locations come first among its columns."""
+    def __init__(
+        self, weights: csr_array, frame: Frame, positions: np.ndarray, adjacent: bool = False
+    ) -> None:
+        """`weights` may be some rows of W, if those locations come first among its columns.
+
+        With `adjacent`, a side of a location on a lattice is just the next cell along its axis. A
+        mean of diagonal or further cells is smoother than the field, and would overstate its speed.
+        """
         self.weights, self.frame, self.positions = weights, frame, positions
         self.rows, self.count = link_rows(weights), len(frame.side_names)
         shares = np.abs(weights.data)[None]
@@ -93,19 +98,34 @@ class Sides:
             # A link of no known direction belongs to all sides alike.
             parts = np.repeat(squares, 2, axis=0) * ahead / np.where(length > 0, length, 1)
             shares = shares * np.where(length > 0, np.where(parts > 1e-6, parts, 0), 0.25)
+            shares = self._adjacent_only(shares, length) if adjacent else shares
         totals = self._by_row(shares)
         #: (sides, locations): whether a location has any neighbour on that side.
         self.present = totals > 0
         #: (sides, links): each link's weight in the mean of its side.
         self.shares = shares / np.where(self.present, totals, 1)[:, self.rows]
 
-    @cached_property
-    def differences(self) -> csr_array:
-        """Row K·i + k gives the mean on location i's side k, less the location's own value."""
+    def _adjacent_only(self, shares: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """A location is on a lattice if two of its sides have a link exactly along their axis."""
+        places = self.positions[:, :2]
+        is_axial = (places[self.weights.indices] == places[self.rows]).sum(axis=1) == 1
+        distances = np.where(is_axial & (shares >= shares.sum(axis=0) / 2), length, np.inf)
+        nearest = np.full((self.count, self.weights.shape[0]), np.inf)
+        for least, of_side in zip(nearest, distances, strict=True):
+            np.minimum.at(least, self.rows, of_side)
+        on_lattice = (np.isfinite(nearest).sum(axis=0) >= 2)[self.rows]
+        is_next = np.isfinite(distances) & (distances == nearest[:, self.rows])
+        return np.where(on_lattice, is_next, shares)
+
+    def differences(self, factors: np.ndarray | float = 1.0) -> csr_array:
+        """Row K·i + k gives the mean on location i's side k, less the location's own value.
+
+        Each link's neighbour is first multiplied by its entry of `factors`.
+        """
         side, link = np.nonzero(self.shares)
         own_side, own = np.nonzero(self.present)
         rows = np.r_[self.count * self.rows[link].astype(int) + side, self.count * own + own_side]
-        values = np.r_[self.shares[side, link], -np.ones(len(own))]
+        values = np.r_[(self.shares * factors)[side, link], -np.ones(len(own))]
         order = np.argsort(rows, kind="stable")
         starts = np.r_[0, np.bincount(rows, minlength=self.present.size).cumsum()]
         columns = np.r_[self.weights.indices[link], own][order]
@@ -122,14 +142,26 @@ class Sides:
             (values, w.indices, w.indptr), w.shape
         )
 
-    def moves(self) -> np.ndarray:
+    def moves(self, shifts: np.ndarray | None = None) -> np.ndarray:
         """How far an anomaly goes from each side to the location, as (locations, sides, columns).
 
         The columns are those of the positions, with metres east and north for lon and lat. A side
-        that has no neighbour mirrors the opposite one.
+        that has no neighbour mirrors the opposite one. On a blurred grid, `shifts` holds the x and
+        y by which each value's centre of weight lies off its cell, as it does near an edge.
         """
         offsets = [*(self._in_plane() if self.frame.planar else ())]
         offsets += [*(self._on_globe() if self.frame.spherical else ())]
+        moves = self._mean_moves(offsets)
+        if shifts is None:
+            return moves
+        # Each location's own linear map from cells to all columns carries the shifts over.
+        in_cells = moves[..., :2]
+        squares = in_cells.mT @ in_cells + 1e-9 * np.eye(2)
+        shifted = self._mean_moves([*(shifts[self.weights.indices] - shifts[self.rows]).T])
+        shifted = (shifted - shifted[:, [1, 0, 3, 2]]) / 2  # Exchange must not pass for drift.
+        return moves + shifted @ np.linalg.solve(squares, in_cells.mT @ moves)
+
+    def _mean_moves(self, offsets: list[np.ndarray]) -> np.ndarray:
         moves = np.zeros((len(offsets), *self.present.shape))
         for k, offset in enumerate(offsets):
             found = -self._by_row(self.shares * offset)

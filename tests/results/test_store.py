@@ -43,6 +43,7 @@ def test_status_is_a_cf_bit_field(stored):
         "nonstationary": 256,
         "rejected": 512,
         "outside_interval": 1024,
+        "unresolved": 2048,
     }
 
 

@@ -9,6 +9,7 @@ from sdpd_dask.base.errors import InputError, some, warn
 from sdpd_dask.engine.outputs import Kept, KeptMaps, Listed, Sent, SentFar, Spreads, Summed
 from sdpd_dask.engine.run import Run
 from sdpd_dask.engine.tile import Tile
+from sdpd_dask.kernels.factors import factors_of, less_shocks, loadings_on
 from sdpd_dask.kernels.oddities import odd_times
 from sdpd_dask.kernels.series import Series, batches, sample_of
 from sdpd_dask.kernels.status import Status, status_counts
@@ -27,6 +28,7 @@ class Levels(NamedTuple):
     y_trend: np.ndarray | None
     x_mean: np.ndarray | None  #: (n, covariates)
     x_trend: np.ndarray | None
+    factor_loading: np.ndarray | None  #: (n, factors)
 
 
 class Counts(NamedTuple):
@@ -68,7 +70,9 @@ def find_baselines(
 def _first_pass(
     tile: Tile, sample: np.ndarray, also: Callable[..., Any], inputs: Any
 ) -> tuple[Baselines, Any]:
-    y, *xs = variables = [tile.series(k) for k in range(tile.variables)]
+    variables = [Series.fit(tile.read(k), tile.seasons) for k in range(tile.variables)]
+    extremes, infinite = [_extremes(series.values) for series in variables], variables[0].infinite
+    loadings, xs, y = _loadings(variables[0]), variables[1:], less_shocks(variables[0])
     means = np.column_stack([series.mean for series in variables])
     trends = np.where(np.isnan(means), np.nan, np.column_stack([v.slope for v in variables]))
     cycles = [series.level - series.mean[:, None] for series in variables]
@@ -76,17 +80,27 @@ def _first_pass(
     of_covariates = (means[:, 1:] if xs else None, trends[:, 1:] if xs and detrend else None)
     flags = np.array([*status_counts(y.status).values()])
     baselines = Baselines(
-        Kept(Levels(means[:, 0], trends[:, 0] if detrend else None, *of_covariates)),
+        Kept(Levels(means[:, 0], trends[:, 0] if detrend else None, *of_covariates, loadings)),
         Kept(y.status),
         Kept(usable),
         Spreads(Kept(y.spread), Sent(y.spread), SentFar(y.spread)),
         KeptMaps(cycles[0]) if seasonal else None,
         KeptMaps(np.hstack(cycles[1:])) if seasonal and xs else None,
-        Summed(Counts(usable.sum(), np.array(y.infinite), flags)),
-        Listed(np.array([[_extremes(series.values) for series in variables]])),
+        Summed(Counts(usable.sum(), np.array(infinite), flags)),
+        Listed(np.array([extremes])),
         Listed(y.own(np.flatnonzero(usable & np.isin(tile.locations, sample)))),
     )
     return baselines, also(tile, y, *inputs)
+
+
+def _loadings(series: Series) -> np.ndarray | None:
+    """Each series' slopes on the factors, if there are any."""
+    if series.seasons.shocks is None:
+        return None
+    factors, rows = factors_of(series.seasons.shocks), np.arange(len(series.values))
+    parts = (series.own(rows[batch]) for batch in batches(*series.values.shape))
+    loadings = np.concatenate([loadings_on(factors, y) for y in parts])
+    return np.where(series.status[:, None] == 0, loadings, np.nan)
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:

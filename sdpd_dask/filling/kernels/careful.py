@@ -134,7 +134,7 @@ def _scales(patch: Patch) -> np.ndarray:
     so that dividing by it leaves the locations' relations as they were.
     """
     own = np.sqrt(patch.spread**2 + 0.05 * np.mean(patch.spread**2))[:, None]
-    squares, (season, number, _) = ((patch.values - patch.baselines) / own) ** 2, patch.seasons
+    squares, (season, number, _) = ((patch.values - patch.baselines) / own) ** 2, patch.seasons[:3]
     totals = np.nansum(squares, axis=0), np.isfinite(squares).sum(axis=0)
     sums, counts = (np.bincount(season, total, number) for total in totals)
     if number > 24:  # With this many seasons, each has few values, so smooth across them.
@@ -145,7 +145,7 @@ def _scales(patch: Patch) -> np.ndarray:
 
 def _calendar(patch: Patch) -> np.ndarray:
     """The deterministic regressors (q, N): a constant, any trend, and the strongest harmonics."""
-    (of_step, number, detrend), (before, after) = patch.seasons, MARGINS
+    (of_step, number, detrend, _), (before, after) = patch.seasons, MARGINS
     season = np.r_[of_step[0] + np.arange(-before, 0), of_step, of_step[-1] + np.arange(after) + 1]
     cycles = patch.baselines[:, np.unique(of_step, return_index=True)[1]] / patch.spread[:, None]
     power = np.median(np.abs(np.fft.rfft(cycles)[:, 1:]), axis=0)

@@ -171,20 +171,3 @@ def _sweep(y: np.ndarray, z: np.ndarray, spatial: SparseRows) -> float:
             change += (new[t] - y[i, t]) ** 2
             y[i, t] = new[t]
     return change
-
-
-def placebo_of(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each row's own AR(1), driven by whole columns of the innovations, drawn at random times.
-
-    The placebo has the gaps of y, which is (locations, T).
-    """
-    seen = ~np.isnan(y[:, 1:] + y[:, :-1])
-    now, before = np.where(seen, y[:, 1:], 0), np.where(seen, y[:, :-1], 0)
-    squares = np.maximum(np.vecdot(before, before), np.finfo(float).tiny)
-    slope = np.clip(np.vecdot(now, before) / squares, -0.999, 0.999)
-    # The fuller half of the times, since an innovation that is missing can only count as zero.
-    times = np.flatnonzero((counts := seen.sum(axis=0)) >= np.median(counts))
-    drawn = (now - slope[:, None] * before).T[rng.choice(times, y.shape[1] + _BURN_IN)]
-    for t in range(1, len(drawn)):
-        drawn[t] += slope * drawn[t - 1]
-    return np.where(np.isnan(y), np.nan, drawn[_BURN_IN:].T)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from sdpd_dask.base.errors import SolveError
 from sdpd_dask.kernels.dynamics.solvers import DIRECT_LIMIT, Latent, Pencil, by_row
+from sdpd_dask.kernels.factors import SharedShocks
 
 #: S counts as nearly singular if it shrinks some pattern to under this share of its size.
 NEARLY_SINGULAR = 0.05
@@ -25,6 +26,8 @@ class Dynamics:
     precision: np.ndarray  #: 1 / σ², and zero where a location has no equation.
     #: φ, if the errors are an AR(1) at each location. S is then I, and B may be on any matrix.
     error_memory: np.ndarray | None = None
+    #: Shocks that were taken out before the fit. The matrices apply to what those leave of y.
+    shared: SharedShocks | None = None
 
     def completed(self, y: np.ndarray) -> np.ndarray:
         """y with each missing value replaced by λ0 times its spatial lag, so that z is zero there.
@@ -44,6 +47,13 @@ class Dynamics:
     def step(self, y: np.ndarray) -> np.ndarray:
         return self.now.solve(self.before @ y)
 
+    def _own_part(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Maps (p, m) less the shared shocks, and the factors (N, m) of those."""
+        if self.shared is None:
+            return y, np.empty(0)
+        factors = self.shared.in_maps(y, self.precision)
+        return y - self.shared.loadings @ factors, factors
+
     def pushes(
         self, state: np.ndarray, previous: np.ndarray, effects: Callable[[int], Any]
     ) -> Iterator[Any]:
@@ -53,6 +63,7 @@ class Dynamics:
         """
         error: Any = 0.0
         if self.error_memory is not None:
+            state, previous = self._own_part(state)[0], self._own_part(previous)[0]
             error = np.nan_to_num(state - self.before @ previous - effects(0))
         for step in itertools.count(1):
             if self.error_memory is not None:
@@ -61,9 +72,15 @@ class Dynamics:
 
     def path(self, state: np.ndarray, pushes: Iterator[Any]) -> Iterator[np.ndarray]:
         """The model's own forecasts, for one step ahead, two steps, and so on."""
+        state, factors = self._own_part(state)
         state = self.completed(state)
         for push in pushes:
-            yield (state := self.now.solve(self.before @ state + push))
+            state = self.now.solve(self.before @ state + push)
+            if self.shared is None:
+                yield state
+            else:
+                factors = self.shared.transition @ factors
+                yield state + self.shared.loadings @ factors
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """Some rows of A* = S⁻¹B."""
@@ -87,7 +104,8 @@ class Dynamics:
             for m in (self.now, self.before)
         )
         memory = None if self.error_memory is None else self.error_memory[rows]
-        return Dynamics(now, before, self.precision[rows], memory)
+        shared = self.shared and self.shared._replace(loadings=self.shared.loadings[rows])
+        return Dynamics(now, before, self.precision[rows], memory, shared)
 
     def spatial_radius(self) -> float:
         """The spectral radius of D(λ0) W, or a bound on it if that is under one."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from sdpd_dask.base.errors import warn
 from sdpd_dask.base.machine import require_memory
+from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Kept, Listed, Needs, Run, Sent, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.engine.passes.picking import Picked, rows_of
@@ -64,6 +65,10 @@ class LocalQuasiLikelihood(Estimator[Listed[Picked]]):
     def __post_init__(self) -> None:
         size = self.locations * (16 * probe_count(self.locations) + 1000)
         require_memory(size, "the likelihood of so many locations", "use a region")
+
+    def removed_factors(self, options: Options) -> int:
+        """None: its factors are shocks to the errors, and are regressors of its own."""
+        return 0
 
     def needs(self, steps: int, seasons: int) -> Needs:
         needs = instrumented_needs(

@@ -47,8 +47,6 @@ class Generalized(Model):
             raise InputError(
                 "estimator='efficient' belongs to model='stationary': use that, or leave it out"
             )
-        if "factors" in given and options.estimator != "likelihood":
-            raise InputError("factors belongs to estimator='likelihood': use that, or leave it out")
 
     @property
     def _is_likelihood(self) -> bool:

@@ -16,7 +16,7 @@ from sdpd_dask.engine.outputs import as_arrays, from_arrays
 from sdpd_dask.kernels.design import Design, SeriesDesign
 from sdpd_dask.kernels.gaps.design import EntrywiseDesign
 from sdpd_dask.kernels.gaps.locations import Gaps
-from sdpd_dask.kernels.series import batches
+from sdpd_dask.kernels.series import Series, batches
 
 T = TypeVar("T")
 
@@ -27,8 +27,9 @@ class Equation(ABC):
     #: The fewest locations in a batch.
     least = 32
 
-    def __init__(self, tile: Tile) -> None:
-        self.tile, self.series = tile, tile.series(halo=True)
+    def __init__(self, tile: Tile, series: Series | None = None) -> None:
+        """`series` covers the tile and its halo. By default it is the panel's own."""
+        self.tile, self.series = tile, series or tile.series(halo=True)
 
     @abstractmethod
     def from_series(self, rows: np.ndarray, gaps: Gaps | None) -> SeriesDesign:

@@ -12,7 +12,7 @@ import numpy as np
 from sdpd_dask.engine import Kept, Run, Summed, Tile
 from sdpd_dask.engine.outputs import Spreads
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.kernels.status import Estimates, Status
+from sdpd_dask.kernels.status import Estimates, Status, status_counts
 from sdpd_dask.weights.matrix import out_of_scale
 
 Inputs = TypeVarTuple("Inputs")
@@ -22,6 +22,8 @@ class LocalEstimates(NamedTuple):
     estimates: Kept[Estimates]
     #: If W is a stencil, the number of its links from each row of the grid.
     row_links: Summed[np.ndarray] | None
+    #: The number of locations with each flag of `Status`.
+    flags: Summed[np.ndarray]
 
 
 def estimation_pass(
@@ -66,4 +68,6 @@ def _estimate(
     if grid:
         counts = np.bincount(tile.locations // grid[1], np.diff(tile.weights.indptr), grid[0])
         row_links = Summed(counts.astype(np.int64))
-    return LocalEstimates(Kept(blank(estimates, tile.own(status))), row_links)
+    blank(estimates, tile.own(status))
+    flags = status_counts(next(v for name, v in estimates.items() if name.endswith("status")))
+    return LocalEstimates(Kept(estimates), row_links, Summed(np.array([*flags.values()])))

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.identity import Identity
+from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Needs, Run, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
 from sdpd_dask.kernels.series import Series
@@ -38,6 +39,10 @@ class Estimator(ABC, Generic[First]):
     def inputs(self) -> Sequence[Identity]:
         """What it reads besides the panel and W."""
         return ()
+
+    def removed_factors(self, options: Options) -> int:
+        """How many shared shocks are taken out of the series before it sees them."""
+        return options.factors or 0
 
     @abstractmethod
     def needs(self, steps: int, seasons: int) -> Needs:

@@ -16,7 +16,9 @@ from sdpd_dask.base.options import Options
 from sdpd_dask.engine import Engine, Plan, Run
 from sdpd_dask.engine.passes.baselines import Baselines, find_baselines, warn_of_odd_values
 from sdpd_dask.engine.passes.correlations import StrongestCorrelations
+from sdpd_dask.engine.passes.factors import with_factors
 from sdpd_dask.kernels.scaling import normalized
+from sdpd_dask.kernels.series import Seasons
 from sdpd_dask.models.protocol.cycles import warn_of_cycle_left, warn_of_odd_cycle
 from sdpd_dask.models.protocol.estimation_pass import blank
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator, EstimatorWithoutData
@@ -95,6 +97,12 @@ class Fit:
     def inputs(self) -> list[Identity]:
         return [*(self.panel.inputs if self.panel else ()), self.source, *self.estimator.inputs]
 
+    def change_options(self, changes: Mapping[str, Any]) -> None:
+        """Change options of the estimator. The panel and W stay as they were opened."""
+        assert self.panel is not None
+        self.options = self.options.replace(**changes)
+        self.estimator = self.model.estimator(self.panel, self.options, self.is_latent)
+
     def plan(self, engine: Engine) -> Plan | None:
         """The fit's plan. If W must first be found from the data, it is the plan for that."""
         if not self.panel:
@@ -108,20 +116,31 @@ class Fit:
         product = self.estimate(engine, self.plan(engine))
         return model_of(load_small(product.finished("fit")))
 
+    def seasons_less_factors(self, engine: Engine) -> Seasons:
+        """All that is removed from each series. Finding any factors takes a reading."""
+        assert self.panel is not None
+        count = self.estimator.removed_factors(self.options)
+        return with_factors(engine.within("factors"), self.panel, self.seasons, count)
+
     def run_passes(self, engine: Engine, plan: Plan) -> Passes:
         """Find W if need be, then the baselines, and then the estimates."""
         assert self.panel is not None
         message = "fitting {locations:,} locations × {steps:,} steps in {tiles} tile(s)"
         log.info(message.format(**plan.describe()))
-        weights, estimator = self.weights, self.estimator
+        weights, estimator, seasons = (
+            self.weights,
+            self.estimator,
+            self.seasons_less_factors(engine),
+        )
+        engine = engine if seasons is self.seasons else engine.within("less-factors")
         if self.correlations is not None:
-            run = engine.within("correlations").start(self.panel.alone(), plan, self.seasons)
+            run = engine.within("correlations").start(self.panel.alone(), plan, seasons)
             weights = Weights(self.correlations.matrix(run), self.source, "l2")
             needs = estimator.needs(run.steps, self.seasons.number)
             plan = engine.plan(self.panel, weights.matrix, needs)
             engine = engine.within(plan.digest[:16])
 
-        run = engine.start(self.panel, plan, self.seasons)
+        run = engine.start(self.panel, plan, seasons)
         if plan.stencil:
             run.use_stencil(self._scaling(weights), None)
         baselines, first = find_baselines(run, estimator.first_pass)
@@ -147,7 +166,7 @@ class Fit:
         if plan is None or self.panel is None:
             return self._estimate_without_data(engine)
         run, baselines, estimated, weights, matrix, cycle = self.run_passes(engine, plan)
-        local, row_links = estimated.local
+        local, row_links, _ = estimated.local
         table = self.model.variables_for(self.panel)
         variables = kept_on_grid(run, local, self.panel.units, table) | dict(estimated.other)
         variables |= baseline_variables(run, baselines, self.options.anomalies)
@@ -226,9 +245,9 @@ class Fit:
                 "the option 'weights' is required: rook, queen, knn:8, distance:250km, "
                 "correlation, a file or a matrix"
             )
-        sparse_only = given + [f"the {options.model} model"] * (
-            not self.model.allows_latent_weights
-        )
+        sparse_only = [name for name in given if name != "factors"] + [
+            f"the {options.model} model"
+        ] * (not self.model.allows_latent_weights)
         sparse_only += ["normalize='l1'"] * (options.normalize == "l1")
         if self.is_latent and sparse_only:
             raise InputError(

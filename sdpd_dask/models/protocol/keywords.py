@@ -5,10 +5,11 @@
 `ParticularKeywords` that it accepts. `base.options` explains the declarations.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, TypedDict
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from sdpd_dask.base.keywords import (
     ONE_OR_MORE,
@@ -22,6 +23,17 @@ from sdpd_dask.base.options import Option, declared
 from sdpd_dask.models.registry import MODELS
 
 _Cycle = Literal["month", "week", "dayofyear", "weekday", "hourofweek", "hour"]
+
+
+def _scale(value: Any) -> float | str:
+    """A number of cells, "auto", or a length in kilometres as in "200km"."""
+    text = str(value).strip().lower()
+    if text == "auto":
+        return text
+    if not (found := re.fullmatch(r"(\d{1,9}\.?\d{0,20}|\.\d{1,20}) ?(km|m|)", text)):
+        raise ValueError("give a number of cells such as 4, a length such as 200km, or auto")
+    size = float(found[1]) / (1000 if found[2] == "m" else 1)
+    return f"{size:.12g}km" if found[2] and size else size
 
 
 class NormalizeKeyword(TypedDict, total=False):
@@ -101,7 +113,8 @@ class ParticularKeywords(TypedDict, total=False):
         int | None,
         Option(
             None,
-            "How many shared shocks the likelihood allows for. Default: chosen from the data.",
+            "Take out N shocks that the locations share. Default: none, but the likelihood "
+            "chooses its own number.",
             "N",
             Annotated[int, Field(ge=0, le=12)],
         ),
@@ -113,6 +126,16 @@ class ParticularKeywords(TypedDict, total=False):
             "The transport model's rounds of pooling. Default: 16 on a grid, else 0.",
             "N",
             Annotated[int, Field(ge=0, le=256)],
+        ),
+    ]
+    scale: Annotated[
+        float | str,
+        Option(
+            "auto",
+            "The transport model's blur: a standard deviation in cells, or such as 200km. "
+            "auto: the finest at which the model can follow the motion.",
+            "CELLS|KM|auto",
+            Annotated[float | str, BeforeValidator(_scale)],
         ),
     ]
 

@@ -2,7 +2,7 @@
 
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, some
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
-from sdpd_dask.engine import Kept, Run, Tile
+from sdpd_dask.engine import Engine, Kept, Run, Tile
 from sdpd_dask.engine.passes.lags import Batch
 from sdpd_dask.kernels.dynamics.simulation import Process
 from sdpd_dask.kernels.dynamics.solvers import Pencil
@@ -96,6 +96,14 @@ class Model(Result, ABC):
         return None
 
     @classmethod
+    def common_options(cls, fits: Sequence[Any], engine: Engine) -> dict[str, Any]:
+        """Options that the members or windows of one run must agree on, chosen for them all.
+
+        `fits` holds each member's `Fit` of the whole span.
+        """
+        return {}
+
+    @classmethod
     def refuse_options(cls, given: Collection[str], options: Options) -> None:
         """Raise if some of the options that it `takes` do not go together."""
 
@@ -120,7 +128,8 @@ class Model(Result, ABC):
         """The fit as S y_t = B y_{t−1} + ε_t."""
         lambda0, lambda1, lambda2 = self.lambdas
         before = Pencil(lambda1, lambda2, self.weights)
-        return Dynamics(Pencil.of(lambda0, self.weights), before, self.precision)
+        now = Pencil.of(lambda0, self.weights)
+        return Dynamics(now, before, self.precision, None, self.shared_shocks)
 
     def dynamics_of_patch(self, rows: np.ndarray) -> Dynamics | None:
         """The fit cut down to a patch of locations, on which forecasts are validated.
@@ -159,6 +168,14 @@ class Model(Result, ABC):
         """
         return None
 
+    def exchange_options(self) -> dict[str, Any] | None:
+        """If it has a map of `exchange`, the options with which the placebo fits that too."""
+        return None
+
+    def coarser_options(self) -> list[dict[str, Any]]:
+        """If it measures speeds at a scale, the options of the same fit at a few larger ones."""
+        return []
+
     def why_untestable(self) -> str | None:
         """A sentence, if the tests on residuals do not hold for this fit."""
         return None
@@ -171,6 +188,14 @@ class Model(Result, ABC):
 
     def advice(self, check: str) -> str | None:
         """A sentence on what to do, where one of `diagnose`'s checks finds fault with this fit."""
+        return None
+
+    def typical_speed(self) -> tuple[float, str] | None:
+        """The median speed of anomalies and its units, if this fit measures one."""
+        return None
+
+    def scale_in_words(self) -> str | None:
+        """The scale at which it measures speeds, such as "a scale of 8 cells (8 km)"."""
         return None
 
     def facts(self) -> dict[str, Any]:

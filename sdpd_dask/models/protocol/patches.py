@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.sparse import csr_array
 
 from sdpd_dask.base.errors import InputError, without_warnings
@@ -17,11 +18,14 @@ from sdpd_dask.models.protocol.keywords import FITTING
 from sdpd_dask.models.protocol.model import Model
 
 
-def refit(y: np.ndarray, weights: Any, options: Mapping[str, Any], engine: Engine) -> Model | None:
-    """A fit of the series (locations, T), or None if they are too few or too short for one."""
+def refit(
+    y: np.ndarray | xr.DataArray, weights: Any, options: Mapping[str, Any], engine: Engine
+) -> Model | None:
+    """A fit of series (locations, T) or of labelled data. None if they are too few for one."""
+    data = y.T if isinstance(y, np.ndarray) else y
     with without_warnings():
         try:
-            return Fit(y.T, weights, Options(FITTING, options)).fitted(engine)
+            return Fit(data, weights, Options(FITTING, options)).fitted(engine)
         except InputError:
             return None
 

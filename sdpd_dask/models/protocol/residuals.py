@@ -8,6 +8,7 @@ import numpy as np
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.engine import Engine, Kept, Needs, Run, Summed, Tile
 from sdpd_dask.engine.passes.baselines import find_baselines, keep_anomalies, nothing_more
+from sdpd_dask.engine.passes.factors import with_factors
 from sdpd_dask.engine.passes.lags import Batch, lagged_batches
 from sdpd_dask.engine.passes.latent_lags import LatentInputs, LatentLags, LatentSums
 from sdpd_dask.kernels.series import BATCH_VALUES, Series
@@ -38,8 +39,10 @@ class ResidualSource(NamedTuple):
 def start_on_residuals(
     fit: Model, panel: Panel, engine: Engine, *passes: str
 ) -> tuple[Run, ResidualSource]:
-    """A run whose first pass is done. The baselines are those of this panel."""
+    """A run whose first pass is done. The baselines and any factors are this panel's own."""
     steps, seasons, links = panel.time.steps, fit.seasons(panel), fit.links
+    seasons = with_factors(engine.within("factors"), panel, seasons, fit.factors)
+    engine = engine.within("less-factors") if fit.factors else engine
     work = 20 * 8 * max(BATCH_VALUES, 512 * steps * (links is None))
     needs = Needs.usual(*passes, seasons=seasons.number, work=work, exchanged=8 * steps)
     if links is not None:

@@ -150,6 +150,10 @@ class SeveralFits:
         return TimeSlices(first.panel).plan(engine) if self.windows else first.fit.plan(engine)
 
     def estimate(self, engine: Engine, has_output: bool) -> Product:
+        wholes = [member.fit for member in self.members]
+        if common_options := wholes[0].model.common_options(wholes, engine.within("common")):
+            for member in self.members:
+                member.fit.change_options(common_options)
         names, parts, records = list[str](), list[xr.Dataset](), list[dict[str, Any]]()
         for name, dataset in self._parts(engine, has_output):
             if not parts and not has_output:

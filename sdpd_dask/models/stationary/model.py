@@ -31,7 +31,7 @@ from sdpd_dask.results.variables import LOCAL_BETA, OVERIDENTIFIED, SDPD
 
 class Stationary(Model):
     title = "Stationary"
-    takes = ("estimator", "threshold", "covariances", "exog")
+    takes = ("estimator", "threshold", "covariances", "exog", "factors")
     variables = SDPD | OVERIDENTIFIED | LOCAL_BETA
     allows_latent_weights = True
     is_restricted = True
@@ -66,6 +66,8 @@ class Stationary(Model):
             raise InputError(
                 "estimator='likelihood' belongs to model='generalized': use that, or leave it out"
             )
+        if "covariances" not in given:  # Supplied matrices have no series to take factors from.
+            given = [name for name in given if name != "factors"]
         if len(given) > 1:
             raise InputError(f"{some(given)} do not go together: give one of them")
 

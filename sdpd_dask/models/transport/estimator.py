@@ -1,5 +1,7 @@
-"""The transport model's three passes, whose arithmetic is in `kernels.regression`.
+"""The transport model's passes, whose arithmetic is in `kernels`.
 
+    baselines  also samples the grid, from which `scales` finds the finest scale that will do
+    (blurring) two passes, at any scale but zero
     products   each location's own products
     scores     the sides' weights b from the pooled products, and each time block's scores at them
     estimate   the maps, with standard errors from the pooled scores
@@ -12,23 +14,44 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from sdpd_dask.engine import Kept, Needs, Run, SentFar, Tile
+from sdpd_dask.base.errors import warn
+from sdpd_dask.engine import Kept, Listed, Needs, Run, SentFar, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
+from sdpd_dask.engine.passes.picking import Picked
+from sdpd_dask.kernels.design import SeriesDesign
 from sdpd_dask.kernels.gaps.design import steadied
 from sdpd_dask.kernels.scaling import absolute, normalized
-from sdpd_dask.kernels.series import BATCH_VALUES, batches
-from sdpd_dask.kernels.status import Estimates, Status, fewest_pairs, with_status
+from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.kernels.status import Estimates, Status, with_status
 from sdpd_dask.models.protocol.designs import collected, local_designs
 from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
-from sdpd_dask.models.transport.equation import Positions, TransportEquation
-from sdpd_dask.models.transport.kernels import stable_form
-from sdpd_dask.models.transport.kernels.maps import maps_of
+from sdpd_dask.models.transport.blurring import SLAB_VALUES, Blurred, blurred
+from sdpd_dask.models.transport.equation import Positions, TransportEquation, spread_ratios
+from sdpd_dask.models.transport.kernels import following
+from sdpd_dask.models.transport.kernels.bias import BiasTable
+from sdpd_dask.models.transport.kernels.maps import Readout, maps_of
 from sdpd_dask.models.transport.kernels.pooling import pooled
 from sdpd_dask.models.transport.kernels.regression import BlockScores, OwnFit, SideFit
-from sdpd_dask.panel.time.axis import is_dated
+from sdpd_dask.models.transport.scales import Grid, ScaleSample
+from sdpd_dask.models.transport.stable import StableForm
+from sdpd_dask.models.transport.units import Units
 from sdpd_dask.results.variables import labels
+from sdpd_dask.weights.sides import Sides
+
+#: The test of the scale pools at least this many rounds, since one location's says little.
+_TEST_ROUNDS = 2
+#: The fit warns if more than this share of the locations are unresolved.
+_MANY = 0.25
+
+
+class Field(NamedTuple):
+    """What the maps are fitted to, as an input of passes."""
+
+    positions: Positions
+    blurred: Blurred | None
 
 
 class OwnProducts(NamedTuple):
@@ -37,7 +60,8 @@ class OwnProducts(NamedTuple):
     own: Kept[OwnFit]
     own_sent: SentFar[np.ndarray]
     noise: Kept[np.ndarray]  #: See `Design.noise`.
-    #: The products of the stable form's regression.
+    #: For the stable form: each location's AR(1), and the products of its regression.
+    autoregression: Kept[np.ndarray]
     lagged: Kept[np.ndarray]
     lagged_sent: SentFar[np.ndarray]
 
@@ -47,77 +71,136 @@ class PooledScores(NamedTuple):
 
     sides: Kept[SideFit]
     is_clear: Kept[np.ndarray]  #: False where gaps leave the differences' covariance in doubt.
+    shortness: Kept[np.ndarray]  #: See `maps_of`.
     stable: Kept[Estimates]
     scores: Kept[BlockScores]
     scores_sent: SentFar[np.ndarray]
+    #: See `following.evidence`.
+    evidence: Kept[np.ndarray]
+    evidence_sent: SentFar[np.ndarray]
 
 
 @dataclass(frozen=True)
-class PooledLeastSquares(Estimator[None]):
+class PooledLeastSquares(Estimator[Listed[Picked] | None]):
     rounds: int
     terms: int
+    scale: float | str
+    grid: Grid | None
+    units: Units
+    has_positions: bool
     with_influence: bool = False
 
     def needs(self, steps: int, seasons: int) -> Needs:
         work = 3 * (5 + self.terms) * 8 * max(BATCH_VALUES, 32 * steps)
         own = 1100 + 260 * self.terms
+        # Whether "auto" will blur is not known yet, so there must be room for it.
+        may_blur = self.grid is not None and self.scale != 0
+        blurred = 4 * steps * (1 + self.terms) * may_blur
         return Needs.usual("products", "scores", "estimate", seasons=seasons, work=work).plus(
-            bytes_per_location=2 * own,
-            scratch_per_location=2 * own,
-            reach=self.rounds,
+            fixed_bytes=12 * SLAB_VALUES * may_blur,
+            bytes_per_location=2 * own + 2 * blurred,
+            scratch_per_location=2 * own + 2 * blurred * (self.scale != "auto"),
+            reach=max(self.rounds, _TEST_ROUNDS * self.has_positions),
             far_bytes=800,
         )
 
-    def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
-        positions, time = Positions.of(run, run.space), run.panel.time
-        products = run.map("products", _products, positions)
-        fit = run.map("scores", self._scores, positions, products)
-        seconds = time.step if is_dated(time.labels) else 1.0
-        inputs = positions, products.own, fit, seconds
+    def first_pass(self, tile: Tile, series: Series) -> Listed[Picked] | None:
+        return ScaleSample(self.grid, tile.steps).in_tile(tile, series) if self.grid else None
+
+    def finest_scale(self, run: Run, first: Listed[Picked] | None) -> float:
+        """The finest scale at which the model can follow the motion, as far as a sample shows."""
+        if not (self.grid and first):
+            return 0.0
+        return ScaleSample(self.grid, run.steps).finest_scale(first.value)
+
+    def estimate(self, run: Run, baselines: Baselines, first: Listed[Picked] | None) -> Estimated:
+        finest = self.finest_scale(run, first)
+        scale = finest if self.scale == "auto" else self.scale
+        blur = self.grid.blur(scale) if self.grid and scale else None
+        cells = blur.y_width if blur else 0.0
+        field = Field(Positions.of(run, run.space), blur and blurred(run, blur))
+
+        products = run.map("products", _products, field)
+        fit = run.map("scores", self._scores, field, products)
+        # Pooled b take none of a location's own degrees of freedom.
+        fitted = 2 + self.terms + (0 if self.rounds else len(field.positions.frame.side_names))
+        readout = Readout(
+            BiasTable.of(run.seasons),
+            run.seasons.kept,
+            fitted,
+            self.units.step,
+            self.with_influence,
+        )
+        # The scales that were tried double, so a user's may lie between two of them.
+        is_too_fine = cells <= finest / 2 and finest > 0
+        inputs = field, products.own, fit, readout, is_too_fine
         local = estimation_pass(run, baselines, self.estimate_tile, *inputs, reads=False)
-        sides = labels("side", positions.frame.side_names)
-        return Estimated(local, sides, {"smoothing": self.rounds})
 
-    def _pooled(self, tile: Tile, sent: SentFar[np.ndarray], own: np.ndarray) -> np.ndarray:
-        if not self.rounds:
-            return own.copy()
-        weights = normalized(absolute(tile.surrounding_weights), "l1")
-        return pooled(tile.with_surroundings(sent, own), weights, self.rounds, tile.size)
+        words = self.grid.in_words(scale) if self.grid else "single locations"
+        counts = dict(zip(Status, local.flags.value, strict=True))
+        if counts[Status.UNRESOLVED] > _MANY * counts[Status.ESTIMATED]:
+            share = counts[Status.UNRESOLVED] / counts[Status.ESTIMATED]
+            warn(self._unresolved(share, words, finest if cells < finest else None))
+        about = {"long_name": "standard deviation of the blur before the fit, in cells"}
+        other = {"scale": xr.Variable((), cells, about | {"units": "1", "comment": words})}
+        other |= labels("side", field.positions.frame.side_names)
+        return Estimated(local, other, {"smoothing": self.rounds, "scale": scale})
 
-    def _scores(self, tile: Tile, positions: Positions, products: OwnProducts) -> PooledScores:
+    def _unresolved(self, share: float, scale: str, better: float | None) -> str:
+        remedy = (
+            "use data with a shorter time step, or factors if the locations share a lasting shock"
+        )
+        if better:
+            remedy = f"use scale={better:g}, or leave scale out"
+        elif self.grid:
+            remedy = f"try a larger scale on a larger region; or {remedy}"
+        else:
+            remedy = f"average them onto a coarser grid; or {remedy}"
+        return (
+            f"at the scale of {scale}, anomalies move too fast or are too noisy to follow at "
+            f"{share:.0%} of the locations. Speed and memory come out too low there, and are not "
+            f"trusted: {remedy}"
+        )
+
+    def _scores(self, tile: Tile, field: Field, products: OwnProducts) -> PooledScores:
         own = tile.own(products.own)
         sides, is_clear = self._side_fit(tile, products, own)
-        count = sides.b.shape[1]
-        lagged = self._pooled(tile, products.lagged_sent, tile.own(products.lagged))
-        stable = stable_form.stable_fit(lagged, count, own.slopes[:, 0, 0], tile.steps)
-        del lagged
-
-        equation, sigma2 = TransportEquation(tile, positions), np.zeros(tile.size)
+        stable, equation = _equations(tile, field)
+        evidence = np.zeros((tile.size, 2, 3), np.float32)
 
         def scores_of_batches() -> Iterator[tuple[np.ndarray, BlockScores]]:
             for rows, design in local_designs(equation):
                 scores = BlockScores.of(design, own.at(rows), sides.b[rows])
-                beta = scores.coefficients[:, 1:]
-                errors = stable_form.residuals(equation.stack(rows), count, stable[rows], beta)
-                sigma2[rows] = _variance(errors, own.at(rows))
+                if self.has_positions:
+                    stack = (
+                        design.series if isinstance(design, SeriesDesign) else equation.stack(rows)
+                    )
+                    evidence[rows] = following.evidence(stack[1:5], scores.coefficients[:, 0])
                 yield rows, scores
 
-        scores = collected(tile.size, scores_of_batches())
-        form = {
-            "stable_own": stable[:, 0],
-            "stable_side": stable[:, 1:-1],
-            "error_memory": stable[:, -1],
-            "sigma2": sigma2,
-        }
+        scores, series = collected(tile.size, scores_of_batches()), equation.series
+        lagged = _pooled(tile, products.lagged_sent, tile.own(products.lagged), self.rounds)
+        form = stable.estimates(
+            tile.own(products.autoregression), lagged, scores.coefficients[:, 1:]
+        )
+        # Scattered gaps leave a record as long as it was. A late start or an early end does not.
+        shortness = (tile.steps * series.pairs / np.maximum(series.observed, 1) ** 2)[: tile.size]
         return PooledScores(
-            Kept(sides), Kept(is_clear), Kept(form), Kept(scores), SentFar(scores.of_sides)
+            sides=Kept(sides),
+            is_clear=Kept(is_clear),
+            shortness=Kept(shortness),
+            stable=Kept(form),
+            scores=Kept(scores),
+            scores_sent=SentFar(scores.of_sides),
+            evidence=Kept(evidence),
+            evidence_sent=SentFar(evidence),
         )
 
     def _side_fit(
         self, tile: Tile, products: OwnProducts, own: OwnFit
     ) -> tuple[SideFit, np.ndarray]:
         """The b, and where the differences' pooled products are clearly positive definite."""
-        pool = self._pooled(tile, products.own_sent, own.products)
+        pool = _pooled(tile, products.own_sent, own.products, self.rounds)
         noise, is_clear = tile.own(products.noise), np.ones(tile.size, bool)
         if (noisy := noise > 0).any():  # A pool is worth about a location more with each round.
             pool[noisy, 1:, 1:], is_clear[noisy] = steadied(
@@ -129,56 +212,103 @@ class PooledLeastSquares(Estimator[None]):
     def estimate_tile(
         self,
         tile: Tile,
-        positions: Positions,
+        field: Field,
         kept: Kept[OwnFit],
         fit: PooledScores,
-        seconds: float,
+        readout: Readout,
+        is_too_fine: bool,
     ) -> Estimates:
         own, sides, scores = tile.own(kept), tile.own(fit.sides), tile.own(fit.scores)
-        scores = scores._replace(of_sides=self._pooled(tile, fit.scores_sent, scores.of_sides))
-        moves = positions.sides(tile).moves()
-        names = ["drift_x", "drift_y"] * positions.frame.planar
-        names += ["drift_east", "drift_north"] * positions.frame.spherical
-        # Pooled b take none of a location's own degrees of freedom.
-        fitted = 2 + self.terms + (0 if self.rounds else sides.b.shape[1])
+        of_sides = _pooled(tile, fit.scores_sent, scores.of_sides, self.rounds)
+        scores, moves = scores._replace(of_sides=of_sides), self._moves(tile, field)
+        shortness = tile.own(fit.shortness)
 
         def maps_at(rows: slice) -> Estimates:
             some_sides = SideFit._make(values[rows] for values in sides)
             some_scores = BlockScores._make(values[rows] for values in scores)
-            drifts = dict(zip(names, moves[rows].transpose(2, 0, 1), strict=True))
+            some_moves = {name: values[rows] for name, values in moves.items()}
             return maps_of(
-                own.at(rows), some_sides, some_scores, drifts, fitted, seconds, self.with_influence
+                own.at(rows), some_sides, some_scores, shortness[rows], some_moves, readout
             )
 
         maps = collected(tile.size, ((rows, maps_at(rows)) for rows in batches(tile.size, 64)))
-        for name in ("exchange", *names):
-            maps[name][tile.islands] = maps[f"{name}_se"][tile.islands] = np.nan
+        maps["exchange"][tile.islands] = maps["exchange_se"][tile.islands] = np.nan
+        is_unresolved = np.zeros(tile.size, bool)
+        if self.has_positions:
+            rounds = max(self.rounds, _TEST_ROUNDS)
+            evidence = _pooled(tile, fit.evidence_sent, tile.own(fit.evidence), rounds)
+            is_unresolved = following.is_unresolved(evidence, is_too_fine)
+        if field.blurred:
+            drift, edges = np.column_stack([maps["drift_x"], maps["drift_y"]]), field.blurred.edges
+            is_unresolved |= following.is_fed_from_outside(drift, maps["memory"], tile.own(edges))
+        # These two are listed last, since programs may read a table's columns by position.
+        further = {name: maps.pop(name) for name in list(maps) if name.startswith(("vel", "e_f"))}
         return with_status(
             maps | tile.own(fit.stable),
+            further,
             pairs=own.pairs,
             enough=own.weight > 0,
             has_gaps=own.pairs < tile.usable_steps,
             island=tile.islands,
             flags=Status.NONSTATIONARY.where(np.abs(maps["memory"]) >= 1)
-            | Status.WEAK.where(~tile.own(fit.is_clear)),
+            | Status.WEAK.where(~tile.own(fit.is_clear))
+            | Status.UNRESOLVED.where(is_unresolved),
         )
 
+    def _moves(self, tile: Tile, field: Field) -> dict[str, np.ndarray]:
+        """For each map of drift or velocity, an anomaly's move from each side, in its units."""
+        shifts, frame = None, field.positions.frame
+        if field.blurred:
+            shifts = tile.with_halo(field.blurred.shifts_sent, tile.own(field.blurred.shifts))
+        columns = _map_sides(tile, field).moves(shifts).transpose(2, 0, 1)
+        moves: dict[str, np.ndarray] = {}
+        if frame.planar:
+            moves |= {"drift_x": columns[0], "drift_y": columns[1]}
+        if frame.spherical:
+            east, north = columns[-2:] / (self.units.seconds or 1)
+            moves |= {"drift_east": east, "drift_north": north}
+        elif frame.planar:
+            x, y = self.units.to_velocity
+            moves |= {"velocity_x": x * columns[0], "velocity_y": y * columns[1]}
+        return moves
 
-def _products(tile: Tile, positions: Positions) -> OwnProducts:
-    equation, noise = TransportEquation(tile, positions), np.zeros(tile.size, np.float32)
-    count, fits, packed = equation.sides.count, [], []
+
+def _pooled(tile: Tile, sent: SentFar[np.ndarray], own: np.ndarray, rounds: int) -> np.ndarray:
+    if not rounds:
+        return own.copy()
+    weights = normalized(absolute(tile.surrounding_weights), "l1")
+    return pooled(tile.with_surroundings(sent, own), weights, rounds, tile.size)
+
+
+def _map_sides(tile: Tile, field: Field) -> Sides:
+    """A rook's neighbours are the adjacent ones already."""
+    return field.positions.sides(tile, adjacent=not tile.has_rook_weights)
+
+
+def _equations(tile: Tile, field: Field) -> tuple[StableForm, TransportEquation]:
+    sides = _map_sides(tile, field)
+    stable = StableForm(tile, sides if tile.has_rook_weights else field.positions.sides(tile))
+    if field.blurred is None:
+        ratios = spread_ratios(stable.series, tile.weights)
+        return stable, TransportEquation(
+            tile, stable.series, stable.covariates.terms, sides, ratios
+        )
+    series, terms = field.blurred.series(tile), tile.own(field.blurred.terms)
+    ratios = np.ones(tile.weights.nnz)
+    return stable, TransportEquation(tile, series, terms.__getitem__, sides, ratios)
+
+
+def _products(tile: Tile, field: Field) -> OwnProducts:
+    (stable, equation), noise, fits = _equations(tile, field), np.zeros(tile.size, np.float32), []
     for rows, design in local_designs(equation):
-        own, noise[rows] = OwnFit.of(design, count), design.noise
-        fits.append((rows, own))
-        packed.append((rows, stable_form.packed_products(equation.stack(rows), count, own.weight)))
-    own, lagged = collected(tile.size, fits), collected(tile.size, packed)
-    return OwnProducts(Kept(own), SentFar(own.products), Kept(noise), Kept(lagged), SentFar(lagged))
-
-
-@np.errstate(invalid="ignore")
-def _variance(errors: np.ndarray, own: OwnFit) -> np.ndarray:
-    """Of the stable form's errors. Where too few are seen, those of an AR(1) stand in."""
-    counts = np.count_nonzero(~np.isnan(errors), axis=1)
-    are_few = counts < np.minimum(fewest_pairs(errors.shape[1] + 1), own.pairs - 1)
-    of_autoregression = own.products[:, 0, 0] / own.weight / own.pairs
-    return np.where(are_few, of_autoregression, np.nansum(errors**2, axis=1) / counts)
+        noise[rows] = design.noise
+        fits.append((rows, OwnFit.of(design, equation.sides.count)))
+    own, (autoregression, lagged) = collected(tile.size, fits), stable.products()
+    return OwnProducts(
+        own=Kept(own),
+        own_sent=SentFar(own.products),
+        noise=Kept(noise),
+        autoregression=Kept(autoregression),
+        lagged=Kept(lagged),
+        lagged_sent=SentFar(lagged),
+    )

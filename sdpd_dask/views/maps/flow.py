@@ -24,6 +24,8 @@ class Flow(NamedTuple):
     #: Where the drift is trusted, and differs from zero by more than chance would explain.
     sure: np.ndarray
     units: str
+    #: The scale at which it was measured, as in "the scale of 8 cells".
+    scale: str
     #: The speed of the longest arrows, if several maps share it.
     fast: float | None = None
 
@@ -47,7 +49,7 @@ def draw_flow(axes: Any, canvas: Canvas, flow: Flow) -> str:
         _arrows(axes, canvas, flow, fast, np.flatnonzero(known))
     return (
         f"Arrows show where anomalies move. The longest stand for {float(f'{fast:.2g}'):,g} "
-        f"{flow.units} or more, and faint ones may be chance."
+        f"{flow.units} or more, at {flow.scale}. Faint ones may be chance."
     )
 
 

@@ -36,6 +36,7 @@ STATUS = {
     flag: (FLAGS[flag], colour)
     for flag, colour in {
         Status.OUTSIDE_INTERVAL: BLUE,
+        Status.UNRESOLVED: "#b8a9d9",
         Status.REJECTED: "#882255",
         Status.WEAK: "#f0e442",
         Status.COMPLEX_ROOTS: ORANGE,
@@ -81,7 +82,11 @@ def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
 def usual_names(shown: Shown) -> list[str]:
     names = [name for name in shown.fit.mapped if name in shown.dataset]
     if {"drift_x", "drift_east"} & set(names):
-        names = ["drift", *(n for n in names if n != "memory" and not n.startswith("drift"))]
+        names = [
+            "drift",
+            *(n for n in names if n != "memory" and not n.startswith(("drift", "veloc"))),
+        ]
+        names = [name for name in names if name != "e_folding_time"]
     names += [name for name in ("beta", "transition") if name in shown.dataset]
     return names or ["sigma2"]
 
@@ -89,21 +94,23 @@ def usual_names(shown: Shown) -> list[str]:
 def drift_of(shown: Shown) -> Flow | None:
     """The transport model's drift in readable units, or None for any other model."""
     fit = shown.fit
-    on_globe = "drift_east" in fit.dataset
-    names = ("drift_east", "drift_north") if on_globe else ("drift_x", "drift_y")
-    if names[0] not in fit.dataset:
+    pairs = ("drift_east", "drift_north"), ("velocity_x", "velocity_y"), ("drift_x", "drift_y")
+    if (names := next((pair for pair in pairs if pair[0] in fit.dataset), None)) is None:
         return None
     u, v = Placed(fit.space).turned(fit.flat(names[0]), fit.flat(names[1]))
     with np.errstate(invalid="ignore", divide="ignore"):
         evidence = sum(np.nan_to_num(fit.flat(n) / fit.flat(f"{n}_se")) ** 2 for n in names)
     sure, step = (evidence > _BY_CHANCE) & is_trusted(fit.status), _step(shown)
-    if not on_globe:
-        return Flow(u, v, sure, f"{'cells' if len(fit.space.dims) == 2 else 'units'} a {step}")
-    if fit.dataset[names[0]].attrs.get("units") == "m":
-        return Flow(u / 1e3, v / 1e3, sure, "km a step")
-    if np.sum(np.hypot(u, v) > 0.5) > np.isfinite(u).sum() / 2:
-        return Flow(u, v, sure, "m/s")
-    return Flow(86.4 * u, 86.4 * v, sure, "km a day")
+    units, scale = fit.dataset[names[0]].attrs.get("units"), fit.scale_in_words() or ""
+    if units == "m":
+        factor, units = 1e-3, "km a step"
+    elif units != "m s-1":
+        factor, units = 1, f"{'cells' if len(fit.space.dims) == 2 else 'units'} a {step}"
+    elif np.sum(np.hypot(u, v) > 0.5) > np.isfinite(u).sum() / 2:
+        factor, units = 1, "m/s"
+    else:
+        factor, units = 86.4, "km a day"
+    return Flow(factor * u, factor * v, sure, units, scale)
 
 
 def _step(shown: Shown) -> str:
@@ -139,6 +146,8 @@ def layers_of(shown: Shown, name: str) -> list[Layer]:
 
 
 def _note_on(shown: Shown, name: str, values: np.ndarray) -> str | None:
+    if name.startswith(("drift", "velocity")):
+        return f"Speeds are at {shown.fit.scale_in_words()}."
     if name != "lambda0" or not len(values := values[np.isfinite(values)]):
         return None
     return caution_on_lambda0(float(np.median(values)), shown.provenance)

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from sdpd_dask.kernels.colouring import colouring
 from sdpd_dask.kernels.compiled import SparseRows, compiled
+from sdpd_dask.kernels.factors import standing_out
 from sdpd_dask.kernels.series import unit_rows
 
 #: |λ0| times its row's sum stays within this, so that I − D(λ0) W has an inverse.
@@ -138,10 +139,5 @@ def shared_shocks(y: np.ndarray, number: int | None) -> np.ndarray:
     now, before = np.where(seen, y[:, 1:], 0), unit_rows(np.where(seen, y[:, :-1], 0))
     innovations = unit_rows(now - np.vecdot(now, before)[:, None] * before)
     singular, components = scipy.linalg.svd(innovations, full_matrices=False)[1:]
-    most = min(MOST_FACTORS, len(singular) // 2, len(singular) - 3)
-    if number is None and most > 0:
-        values = np.r_[np.sum(singular**2) / np.log(len(singular)), singular**2]
-        rest = np.maximum(values[::-1].cumsum()[::-1], 1e-300)
-        growth = np.log(rest[: most + 2] / rest[1 : most + 3])
-        number = int(np.argmax(growth[:-1] / np.maximum(growth[1:], 1e-300)))
-    return np.pad(components[: number or 0], [(0, 0), (1, 0)])
+    number = standing_out(singular**2, MOST_FACTORS) if number is None else number
+    return np.pad(components[:number], [(0, 0), (1, 0)])

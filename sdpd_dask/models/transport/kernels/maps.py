@@ -5,11 +5,13 @@ they are squared, so the standard errors allow for errors that are correlated ac
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from sdpd_dask.kernels.design import INFLUENCE
 from sdpd_dask.kernels.status import Estimates
+from sdpd_dask.models.transport.kernels.bias import BiasTable
 from sdpd_dask.models.transport.kernels.regression import (
     BlockScores,
     OwnFit,
@@ -17,38 +19,63 @@ from sdpd_dask.models.transport.kernels.regression import (
     standard_errors,
 )
 
+#: The maps that are velocities. `drift_x` and `drift_y` are not: they include the decay.
+VELOCITIES = ("drift_east", "drift_north", "velocity_x", "velocity_y")
+
+
+class Readout(NamedTuple):
+    """What turns coefficients into maps, which is the same at all locations."""
+
+    bias: BiasTable
+    #: The share of a series' degrees of freedom that its baseline leaves.
+    kept: float
+    #: How many coefficients a location takes from its own series.
+    fitted: int
+    #: The length of a time step, in the units of `e_folding_time`.
+    step: float
+    with_influence: bool
+
 
 @np.errstate(all="ignore")
 def maps_of(
     own: OwnFit,
     sides: SideFit,
     scores: BlockScores,
-    drifts: Mapping[str, np.ndarray],
-    fitted: int,
-    seconds: float,
-    with_influence: bool,
+    shortness: np.ndarray,
+    moves: Mapping[str, np.ndarray],
+    readout: Readout,
 ) -> Estimates:
     """The maps and their standard errors, from `scores` whose `of_sides` have been pooled.
 
-    `drifts` gives, for each map of drift, how far an anomaly moves from each side, as (n, K).
-    `fitted` counts a location's own coefficients, and a time step lasts so many `seconds`.
+    `moves` gives, for each map of drift or velocity, how far an anomaly goes from each side, as
+    (n, K). `shortness` is how many times shorter than the panel's a location's own record is.
     """
     on_b = scores.of_sides @ sides.inverse
     on_own = scores.of_own - on_b @ own.slopes[..., 1:].mT
-    memory, on_memory = scores.coefficients[:, 0], on_own[..., 0]
-    maps = {"memory": (memory, on_memory)}
-    for name, moves in {"exchange": np.ones_like(sides.b), **drifts}.items():
-        maps[name] = np.vecdot(sides.b, moves), (on_b @ moves[..., None])[..., 0]
+    own_slope = own.slopes[:, 0, 0]
+    bias = readout.bias.to_add(own_slope, own.unexplained(sides.b)) * np.minimum(shortness, 8)
+    memory = scores.coefficients[:, 0] + bias
+    on_memory = on_own[..., 0] * readout.bias.stretch(own_slope)[:, None]
 
     def error_of(influence: np.ndarray) -> np.ndarray:
-        return standard_errors(influence, scores.blocks, 1 - fitted / own.pairs)
+        return standard_errors(influence, scores.blocks, readout.kept - readout.fitted / own.pairs)
 
+    maps = {"memory": (memory, on_memory)}
     # An anomaly decays by the memory m as it drifts, so its centre moves by drift / m a step. One
-    # that does not clearly outlast a step has no velocity.
+    # that does not clearly outlast a step has no velocity, and no time in which it fades.
     lasting = np.where(memory > 2 * error_of(on_memory), memory, np.nan)
-    for name in {"drift_east", "drift_north"} & set(maps):
-        velocity, on_drift = maps[name][0] / (lasting * seconds), maps[name][1] / seconds
-        maps[name] = velocity, (on_drift - velocity[:, None] * on_memory) / lasting[:, None]
+    for name, distances in {"exchange": np.ones_like(sides.b), **moves}.items():
+        value, influence = np.vecdot(sides.b, distances), (on_b @ distances[..., None])[..., 0]
+        if name in VELOCITIES:
+            value = value / lasting
+            influence = (influence - value[:, None] * on_memory) / lasting[:, None]
+        known = np.where(distances.any(axis=1), 1, np.nan)  # Or no neighbour lies that way.
+        maps[name] = value * known, influence * known[:, None]
+    rate = np.where(lasting < 1, -np.log(lasting), np.nan)
+    maps["e_folding_time"] = (
+        readout.step / rate,
+        on_memory * (readout.step / rate**2 / lasting)[:, None],
+    )
 
     estimates = {}
     for name, (value, influence) in maps.items():
@@ -58,7 +85,7 @@ def maps_of(
         errors = np.column_stack([*map(error_of, on_own.transpose(2, 0, 1)[1:])])
         estimates["beta"] = np.where(is_dependent, np.nan, scores.coefficients[:, 1:])
         estimates["beta_se"] = np.where(is_dependent, np.nan, errors)
-    if with_influence:
+    if readout.with_influence:
         estimates |= {name + INFLUENCE: influence for name, (_, influence) in maps.items()}
         estimates |= {"beta" + INFLUENCE: on_own[..., 1:].mT} if "beta" in estimates else {}
     return estimates

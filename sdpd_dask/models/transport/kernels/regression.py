@@ -15,11 +15,8 @@ import numpy as np
 from scipy import special
 
 from sdpd_dask.kernels.design import BLOCKS, Column, Design
-from sdpd_dask.kernels.least_squares import regress, times
+from sdpd_dask.kernels.least_squares import quadratic_form, regress, times
 from sdpd_dask.kernels.status import fewest_pairs
-
-#: A cell whose differences are over this many times its own size gets less weight in the pool.
-_LOPSIDED = 5.0
 
 
 def columns(sides: int, terms: int) -> list[Column]:
@@ -44,13 +41,17 @@ class OwnFit(NamedTuple):
         own, others = slice(1, width - sides), np.r_[0, width - sides : width]
         fit = regress(products, own.start, own.stop)
         left = fit.residual[:, others[:, None], others]
-        differences = products.diagonal(0, 1, 2)[:, -sides:].mean(axis=1)
-        balance = np.minimum(1, _LOPSIDED**2 * products[:, 1, 1] / differences)
-        weight = pairs / left[:, 0, 0] * balance
+        weight = pairs / left[:, 0, 0]
         enough = pairs >= max(fewest_pairs(design.steps), own.stop + 1)
         weight[~(enough & (left[:, 0, 0] > 1e-13 * products[:, 0, 0]) & (weight > 0))] = 0
         inverse, slopes = fit.inverse[:, own, own], fit.slopes[:, own, others]
         return cls(pairs, weight, inverse, slopes, left * weight[:, None, None])
+
+    @np.errstate(all="ignore")
+    def unexplained(self, b: np.ndarray) -> np.ndarray:
+        """The errors' variance at these b, over the variance of y_{t−1} beside the covariates."""
+        squares = quadratic_form(self.products, np.column_stack([np.ones(len(b)), -b]))
+        return squares / self.weight * self.inverse[:, 0, 0]
 
     def at(self, rows: slice | np.ndarray) -> "OwnFit":
         return OwnFit._make(values[rows] for values in self)
@@ -92,9 +93,9 @@ class BlockScores(NamedTuple):
 def standard_errors(influence: np.ndarray, blocks: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """From each block's influence on an estimate, (n, blocks).
 
-    `freedom` is the share of the degrees of freedom that the fit leaves. With fewer than `BLOCKS`
-    blocks, the errors are widened so that ±1.96 of them keeps its coverage.
+    `freedom` is the share of the degrees of freedom that the fit leaves. The errors are widened by
+    Student's t for the number of blocks, so that ±1.96 of them is a 95% interval.
     """
-    widening = special.stdtrit(np.arange(BLOCKS + 1) - 1.0, 0.975)
-    scale = np.sqrt(blocks / (blocks - 1) / freedom) * widening[blocks.astype(int)] / widening[-1]
+    widening = special.stdtrit(np.arange(BLOCKS + 1) - 1.0, 0.975) / special.ndtri(0.975)
+    scale = np.sqrt(blocks / (blocks - 1) / freedom) * widening[blocks.astype(int)]
     return np.sqrt(np.vecdot(influence, influence)) * scale

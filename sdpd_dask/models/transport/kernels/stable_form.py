@@ -4,7 +4,8 @@ The free fit of `regression` is unstable, since smooth data never excite the fin
 is fitted again, with weights for the location and its sides that are not negative and sum to under
 one. φ comes from Cochrane and Orcutt's iteration. Forecasts and residuals use this form.
 
-The series are y, the K differences d and the q covariates, as (1 + K + q, n, T).
+The series are y, the K differences d and the q covariates, as (1 + K + q, n, T). They are in the
+data's own units, and are never blurred.
 """
 
 import numpy as np
@@ -12,20 +13,36 @@ import numpy as np
 from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.design import Column, SeriesDesign
 from sdpd_dask.kernels.least_squares import regress
+from sdpd_dask.kernels.series import zero_gaps
 from sdpd_dask.kernels.status import fewest_pairs
 
 #: The most that a location's weights may sum to, and the rounds of the iteration for φ.
 _TOTAL, _ROUNDS = 0.999, 3
+#: A cell whose differences are over this many times its own size gets less weight in the pool.
+_LOPSIDED = 5.0
 
 
-def packed_products(series: np.ndarray, sides: int, weight: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def autoregression(y: np.ndarray) -> np.ndarray:
+    """Each series' AR(1) as (n, 3): its slope, its errors' variance, and the pairs behind them."""
+    products, pairs = SeriesDesign(y[None], [Column(0), Column(0, 1)]).products()
+    fit = regress(products, 1, 2)
+    return np.column_stack([fit.slopes[:, 1, 0], fit.residual[:, 0, 0] / pairs, pairs])
+
+
+@np.errstate(all="ignore")
+def packed_products(series: np.ndarray, sides: int, variance: np.ndarray) -> np.ndarray:
     """What is pooled: the number of usable times, and the lower triangle of the weighted products.
 
     The columns are y_t, then y and the d at t − 1, then at t − 2, with the covariates taken out.
+    A location's weight is one over its AR(1)'s `variance`.
     """
     lagged = [Column(0), *(Column(row, lag) for lag in (1, 2) for row in range(1 + sides))]
     covariates = [Column(row, lag) for row in range(1 + sides, len(series)) for lag in (0, 1)]
     (products, count), d = SeriesDesign(series, lagged + covariates).products(), len(lagged)
+    own, *differences = products.diagonal(0, 1, 2).T[1 : 2 + sides]
+    weight = np.minimum(1, _LOPSIDED**2 * own / np.mean(differences, axis=0)) / variance
+    weight[~(variance * count > 1e-13 * own) | ~(own > 0)] = 0
     if covariates:
         products = regress(products, d, products.shape[1]).residual
     triangle = products[:, *np.tril_indices(d)] * weight[:, None]
@@ -43,16 +60,35 @@ def stable_fit(packed: np.ndarray, sides: int, slope: np.ndarray, steps: int) ->
     return found
 
 
+@compiled
 def residuals(series: np.ndarray, sides: int, fit: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """ε_2 … ε_T. Unless φ is zero, the first needs a time that is not there."""
-    on_past = np.column_stack([fit[:, :-1].sum(axis=1), fit[:, 1:-1]])
-    errors = series[0, :, 1:] - np.einsum("nk,knt->nt", on_past, series[: 1 + sides, :, :-1])
-    if beta.shape[1]:
-        errors -= np.einsum("nk,knt->nt", beta, series[1 + sides :, :, 1:])
-    phi, rows = fit[:, -1], fit[:, -1] != 0
-    errors[rows, 1:] -= phi[rows, None] * errors[rows, :-1]
-    errors[rows, 0] = np.nan
-    return errors
+    out, errors = np.empty((len(fit), series.shape[2] - 1)), np.empty(series.shape[2] - 1)
+    for i in range(len(fit)):
+        own, phi, y, found = fit[i, :-1].sum(), fit[i, -1], series[0, i], out[i]
+        for t in range(len(errors)):
+            errors[t] = y[np.uint64(t + 1)] - own * y[t]
+        for k in range(1, len(series)):
+            slope = fit[i, k] if k <= sides else beta[i, k - sides - 1]
+            regressor = series[k, i, int(k > sides) :]
+            for t in range(len(errors)):
+                errors[t] -= slope * regressor[t]
+        found[0] = np.nan if phi else errors[0]
+        for t in range(1, len(errors)):
+            found[np.uint64(t)] = errors[np.uint64(t)] - (
+                phi * errors[np.uint64(t - 1)] if phi else 0.0
+            )
+    return out
+
+
+@np.errstate(invalid="ignore")
+def variance(errors: np.ndarray, own_fit: np.ndarray) -> np.ndarray:
+    """Of the residuals, which it overwrites. Where too few are seen, `autoregression` stands in."""
+    counts = errors.shape[1] - np.count_nonzero(np.isnan(errors), axis=1)
+    are_few = counts < np.minimum(fewest_pairs(errors.shape[1] + 1), own_fit[:, 2] - 1)
+    return np.where(
+        are_few | (counts == 0), own_fit[:, 1], np.vecdot(zero_gaps(errors), errors) / counts
+    )
 
 
 @compiled

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sdpd_dask.kernels.compiled import compiled
 from sdpd_dask.kernels.design import Column
 from sdpd_dask.kernels.gaps.bases import differences, with_own_baselines
 from sdpd_dask.kernels.gaps.design import EntrywiseDesign
@@ -20,10 +21,13 @@ _COMMON = 0.5
 _ROUNDING = 1e-9
 
 
-def designs(gaps: Gaps, shares: np.ndarray) -> Iterator[tuple[np.ndarray, EntrywiseDesign]]:
+def designs(
+    gaps: Gaps, shares: np.ndarray, ratios: np.ndarray
+) -> Iterator[tuple[np.ndarray, EntrywiseDesign]]:
     """Some rows at a time, of those that have enough values, with the regression's design.
 
-    `shares` (sides, links) holds each link's weight in the mean of a side.
+    `shares` (sides, links) holds each link's weight in the mean of a side, and `ratios` the
+    factor that brings its neighbour to the location's own spread.
     """
     steps, sides = gaps.series.values.shape[1], len(shares)
     columns = [Column(row) for row in range(2 + sides)]
@@ -31,7 +35,10 @@ def designs(gaps: Gaps, shares: np.ndarray) -> Iterator[tuple[np.ndarray, Entryw
         basis, is_common = _basis(group, gaps)
         maps = np.zeros((len(basis), 2 + sides, basis.shape[1]))
         maps[:, 0, 0] = maps[:, 1, 1] = 1
-        maps[:, 2:, 2:] = shares[:, group.links].swapaxes(0, 1)
+        of_sides = shares[:, group.links].swapaxes(0, 1)
+        maps[:, 2:, 2:] = of_sides * ratios[group.links][:, None]
+        # ratio × neighbour − y = ratio × (neighbour − y) + (ratio − 1) × y
+        maps[:, 2:, 1] = (maps[:, 2:, 2:] - of_sides).sum(axis=2)
         found = with_own_baselines(basis, gaps.series, maps, 0)
         if (enough := found.enough).any():
             found = _from_steps(found.at(enough))
@@ -64,3 +71,18 @@ def _from_steps(found: EntrywiseCovariances) -> EntrywiseCovariances:
     means = found.means[:, 0]
     means[:, 0, 1] = means[:, 1, 0] = np.maximum(means[:, 0, 1], -0.99 * means[:, 1, 1])
     return found
+
+
+@compiled
+def common_squares(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Σa², Σb² and the number of times, over the times at which both rows are seen: (3, n)."""
+    out = np.empty((3, len(a)))
+    for i in range(len(a)):
+        aa = bb = count = 0.0
+        for t in range(a.shape[1]):
+            is_seen = not np.isnan(a[i, t] + b[i, t])
+            aa += a[i, t] ** 2 if is_seen else 0.0
+            bb += b[i, t] ** 2 if is_seen else 0.0
+            count += 1.0 if is_seen else 0.0
+        out[0, i], out[1, i], out[2, i] = aa, bb, count
+    return out

@@ -1,0 +1,171 @@
+"""The scale of a transport fit: reading the option `scale`, and choosing one from the data.
+
+The choice is made on a sample, a few boxes of the grid at a few stretches of time, which the first
+pass hands to this process. So a field that needs no blur costs no further reading.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sdpd_dask.base.errors import InputError
+from sdpd_dask.engine import Listed, Tile
+from sdpd_dask.engine.passes.picking import Picked
+from sdpd_dask.kernels.series import Series, batches
+from sdpd_dask.models.transport.kernels.blur import WIDEST, Blur, GridAxis
+from sdpd_dask.models.transport.kernels.following import FOLLOWS, Following, best_scale
+from sdpd_dask.panel.space.locations import Space
+from sdpd_dask.weights.grid import cell_lengths, cell_places
+
+#: The sample has at most 3 boxes of this side, at this many stretches of this many steps.
+_SIDE, _STRETCHES, _STEPS = 192, 4, 32
+#: The test looks at a lattice of about this many cells in each box.
+_TESTED = 600
+
+
+class Grid(NamedTuple):
+    y: GridAxis
+    x: GridAxis
+    #: In metres: the distance between rows, and between the cells of each row. None if unknown.
+    lengths: tuple[float, np.ndarray] | None
+
+    @classmethod
+    def of(cls, space: Space) -> "Grid | None":
+        if len(space.dims) != 2:
+            return None
+        y, x = (GridAxis(*cell_places(space, axis)) for axis in (0, 1))
+        return cls(y, x, cell_lengths(space))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y.places), len(self.x.places)
+
+    @property
+    def coarsest(self) -> float:
+        """The widest blur that leaves a few features across the grid."""
+        return min(WIDEST, min(self.shape) / 5)
+
+    def blur(self, scale: float | str) -> Blur:
+        """For a number of cells, or a length as in "200km"."""
+        if not isinstance(scale, str):
+            return Blur(self.y, self.x, scale, np.full(self.shape[0], float(scale)))
+        if self.lengths is None:
+            raise InputError(
+                f"scale={scale!r} needs coordinates in degrees or metres, and these have no known "
+                "length: give the scale in cells"
+            )
+        metres, (between_rows, along_rows) = 1e3 * float(scale.removesuffix("km")), self.lengths
+        # In steps of 5%, so that rows share their weights. Near a pole it spans the whole circle.
+        widths = 1.05 ** np.round(np.log(np.median(along_rows) / along_rows) / np.log(1.05))
+        widths = np.minimum(widths * metres / np.median(along_rows), min(WIDEST, self.shape[1]))
+        return Blur(self.y, self.x, metres / between_rows, widths)
+
+    def in_words(self, scale: float | str) -> str:
+        if not (cells := self.blur(scale).y_width):
+            return "single cells" + (f" ({self.lengths[0] / 1e3:,.3g} km)" if self.lengths else "")
+        length = f" ({cells * self.lengths[0] / 1e3:,.4g} km)" if self.lengths else ""
+        return f"{cells:.3g} cell{'s' * (cells != 1)}{length}"
+
+
+def refuse_scale(scale: float | str, grid: Grid | None) -> None:
+    """Raise if the user's `scale` cannot be used on these locations."""
+    if scale in ("auto", 0):
+        return
+    if grid is None:
+        raise InputError(
+            f"scale={scale!r} blurs a grid, and these locations are a list: leave it out, or "
+            "average them onto a grid first"
+        )
+    if (cells := grid.blur(scale).y_width) > (widest := min(WIDEST, max(grid.shape) / 2)):
+        raise InputError(
+            f"scale={scale!r} is {cells:,.3g} cells, and this grid allows {widest:g}: lower it, "
+            "or coarsen a larger region"
+        )
+
+
+class ScaleSample(NamedTuple):
+    grid: Grid
+    steps: int
+
+    @property
+    def boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The stored rows and columns of each, in their order along the axes."""
+        count, spans = min(3, math.ceil(max(self.grid.shape) / _SIDE)), []
+        for axis in self.grid.y, self.grid.x:
+            order, side = np.argsort(axis.places), min(_SIDE, len(axis.places))
+            centres = (np.arange(count) + 0.5) * len(order) / count
+            starts = np.clip(centres - side / 2, 0, len(order) - side).astype(int)
+            spans.append([order[start : start + side] for start in starts])
+        return list(zip(*spans, strict=True))
+
+    @property
+    def times(self) -> np.ndarray:
+        """The steps of the stretches, with −1 for a break between two."""
+        if self.steps <= _STRETCHES * _STEPS:
+            return np.arange(self.steps)
+        starts = np.linspace(0, self.steps - _STEPS, _STRETCHES).astype(int)
+        return np.concatenate([np.r_[start : start + _STEPS, -1] for start in starts])
+
+    def in_tile(self, tile: Tile, series: Series) -> Listed[Picked]:
+        """The tile's share of the sample, as standardised anomalies."""
+        (y, x), times = np.divmod(tile.locations, self.grid.shape[1]), self.times
+        is_inside = np.any([np.isin(y, ys) & np.isin(x, xs) for ys, xs in self.boxes], axis=0)
+        rows = np.flatnonzero(is_inside & (series.status == 0))
+        z = np.empty((len(rows), len(times)), np.float32)
+        for batch in batches(len(rows), tile.steps):
+            z[batch] = (
+                series.own(rows[batch]).take(times, axis=1) / series.spread[rows[batch], None]
+            )
+        z[:, times < 0] = np.nan
+        return Listed(Picked(tile.locations[rows], z))
+
+    def finest_scale(self, picked: Picked) -> float:
+        """The first of 0, 1, 2, 4 … cells at which the model can follow the sample's motion."""
+        boxes = [_Box(self.grid, *box, picked) for box in self.boxes]
+        scale, ratios = 0.0, {}
+        while scale <= min(self.grid.coarsest, _SIDE / 5):
+            found = Following.of(np.concatenate([box.stencils(scale) for box in boxes], axis=1))
+            if found.ratio >= FOLLOWS or np.isnan(found.memory):
+                return scale if found.ratio >= FOLLOWS else 0.0
+            ratios[scale], scale = found.ratio, max(1.0, 2 * scale)
+        return float(best_scale(ratios))
+
+
+class _Box:
+    """One box of the sample, with the lattice of cells at which it is tested."""
+
+    def __init__(self, grid: Grid, rows: np.ndarray, columns: np.ndarray, picked: Picked) -> None:
+        self.grid, self.at, self._z = grid, (rows, columns), picked.rows
+        order, numbers = np.argsort(picked.locations), rows[:, None] * grid.shape[1] + columns
+        places = np.searchsorted(picked.locations, numbers, sorter=order)
+        #: Each cell's row of the sample, or −1 if it has none.
+        self._rows = np.r_[order, -1][places]
+        self._rows[np.r_[picked.locations, -1][self._rows] != numbers] = -1
+        stride = max(1, round(math.sqrt(np.count_nonzero(self._rows >= 0) / _TESTED)))
+        centres = [np.arange(1, len(along) - 1, stride) for along in self.at]
+        self._lines = [np.unique([one - 1, one, one + 1]) for one in centres]
+        self._centres = [np.searchsorted(*pair) for pair in zip(self._lines, centres, strict=True)]
+        self._maps: np.ndarray | None = None
+
+    def _series(self, rows: np.ndarray) -> np.ndarray:
+        if not len(self._z):
+            return np.full((*rows.shape, self._z.shape[1]), np.nan, np.float32)
+        return np.where(rows[..., None] >= 0, self._z[rows], np.float32(np.nan))
+
+    def stencils(self, scale: float) -> np.ndarray:
+        """The series of each tested cell and its four neighbours, as `Following.of` takes them."""
+        rows, (y, x) = self._rows[np.ix_(*self._lines)], self._centres
+        series = self._series(rows)
+        if scale:
+            if self._maps is None:
+                self._maps = np.moveaxis(self._series(self._rows), -1, 0).copy()
+            has_values = ~np.isnan(self._maps).all(axis=(1, 2))
+            targets = tuple(along[lines] for along, lines in zip(self.at, self._lines, strict=True))
+            if has_values.any():
+                blurred = self.grid.blur(scale).of(self._maps[has_values], self.at, targets)
+                series[..., has_values] = np.moveaxis(blurred, 0, -1)
+            series[rows < 0] = np.nan
+        steps = [(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)]
+        stencils = np.array([series[np.ix_(y + dy, x + dx)] for dy, dx in steps], float)
+        return stencils.reshape(5, -1, series.shape[-1])
