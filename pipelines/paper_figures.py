@@ -65,8 +65,9 @@ def against_var(runs: pd.DataFrame) -> Figure:
         Figure(figsize=(10, 5), layout="constrained"),
         sorted(set(runs.query("p >= 100").p)),
     )
-    for (j, k), axes in np.ndenumerate(figure.subplots(len(sizes), 3, sharey="row", squeeze=False)):
-        some, name = runs[runs.p == sizes[j]], ("VAR", "known W", "estimated W")[k]
+    for (j, k), axes in np.ndenumerate(figure.subplots(len(sizes), 4, sharey="row", squeeze=False)):
+        some = runs[runs.p == sizes[j]]
+        name = ("VAR", "known W", "estimated W", "separate AR(1)s")[k]
         boxes(axes, some, name, "T")
         axes.axhline(some["all zeros"].median(), color="grey")
         axes.set(
