@@ -22,6 +22,7 @@ SUITES = (
     "memory",
     "models",
     "traces",
+    "classic",
     "coverage",
     "intervals",
     "drift",

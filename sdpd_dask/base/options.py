@@ -136,6 +136,7 @@ class Options:
     exog: tuple[str, ...]
     effects: str
     bias_correction: bool
+    robust: bool | None
     factors: int | None
     smoothing: int | None
     scale: float | str

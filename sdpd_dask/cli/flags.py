@@ -29,7 +29,7 @@ def parameters(command: Command) -> list[click.Parameter]:
 def _flag(name: str, option: Option) -> click.Option:
     flag, about = f"--{name.replace('_', '-')}", option.about
     if option.check is bool:
-        both = f"{flag}/--no-{flag[2:]}" if option.default else flag
+        both = f"{flag}/--no-{flag[2:]}" if option.default is not False else flag
         return click.Option([both], is_flag=True, default=option.default, help=about)
     repeated = isinstance(option.default, dict | tuple)
     if option.default is REQUIRED:

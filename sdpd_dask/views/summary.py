@@ -180,9 +180,12 @@ def _parts(facts: Mapping[str, Any]) -> list[list[str] | pd.DataFrame]:
         if "aic" in facts:
             lines += ["AIC {aic:,.2f}, BIC {bic:,.2f}, within R² {r_squared:.4f}".format(**facts)]
         corrected = "corrected" if facts["bias_corrected"] else "not corrected"
-        parts.append(
-            [*lines, f"Largest root {facts['largest_root']:.3f}: {state}, and {corrected} for bias"]
-        )
+        lines += [f"Largest root {facts['largest_root']:.3f}: {state}, and {corrected} for bias"]
+        variances = "allow for unequal" if facts.get("robust") else "assume equal"
+        lines += [f"Standard errors {variances} variances"]
+        if facts["lambda0_bias"] is not None:
+            lines[-1] += f", which bias λ0 by {facts['lambda0_bias']:.2g}"
+        parts.append(lines)
     return parts + warnings
 
 

@@ -26,6 +26,7 @@ def test_classic_matches_the_reference_fits(real_data, number):
     reference = json.loads((folder / "reference.json").read_text())
     wanted, tolerance = reference["fits"][number], reference["tolerance"]
     options = {"exog": wanted["exog"], "effects": wanted["effects"], "normalize": "l1"}
+    options["robust"] = False  # SDPDmod's errors assume equal variances.
     with warnings.catch_warnings(record=True, action="always") as caught, tiles_of(20):
         result = sdpd.fit(
             folder / "panel.csv", folder / "contiguity.csv", var="logc", model="classic", **options

@@ -1,7 +1,7 @@
 """The classic model's passes: quasi-maximum likelihood, after Yu, de Jong and Lee (2008).
 
 One pass sums the cross products over all locations. `kernels.likelihood` then maximises and
-corrects the bias in this process. A second pass finds the residuals' kurtosis, for the sandwich.
+corrects the bias in this process. A second pass sums the scores, for the standard errors.
 """
 
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ from sdpd_dask.models.classic.kernels.likelihood import (
     ClassicLikelihood,
     long_run,
 )
+from sdpd_dask.models.classic.kernels.robust import ResidualSums, UnequalVariances, add_scores
 from sdpd_dask.models.classic.kernels.spectrum import Spectrum
 from sdpd_dask.models.protocol.estimation_pass import estimation_pass
 from sdpd_dask.models.protocol.estimator import Estimated, Estimator
@@ -46,6 +47,9 @@ VARIABLES = SDPD | {
     "r_squared": Variable("share of the variance explained, once the fixed effects are removed"),
     "largest_root": Variable("largest root of the fit; stable if under one"),
     "bias_corrected": Variable("1 if the bias correction was applied", None),
+    "robust": Variable("1 if the standard errors allow unequal variances", None),
+    "lambda0_bias": Variable("bias that unequal variances over locations leave in lambda0"),
+    "coefficient_covariance": Variable("covariance of the estimates", None),
 }
 VARIABLES |= {
     f"{name}_uncorrected": VARIABLES[name]._replace(long_name=f"{name} before the bias correction")
@@ -66,6 +70,7 @@ class QuasiLikelihood(Estimator[None]):
     exog: tuple[str, ...]
     twoways: bool
     bias_correction: bool
+    robust: bool | None  #: None leaves it to the residuals.
     locations: int
 
     def needs(self, steps: int, seasons: int) -> Needs:
@@ -112,17 +117,18 @@ class QuasiLikelihood(Estimator[None]):
             noise.append(tile.steps * np.sum(size[series.status[: tile.size] == 0] ** 2))
         return np.array(noise)
 
-    def _residual_moments(
-        self, tile: Tile, contrast: np.ndarray, time_effects: np.ndarray
-    ) -> tuple[Summed[np.ndarray], Kept[Estimates]]:
-        """The sums of the residuals' second and fourth powers."""
-        total = np.zeros(2)
-        for columns in self._columns(tile, *_read(tile)):
-            errors = np.tensordot(contrast, columns, 1)
-            squares = np.square(errors[errors.any(axis=1)] - time_effects).ravel()
-            total += squares.sum(), squares @ squares
+    def _scores(
+        self, tile: Tile, time_effects: np.ndarray, theta: np.ndarray, mean_diagonal: float
+    ) -> tuple[Summed[ResidualSums], Kept[np.ndarray], Kept[Estimates]]:
+        """The sums of the scores, each location's sum of squared residuals, and its status."""
+        sums = ResidualSums(np.zeros_like(time_effects), np.zeros((len(time_effects),) * 2))
+        squares = [
+            add_scores(columns, time_effects, theta, mean_diagonal, sums)
+            for columns in self._columns(tile, *_read(tile))
+        ]
         status = Status.ESTIMATED | Status.ISLAND.where(tile.islands)
-        return Summed(total), Kept({"location_status": status.astype(np.int16)})
+        statuses = {"location_status": status.astype(np.int16)}
+        return Summed(sums), Kept(np.concatenate(squares)), Kept(statuses)
 
     def _likelihood(self, run: Run, usable: np.ndarray) -> tuple[ClassicLikelihood, np.ndarray]:
         """The likelihood, and the columns' means in each period."""
@@ -164,7 +170,8 @@ class QuasiLikelihood(Estimator[None]):
         return ClassicLikelihood(cross, weights, spectrum, seasons, self.twoways, regressors), means
 
     def estimate(self, run: Run, baselines: Baselines, first: None) -> Estimated:
-        likelihood, means = self._likelihood(run, run.collect(baselines.usable))
+        usable = run.collect(baselines.usable)
+        likelihood, means = self._likelihood(run, usable)
         likelihood, raw = likelihood.maximum()
         theta, value = raw, likelihood.value(raw[0])
         if self.bias_correction and likelihood.largest_root(raw) < 1:
@@ -176,12 +183,15 @@ class QuasiLikelihood(Estimator[None]):
         contrast = np.r_[1, -theta[:-1]] / np.sqrt(theta[-1])
         if not self.twoways:
             _warn_of_common_shocks(size * np.sum((contrast @ means) ** 2), likelihood.periods - 1)
-        time_effects, count = self.twoways * contrast @ means, size * means.shape[1]
-        moments, used = run.map("residuals", self._residual_moments, contrast, time_effects)
-        second, fourth = moments.value / count
-        covariance = likelihood.covariance(theta, fourth / second**2 - 3)
+        inputs = self.twoways * means, theta, likelihood.mean_diagonal(theta[0])
+        sums, squares, used = run.map("residuals", self._scores, *inputs)
+        unequal = UnequalVariances(likelihood, theta, sums.value, run.collect(squares)[usable])
+        robust = unequal.are_evident() if self.robust is None else self.robust
+        covariance = (
+            unequal.covariance() if robust else likelihood.covariance(theta, unequal.kurtosis)
+        )
 
-        errors = np.sqrt(covariance.diagonal())
+        errors, count = np.sqrt(covariance.diagonal()), size * means.shape[1]
         status = Status.ESTIMATED | (Status.NONSTATIONARY if root >= 1 else 0)
         numbers = {"sigma2": theta[-1], "sigma2_se": errors[-1], "sigma2_uncorrected": raw[-1]}
         for suffix, values in ("", theta), ("_se", errors), ("_uncorrected", raw):
@@ -191,12 +201,17 @@ class QuasiLikelihood(Estimator[None]):
         numbers |= _goodness(likelihood, theta, value)
         numbers |= {"largest_root_uncorrected": likelihood.largest_root(raw)}
         numbers |= {"bias_corrected": np.int8(theta is not raw), "status": np.int16(status)}
+        numbers |= {
+            "robust": np.int8(robust),
+            "lambda0_bias": unequal.bias[0] if robust else np.nan,
+        }
         units = run.panel.units
         variables = {
             name: xr.Variable(("exog",) * np.ndim(v), v, attributes(name, units, VARIABLES))
             for name, v in numbers.items()
         }
         variables |= _effects(run.panel, likelihood, theta, covariance) if self.exog else {}
+        variables |= _labelled_covariance(covariance, self.exog)
         return Estimated(estimation_pass(run, baselines, Tile.own, used, reads=False), variables)
 
 
@@ -208,6 +223,16 @@ def _goodness(fit: ClassicLikelihood, theta: np.ndarray, value: float) -> dict[s
         "bic": np.log(fit.count) * len(theta) - 2 * value,
         "r_squared": 1 - contrast @ fit.cross @ contrast / fit.cross[0, 0],
     }
+
+
+def _labelled_covariance(covariance: np.ndarray, exog: tuple[str, ...]) -> dict[str, xr.Variable]:
+    names, dims = (
+        ["lambda0", "lambda1", "lambda2", *exog, "sigma2"],
+        ("coefficient", "other_coefficient"),
+    )
+    about = attributes("coefficient_covariance", None, VARIABLES)
+    matrix = {"coefficient_covariance": xr.Variable(dims, covariance, about)}
+    return matrix | labels(dims[0], names) | labels(dims[1], names)
 
 
 def _effects(

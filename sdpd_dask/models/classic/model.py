@@ -20,7 +20,7 @@ from sdpd_dask.panel.panel import Panel
 
 class Classic(Model):
     title = "Classic"
-    takes = ("exog", "effects", "bias_correction")
+    takes = ("exog", "effects", "bias_correction", "robust")
     variables = VARIABLES
     mapped: ClassVar = {}
     is_local = False
@@ -33,7 +33,9 @@ class Classic(Model):
                 "the data, or use another model"
             )
         twoways = options.effects == "twoways"
-        return QuasiLikelihood(options.exog, twoways, options.bias_correction, panel.space.size)
+        return QuasiLikelihood(
+            options.exog, twoways, options.bias_correction, options.robust, panel.space.size
+        )
 
     def largest_root(self) -> float:
         if "largest_root" in self.dataset:
@@ -68,8 +70,10 @@ class Classic(Model):
             effects = {f"{x}, {run} run, {path}": v for (x, run, path), *v in both.itertuples()}
         pairs["sigma2"] = result["sigma2"], result["sigma2_se"]
         names = ["log_likelihood", "largest_root", "n_obs", "bias_corrected"]
-        names += ["aic", "bic", "r_squared"]
+        names += ["aic", "bic", "r_squared", "robust"]
+        bias = result.get("lambda0_bias", np.nan)
         return {
+            "lambda0_bias": float(bias) if np.isfinite(bias) else None,
             "coefficients": {term: plain_numbers(pair) for term, pair in pairs.items()},
             "effects": {term: plain_numbers(pair) for term, pair in effects.items()},
             **{name: result[name].item() for name in names if name in result},

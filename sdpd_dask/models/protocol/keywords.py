@@ -109,6 +109,15 @@ class ParticularKeywords(TypedDict, total=False):
         Literal["individual", "twoways"], Option("individual", "The classic model's fixed effects.")
     ]
     bias_correction: Annotated[bool, Option(True, "Remove the classic model's bias of order 1/T.")]
+    robust: Annotated[
+        bool | None,
+        Option(
+            None,
+            "Let the classic model's standard errors allow unequal variances. Default: if the "
+            "residuals call for it.",
+            check=bool,
+        ),
+    ]
     factors: Annotated[
         int | None,
         Option(

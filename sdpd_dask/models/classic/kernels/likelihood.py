@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from sdpd_dask.base.errors import InputError, SolveError
 from sdpd_dask.kernels.dynamics.solvers import Pencil
 from sdpd_dask.kernels.series import Seasons
-from sdpd_dask.models.classic.kernels.spectrum import Spectrum
+from sdpd_dask.models.classic.kernels.spectrum import EXACT_LIMIT, Spectrum
 
 #: Beyond these shares of their range, λ0 and `long_run` need more than the traces of W's powers.
 EDGE, LONG_RUN_EDGE = 0.9, 0.97
@@ -118,18 +118,32 @@ class ClassicLikelihood:
         """With time effects a stable fit may still have none, since they hide the common root."""
         return self.largest_root(theta) < 1 and long_run(theta) < self.spectrum.limits[1]
 
+    def mean_diagonal(self, lambda0: float, power: int = 1) -> float:
+        """That of H, or of a power of H."""
+        return self._effective.trace(lambda w: (w / (1 - lambda0 * w)) ** power) / self.locations
+
+    def _dense_h(self, lambda0: float) -> np.ndarray:
+        dense = self.weights.toarray()
+        return np.linalg.solve(np.eye(len(dense)) - lambda0 * dense, dense)
+
+    def diagonal(self, lambda0: float) -> np.ndarray:
+        """H's diagonal. For a large W it is taken as proportional to its first term, λ0 W²."""
+        if self.weights.shape[0] <= EXACT_LIMIT:
+            h = self._dense_h(lambda0)
+            return h.diagonal() - self.twoways * h.mean(axis=0)
+        returns = self.weights.multiply(self.weights.T).sum(axis=1)
+        return returns * self.mean_diagonal(lambda0) / (returns.mean() or 1)
+
     def _information(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The information for one observation, the mean of H_ii, and the mean of H_ii²."""
         lambda0, delta, sigma2, p = theta[0], theta[1:-1], theta[-1], self.locations
-        mean = self._effective.trace(lambda w: w / (1 - lambda0 * w)) / p
-        traces = self._effective.trace(lambda w: (w / (1 - lambda0 * w)) ** 2)
+        mean, traces = self.mean_diagonal(lambda0), p * self.mean_diagonal(lambda0, 2)
         excess = self.twoways * max(0, 2 * lambda0 - 1)
         diagonal = mean + (self.twoways - excess) / (1 - lambda0) / p
         squares = diagonal**2
         cross = self.cross[1:, 1:].copy()
         if self.regressors is not None:
-            dense = self.weights.toarray()
-            h = np.linalg.solve(np.eye(len(dense)) - lambda0 * dense, dense)
+            h = self._dense_h(lambda0)
             squares = ((h.diagonal() - excess * h.mean(axis=0)) ** 2).sum() / p
             if self.twoways:
                 h -= h.mean(axis=0)
@@ -163,10 +177,10 @@ class ClassicLikelihood:
         phi = np.zeros(len(theta))
         phi[0] = lambda1 * trace(0, True) + lambda2 * trace(1, True) + mean
         phi[1], phi[2], phi[-1] = trace(0, False), trace(1, False), 1 / (2 * theta[-1])
-        return theta + _inverse(information) @ phi / self.periods
+        return theta + scaled_inverse(information) @ phi / self.periods
 
     def covariance(self, theta: np.ndarray, kurtosis: float) -> np.ndarray:
-        """The sandwich, which allows for errors that are not normal.
+        """The sandwich for errors of equal variance, which need not be normal.
 
         The kurtosis weighs H's diagonal. Time effects take the unit root's share out of that, which
         is of order 1/p. It is left in, as in SDPDmod's results, but at no more than its size at
@@ -176,7 +190,7 @@ class ClassicLikelihood:
         extra = np.zeros_like(information)
         extra[0, 0], extra[-1, -1] = squares, 1 / (4 * theta[-1] ** 2)
         extra[0, -1] = extra[-1, 0] = mean / (2 * theta[-1])
-        inverse = _inverse(information)
+        inverse = scaled_inverse(information)
         return (inverse + kurtosis * inverse @ extra @ inverse) / self.count
 
     def effects(self, theta: np.ndarray, covariance: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -229,6 +243,20 @@ def long_run(theta: np.ndarray) -> float:
     return (theta[0] + theta[2]) / (1 - theta[1])
 
 
+def _season_sizes_and_trend(seasons: Seasons) -> tuple[np.ndarray, np.ndarray]:
+    """For each period, its season's number of periods, and the removed trend as a unit vector."""
+    season = seasons.of_step
+    counts, clock = np.bincount(season)[season], np.arange(len(season), dtype=float)
+    clock -= np.bincount(season, clock)[season] / counts
+    return counts, clock * (seasons.detrend / np.linalg.norm(clock))
+
+
+def shares_left(seasons: Seasons) -> np.ndarray:
+    """The share of an error's variance that the removed terms leave in each period's residual."""
+    counts, clock = _season_sizes_and_trend(seasons)
+    return 1 - 1 / counts - clock**2
+
+
 def _overlaps(seasons: Seasons) -> np.ndarray:
     """How much of the error j = 1, 2, … periods back the removed terms put into each value.
 
@@ -237,9 +265,7 @@ def _overlaps(seasons: Seasons) -> np.ndarray:
     season, steps = seasons.of_step, len(seasons.of_step)
     if seasons.terms == 1:
         return np.ones(1)
-    counts, clock = np.bincount(season)[season], np.arange(steps, dtype=float)
-    clock -= np.bincount(season, clock)[season] / counts
-    clock *= seasons.detrend / np.linalg.norm(clock)
+    counts, clock = _season_sizes_and_trend(seasons)
     return steps * np.array(
         [
             np.mean((season[j:] == season[:-j]) / counts[j:] + clock[j:] * clock[:-j])
@@ -248,7 +274,7 @@ def _overlaps(seasons: Seasons) -> np.ndarray:
     )
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def scaled_inverse(matrix: np.ndarray) -> np.ndarray:
     """Scaled first, since σ² may be of any size beside the coefficients."""
     scale = np.outer(*[matrix.diagonal() ** -0.5] * 2)
     return np.linalg.inv(matrix * scale) * scale
