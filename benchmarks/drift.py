@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import sdpd_dask as sdpd
-from benchmarks.bench import Bench, Row
+from benchmarks.bench import Bench, Row, quietly
 from benchmarks.fields import drifting_grid, drifting_stations
 
 _MAPS = ("memory", "exchange", "drift_x", "drift_y")
@@ -38,7 +38,9 @@ def run(bench: Bench) -> Iterator[Row]:
         yield {"grid wavelength": wavelength, "smoothing": rounds} | scores(pairs)
     for length, rounds in (steps, 0), (steps, 2), (10 * steps, 0):
         truths = [drifting_stations(400, length, seed) for seed in range(draws)]
-        fits = [sdpd.fit(t.value, "knn:8", model="transport", smoothing=rounds) for t in truths]
-        yield {"stations' T": length, "smoothing": rounds} | scores(
-            [*zip(fits, truths, strict=True)]
-        )
+        with quietly():
+            fits = [sdpd.fit(t.value, "knn:8", model="transport", smoothing=rounds) for t in truths]
+        for units, suffix in ("own spread", ""), ("the data's", "_raw"):
+            wanted = [xr.Dataset({name: t[name + suffix] for name in _MAPS}) for t in truths]
+            case = {"stations' T": length, "smoothing": rounds, "truth in units of": units}
+            yield case | scores([*zip(fits, wanted, strict=True)])

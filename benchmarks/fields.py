@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import solve_discrete_lyapunov
 from scipy.sparse import csr_array, diags_array, kronsum
 from scipy.spatial import KDTree
 
@@ -46,7 +47,11 @@ def drifting_grid(side: int, steps: int, wavelength: float, seed: int) -> xr.Dat
 
 
 def drifting_stations(count: int, steps: int, seed: int) -> xr.Dataset:
-    """Stations one unit apart on average, in a vortex. Each draws on its 8 nearest, upwind most."""
+    """Stations one unit apart on average, in a vortex. Each draws on its 8 nearest, upwind most.
+
+    The true maps are in units of each station's own spread, as a fit's are. Those in the data's own
+    units have the suffix "_raw".
+    """
     rng, size = np.random.default_rng(seed), count**0.5
     places = rng.uniform(0, size, (count, 2))
     near, rows = KDTree(places).query(places, 9)[1][:, 1:], np.arange(count)[:, None]
@@ -55,9 +60,14 @@ def drifting_stations(count: int, steps: int, seed: int) -> xr.Dataset:
     transition, links = 0.25 * np.eye(count), np.zeros((count, count))
     transition[rows, near], links[rows, near] = shares, 1 / 8
     y = _iterated(transition, _smooth_shocks(csr_array(links), steps, rng))
-    drift = np.sum(shares[..., None] * moves, axis=1).T
-    truth = {"memory": transition.sum(axis=1), "exchange": shares.sum(axis=1)}
-    truth |= {"drift_x": drift[0], "drift_y": drift[1]}
+    broad = smoothed(np.eye(count), csr_array(links), 6)
+    shocks = broad.T @ broad / np.mean(broad**2) / count + 0.01 * np.eye(count)
+    spread, truth = np.sqrt(solve_discrete_lyapunov(transition, shocks).diagonal()), {}
+    for suffix, taken in ("", shares * spread[near] / spread[rows]), ("_raw", shares):
+        drift = np.sum(taken[..., None] * moves, axis=1).T
+        maps = {"memory": 0.25 + taken.sum(axis=1), "exchange": taken.sum(axis=1)}
+        maps |= {"drift_x": drift[0], "drift_y": drift[1]}
+        truth |= {name + suffix: values for name, values in maps.items()}
     return xr.Dataset(
         {name: ("station", v) for name, v in truth.items()} | {"value": (("time", "station"), y)},
         {"x": ("station", places[:, 0]), "y": ("station", places[:, 1])},

@@ -67,12 +67,6 @@ def test_the_measure_sees_what_compiled_loops_allocate():
     assert peak_of(design.products) > 2 * design.series.nbytes
 
 
-def too_low(reason):
-    return pytest.mark.xfail(
-        reason=f"the plan leaves out {reason}", raises=AssertionError, strict=True
-    )
-
-
 @pytest.mark.parametrize(
     ("options", "shape", "gaps"),
     [
@@ -91,12 +85,9 @@ def too_low(reason):
         pytest.param(TRANSPORT, WIDE, 0, id="transport, wide"),
         pytest.param({"model": "classic"}, (15, 15, 4000), 0, id="classic"),
         pytest.param({"model": "var"}, (24, 24, 600), 0, id="var"),
-        pytest.param(
-            TRANSPORT, SQUARE, 0.2, id="transport with gaps", marks=too_low("entrywise covariances")
-        ),
-        pytest.param(
-            LOCAL | {"exog": "x"}, BRIEF, 0, id="short series", marks=too_low("a batch's matrices")
-        ),
+        pytest.param(TRANSPORT, SQUARE, 0.2, id="transport with gaps"),
+        pytest.param(TRANSPORT | {"scale": 3}, SQUARE, 0, id="transport with a blur"),
+        pytest.param(LOCAL | {"exog": "x"}, BRIEF, 0, id="short series"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:the likelihood has no proper maximum")

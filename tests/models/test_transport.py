@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.optimize import minimize
 
 import sdpd_dask as sdpd
@@ -20,9 +21,10 @@ def transport(data, weights="rook", **options):
 def transcription(data, weights, rounds, x=None):
     """The maps and their standard errors, a location at a time, with a dense pooling kernel."""
     y = data - data.mean(axis=0)
-    around = np.pad(y, [(0, 0), (1, 1), (1, 1)], mode="edge")
+    spread = y.std(axis=0)
+    around = np.pad(y / spread, [(0, 0), (1, 1), (1, 1)], mode="edge")
     sides = around[:, 1:-1, :-2], around[:, 1:-1, 2:], around[:, :-2, 1:-1], around[:, 2:, 1:-1]
-    d, y = np.stack([flat(side - y) for side in sides], axis=2)[:-1], flat(y)
+    d, y = np.stack([flat(side * spread - y) for side in sides], axis=2)[:-1], flat(y)
     (n, p), kernel = (
         y[1:].shape,
         np.linalg.matrix_power((np.eye(len(weights)) + weights) / 2, rounds),
@@ -48,7 +50,13 @@ def transcription(data, weights, rounds, x=None):
     values = np.c_[slopes[..., 0] - np.einsum("iab,ib->ia", slopes[..., 1:], b), b @ maps]
     used = 1 + own.shape[2] + 4 * (not rounds)
     squares = np.sum(np.concatenate([on_own, on_b @ maps], axis=2) ** 2, axis=0)
-    errors = np.sqrt(squares * 30 / 29 * n / (n - used))
+    errors = np.sqrt(squares * 30 / 29 * n / (n - used)) * stats.t.isf(0.025, 29) / 1.96
+    # Kendall's bias of an AR(1) with a mean, for the share of the variance that is unexplained.
+    slope = slopes[:, 0, 0]
+    variance = 1 / np.linalg.inv(np.einsum("tia,tib->iab", own, own))[:, 0, 0]
+    share = np.minimum(np.sum(e**2, axis=0) / variance / (1 - slope**2), 1)
+    values[:, 0] += share * (1 + 3 * slope) / (n - 3)
+    errors[:, 0] /= 1 - 3 / n
     names = ["memory", *["beta"] * (x is not None), *MAPS[1:]]
     return dict(zip(names, values.T, strict=True)), dict(
         zip([f"{name}_se" for name in names], errors.T, strict=True)
@@ -56,18 +64,22 @@ def transcription(data, weights, rounds, x=None):
 
 
 @pytest.mark.parametrize(("rounds", "covariate"), [(0, False), (3, True), (16, False)])
+@pytest.mark.filterwarnings("ignore:at the scale of")
 def test_it_equals_the_dense_transcription_whatever_the_tiling(rounds, covariate):
     data = xr.Dataset({"y": field(7, 9, 90), "x": field(7, 9, 90, seed=1)})
+    options = {"var": "y", "smoothing": rounds, "exog": ["x"] * covariate, "scale": 0}
     with tiles_of(6):
-        result = transport(data, var="y", smoothing=rounds, exog=["x"] * covariate)
+        result = transport(data, **options)
     assert provenance(result)["plan"]["tiles"] > 8
     x = data.x.values if covariate else None
     values, errors = transcription(data.y.values, dense_weights(result), rounds, x)
+    # The bias is removed exactly to first order only, and the product has further terms.
+    np.testing.assert_allclose(result.memory.values.ravel(), values.pop("memory"), atol=0.004)
     assert_same(result, values, values, 1e-9)
-    assert_same(result, errors, errors, 1e-6)
-    assert_same(
-        transport(data, var="y", smoothing=rounds, exog=["x"] * covariate), result, ALL, 1e-6
-    )
+    for name, wanted in errors.items():
+        tolerance = 0.02 if name == "memory_se" else 1e-3
+        np.testing.assert_allclose(result[name].values.ravel(), wanted, tolerance, err_msg=name)
+    assert_same(transport(data, **options), result, ALL, 1e-6)
 
 
 def test_a_known_drift_is_found_within_its_errors():
@@ -134,7 +146,7 @@ def test_masks_gaps_islands_cycles_and_trends():
     ]
     assert np.isfinite(result.memory[0, 0])
     assert np.isnan([result.exchange[0, 0], result.drift_x[0, 0], result.memory[0, 1]]).all()
-    assert sdpd.trusted(result).sum() == 44
+    assert (sdpd.trusted(result) | flagged(result, "unresolved")).sum() == 44
 
 
 def test_a_nearly_constant_cell_does_not_silence_its_neighbours():
@@ -173,7 +185,8 @@ def echoing():
             + 0.7 * np.pad(y[t - 1], [(0, 0), (1, 0)], mode="edge")[:, :-1]
             + errors[t]
         )
-    return y, transport(y, smoothing=0)
+    with pytest.warns(sdpd.SdpdWarning, match="too fast"):
+        return y, transport(y, smoothing=0, scale=0)
 
 
 def test_forecasts_and_residuals_follow_the_stable_matrix_and_the_errors_memory(echoing):

@@ -111,6 +111,18 @@ def test_a_result_of_a_release_with_a_mended_fault_is_not_up_to_date(stored, ori
     assert provenance(again)["versions"]["sdpd_dask"] == sdpd.__version__
 
 
+@pytest.mark.parametrize("model", ["stationary", "transport", "classic"])
+@pytest.mark.filterwarnings("ignore:at the scale of")
+def test_only_the_fits_of_0_2_1_that_were_corrected_are_out_of_date(model, tmp_path):
+    record = provenance(sdpd.fit(DATA, "rook", model=model, output=(store := tmp_path / "fit")))
+    record["versions"]["sdpd_dask"] = "0.2.1"
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"]["provenance"] = json.dumps(record)
+    (store / "zarr.json").write_text(json.dumps(root))
+    again = sdpd.fit(DATA, "rook", model=model, output=store, overwrite=True)
+    assert (provenance(again)["versions"]["sdpd_dask"] == "0.2.1") == (model == "stationary")
+
+
 def test_all_is_synced_before_the_record_that_calls_it_whole(tmp_path, monkeypatch):
     store, synced, sync, checked = tmp_path / "fit.zarr", set(), disk._sync, []
 

@@ -62,14 +62,14 @@ class Gaps:
         many = own + np.bincount(rows, missing[columns], size) > FEW_GAPS * steps
         return cls(weights, series, ragged, many) if ragged.any() else None
 
-    def groups(self) -> Iterator[GappyGroup]:
+    def groups(self, values: int = 12 * BATCH_VALUES) -> Iterator[GappyGroup]:
         """The locations to be estimated entry by entry, a few with equally many links at a time."""
         starts, steps = self.weights.indptr, self.series.values.shape[1]
         counts = np.diff(starts) * self.entrywise
         for count in np.unique(counts[counts > 0]):
             alike = np.flatnonzero(counts == count)
             # Each takes memory for its series, and for every pair of them.
-            size = max(1, 12 * BATCH_VALUES // (int(count + 1) * max(steps, 50 * int(count + 1))))
+            size = max(1, values // (int(count + 1) * max(steps, 50 * int(count + 1))))
             for some in np.array_split(alike, -(-len(alike) // size)):
                 links = starts[some, None] + np.arange(count)
                 yield GappyGroup(some, links, np.column_stack([some, self.weights.indices[links]]))

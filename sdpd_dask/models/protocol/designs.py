@@ -20,6 +20,9 @@ from sdpd_dask.kernels.series import Series, batches
 
 T = TypeVar("T")
 
+#: However short its series, a location's matrices take about as much room as this many steps.
+_MATRIX_VALUES = 128
+
 
 class Equation(ABC):
     """The columns of a model's regression, at the locations of one tile."""
@@ -54,7 +57,7 @@ def local_designs(equation: Equation) -> Iterator[tuple[np.ndarray, Design]]:
             is_waiting[rows] = False
             yield rows, design
     waiting = np.flatnonzero(is_waiting)
-    for batch in batches(len(waiting), tile.steps, equation.least):
+    for batch in batches(len(waiting), max(tile.steps, _MATRIX_VALUES), equation.least):
         rows = waiting[batch]
         yield rows, equation.from_series(rows, gaps)
 

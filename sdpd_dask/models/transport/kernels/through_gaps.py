@@ -14,6 +14,7 @@ from sdpd_dask.kernels.gaps.bases import differences, with_own_baselines
 from sdpd_dask.kernels.gaps.design import EntrywiseDesign
 from sdpd_dask.kernels.gaps.entrywise import EntrywiseCovariances
 from sdpd_dask.kernels.gaps.locations import GappyGroup, Gaps
+from sdpd_dask.kernels.series import BATCH_VALUES
 
 #: The differences are taken at their common times only, if that keeps this share of the rarest.
 _COMMON = 0.5
@@ -31,7 +32,7 @@ def designs(
     """
     steps, sides = gaps.series.values.shape[1], len(shares)
     columns = [Column(row) for row in range(2 + sides)]
-    for group in gaps.groups():
+    for group in gaps.groups(3 * BATCH_VALUES):
         basis, is_common = _basis(group, gaps)
         maps = np.zeros((len(basis), 2 + sides, basis.shape[1]))
         maps[:, 0, 0] = maps[:, 1, 1] = 1
