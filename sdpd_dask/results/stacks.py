@@ -128,7 +128,7 @@ def single(dataset: xr.Dataset) -> xr.Dataset:
             f"one: choose it with .sel in Python, or as in {flags}"
         )
     record = read_provenance(dataset)
-    own = dict(record.pop("fits")[numbers.item()])
+    own = dict(record.pop("fits")[numbers.values.item()])
     shape = own.pop("shape", {})
     dataset = dataset.squeeze(numbers.dims)
     dropped = [NUMBER, *shape.get("lacks", ()), *[WINDOW] * bool(record["options"].get("window"))]

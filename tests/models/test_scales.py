@@ -75,7 +75,9 @@ def test_stations_are_flagged_if_the_flow_outruns_them(speed, least, most):
 @pytest.mark.parametrize("weights", ["queen", "knn:12", "distance:2.5km"])
 def test_other_neighbours_give_the_speed_of_the_rook(weights):
     data = on_plane(uniform_flow((0.5, 0), side=24, steps=200))
-    rook, other = (transport(data, w, scale=0).velocity_x.median().item() for w in ("rook", weights))
+    rook, other = (
+        transport(data, w, scale=0).velocity_x.median().item() for w in ("rook", weights)
+    )
     assert other == pytest.approx(rook, rel=0.03)
 
 
