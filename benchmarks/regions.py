@@ -1,7 +1,4 @@
-"""The errors of `average` on planted fields, and the false alarms of `compare` on sea temperature.
-
-All figures are percentages.
-"""
+"""The coverage of `average` on planted fields, and the false alarms of `compare`, in per cent."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -21,7 +18,16 @@ MODELS: dict[str, dict[str, Any]] = {
     "stationary": {},
     "generalized": {"model": "generalized", "equations": "local"},
 }
-_SHOWN = ("memory", "exchange", "drift_x", "drift_y", "lambda0", "lambda1", "lambda2")
+_SHOWN = (
+    "memory",
+    "exchange",
+    "drift_x",
+    "drift_y",
+    "e_folding_time",
+    "lambda0",
+    "lambda1",
+    "lambda2",
+)
 
 
 def boxes(like: xr.DataArray, rows: int, columns: int) -> xr.DataArray:
@@ -41,7 +47,8 @@ def lasting_field(side: int, steps: int, seed: int) -> xr.Dataset:
     y = y / y.std() + 0.5 * rng.standard_normal((len(y), 1, 1)) + 0.3 * rng.standard_normal(y.shape)
     for t in range(1, len(y)):
         y[t] += memory * y[t - 1]
-    truth = {"memory": memory} | dict.fromkeys(("exchange", "drift_x", "drift_y"), 0 * memory)
+    truth = {"memory": memory, "e_folding_time": -1 / np.log(memory)}
+    truth |= dict.fromkeys(("exchange", "drift_x", "drift_y"), 0 * memory)
     variables = {name: (("row", "column"), values) for name, values in truth.items()}
     return xr.Dataset(variables | {"y": (("time", "row", "column"), y[50:])})
 
@@ -54,7 +61,7 @@ def coverage(draw: Callable[[int], xr.Dataset], options: dict[str, Any], draws: 
         quarters = boxes(fit.status, 2, 2)
         found = sdpd.average(fit, quarters, truth.y)
         trusted, labels = sdpd.trusted(fit).values, quarters.values
-        for name in (name for name in _SHOWN if name in found):
+        for name in (name for name in _SHOWN if name in found and name in truth):
             for k in np.unique(labels[trusted]):
                 mean = truth[name].values[trusted & (labels == k)].mean()
                 holds = found[f"{name}_lower"].values[k] <= mean <= found[f"{name}_upper"].values[k]

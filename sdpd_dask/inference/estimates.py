@@ -24,6 +24,10 @@ _ON_LAMBDA0 = (
     "If neighbours share their shocks, every λ0 is biased the same way. A mean sheds noise but not "
     "bias, so the error of a mean of λ0 is then too small."
 )
+_ON_ROOTS = (
+    "Each location's estimates are one of two roots. If neighbours share their shocks, a fit takes "
+    "the wrong one here and there, so a change at a lone location may be no more than that."
+)
 
 
 class Uncertain(NamedTuple):
@@ -70,7 +74,7 @@ def degrees_of_freedom(*fits: Model) -> int:
     return min(min(BLOCKS, fit.provenance["input"]["time"]["steps"] - 1) for fit in fits) - 1
 
 
-def carried_cautions(fits: dict[str, Model]) -> list[str]:
+def carried_cautions(fits: dict[str, Model], by_location: bool = False) -> list[str]:
     """Repeat the warnings of some named fits, and return the cautions that go with them.
 
     What makes a fit's errors too small does the same to those of its means and changes.
@@ -79,7 +83,11 @@ def carried_cautions(fits: dict[str, Model]) -> list[str]:
     for name, fit in fits.items():
         for warning in filter(None, [*fit.warnings, warning_on_weights(fit.provenance)]):
             whose.setdefault(warning, []).append(name)
-        cautions += [fit.facts().get("caution"), _ON_LAMBDA0 * ("lambda0_se" in fit.dataset)]
+        cautions.append(fit.facts().get("caution"))
+        if by_location and fit.is_restricted:
+            cautions.append(_ON_ROOTS)
+        elif not by_location and "lambda0_se" in fit.dataset:
+            cautions.append(_ON_LAMBDA0)
     for warning, names in whose.items():
         warn(f"in {'both fits' if names[1:] else names[0]}: {warning}")
     return list(dict.fromkeys(filter(None, cautions)))

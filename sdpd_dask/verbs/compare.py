@@ -102,12 +102,13 @@ class CompareJob(JobOnFit):
 
     def work(self, engine: Engine, plan: Plan | None, draft: Place | None) -> Product:
         first, second = self.fits
+        named = {"the first fit": first, "the second fit": second}
         facts = {
             "input": second.provenance["input"],
             "first_fit": first.provenance,
             "paired": self.paired,
             "degrees_of_freedom": degrees_of_freedom(first, second),
-            "cautions": carried_cautions({"the first fit": first, "the second fit": second}),
+            "cautions": carried_cautions(named, by_location=self.regions is None),
         }
         if self.regions is None:
             found = changes.by_location(self.fits, self.panels, self.paired, engine)

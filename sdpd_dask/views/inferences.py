@@ -4,7 +4,7 @@ Both give, for each estimate, some variables whose names differ in a suffix, suc
 `memory_se`. `estimates_in` sorts those out, for this module and for `plots.changes`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -93,19 +93,13 @@ def _member_name(fit: Mapping[str, Any], other: Mapping[str, Any]) -> str:
     return ", ".join(words + [f"{dim} {v}" for dim, v in select.items() if theirs.get(dim) != v])
 
 
-def is_speed(name: str) -> bool:
-    return name.startswith(("drift", "velocity"))
-
-
-def notes_of(shown: Shown, names: Iterable[str]) -> list[str]:
-    """Sentences on how the estimates `names` were made, and on how far to trust them."""
+def notes_of(shown: Shown) -> list[str]:
+    """Sentences on how to read the numbers. The model's caution gives the scale of any speed."""
     notes, dataset = [], shown.dataset
     if shown.is_regional:
         weights = "by area" if shown.provenance["by_area"] else "equally"
         both = " in both fits" * (shown.kind == "comparison")
         notes.append(f"Means are over the locations that are trusted{both}, weighted {weights}.")
-    if "scale" in dataset and any(map(is_speed, names)):
-        notes.append(f"Speeds are at a scale of {dataset['scale'].item():.3g} cells.")
     if shown.kind == "average" and "lambda0" in dataset:
         typical = float(dataset["lambda0"].fillna(0).median())
         notes += filter(None, [caution_on_lambda0(typical, shown.provenance["fit"])])
@@ -131,8 +125,7 @@ def facts_of(shown: Shown) -> dict[str, Any]:
             found = _counted(arrays[""].to_numpy(), arrays["_q"].to_numpy())
         units = arrays[""].attrs.get("units", "1")
         facts["estimates"][f"{name} {term}".strip()] = found | {"units": units}
-    notes = notes_of(shown, facts["estimates"])
-    return facts | {"notes": notes, "warnings": shown.provenance["warnings"]}
+    return facts | {"notes": notes_of(shown), "warnings": shown.provenance["warnings"]}
 
 
 def _counted(change: np.ndarray, q: np.ndarray) -> dict[str, Any]:

@@ -81,8 +81,9 @@ def test_stations_with_gaps_and_a_table_of_coordinates(tmp_path):
     examples.write_tables(tmp_path)
     options = {"model": "transport", "coordinates": tmp_path / "stations.csv"}
     result = sdpd.fit(tmp_path / "long.csv", "knn:4", **options)
-    found = sdpd.average(result, {"three": ["S07", "S08", "S14"], "one": ["S08"]})
-    three = result.sel(location=["S07", "S08", "S14"])
+    three = result.isel(location=np.flatnonzero(sdpd.trusted(result))[:3])
+    ids = three.location.values
+    found = sdpd.average(result, {"three": ids, "one": ids[1:2]})
     np.testing.assert_allclose(found.drift_east, [three.drift_east[1], three.drift_east.mean()])
     np.testing.assert_allclose(found.drift_east_se[0], three.drift_east_se[1], 1e-5)
 

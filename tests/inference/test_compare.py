@@ -1,7 +1,5 @@
 """`compare` finds a planted change and no other, pairs fits of equal times, and refuses others."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +14,7 @@ from tests.support import provenance, tiles_of
 
 
 def fitted(data, **options):
-    return sdpd.fit(data, "rook", **{"model": "transport"} | options)
+    return sdpd.fit(data, "rook", **{"model": "transport", "scale": 0} | options)
 
 
 @pytest.fixture(scope="module")
@@ -149,12 +147,7 @@ def test_two_files_may_be_one_input_or_one_for_each_fit(halves, record, tmp_path
         xr.testing.assert_allclose(sdpd.compare(*halves, sides(record), files), expected, rtol=1e-4)
 
 
-def with_scale(result, scale):
-    record = provenance(result)
-    record["options"]["scale"] = scale
-    return result.assign_attrs(provenance=json.dumps(record))
-
-
+@pytest.mark.filterwarnings("ignore:.*too noisy to follow")
 def test_unlike_fits_are_refused():
     data = shared_weather()
     early, late = fitted(data[:120]), data[120:]
@@ -162,11 +155,11 @@ def test_unlike_fits_are_refused():
     for second, message in (
         (fitted(data[100:]), "share only some of their times"),
         (fitted(data), "share only some of their times"),
-        (fitted(late, model="stationary"), "fit both with one model"),
+        (sdpd.fit(late, "rook"), "fit both with one model"),
         (fitted(late[:, 1:]), "fit both on the same locations"),
         (fitted(late.assign_coords(lon=late.lon + 1)), "fit both on the same locations"),
         (fitted(daily), "different time steps"),
-        (with_scale(fitted(late), 2), "set scale"),
+        (fitted(late, scale=1), "set scale"),
         (fitted(data, window=120), "the second fit: .* select_second"),
     ):
         with pytest.raises(sdpd.SdpdError, match=message):
@@ -183,6 +176,7 @@ def test_unlike_fits_are_refused():
         pd.timedelta_range(0, periods=240, freq="h"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*too noisy to follow")
 def test_spans_are_told_apart_whatever_their_labels(times):
     data = shared_weather(rows=3, columns=3).assign_coords(time=times)
     early, late = fitted(data[:90]), fitted(data[90:])

@@ -38,8 +38,8 @@ output = "cells.zarr"
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder, data = tmp_path_factory.mktemp("outputs"), shared_weather(steps=600, memory=0.2)
-    data[300:, :, :4] = shared_weather(1, 300, 0.7).values[:, :, :4]
+    folder, data = tmp_path_factory.mktemp("outputs"), shared_weather(steps=600, memory=0.7)
+    data[300:, :, :4] = shared_weather(steps=600, memory=0.9)[300:, :, :4]
     data.to_dataset().assign(x=shared_weather(2, 600)).to_netcdf(folder / "t.nc")
     sides(data).rename("side").to_netcdf(folder / "sides.nc")
     (folder / "job.toml").write_text(JOB)
@@ -95,6 +95,14 @@ def test_tables_and_files_hold_the_numbers(name, rows, outputs, tmp_path):
     if name != "cells":
         with pytest.raises(sdpd.SdpdError, match="no row for each location"):
             sdpd.export(found, tmp_path / "out.gpkg")
+
+
+def test_a_speed_is_shown_with_its_scale():
+    data = shared_weather(memory=0.9)
+    found = sdpd.average(sdpd.fit(data, "rook", model="transport", scale=1.5), data=data)
+    assert sdpd.table(found).scale.item() == 1.5
+    for text in sdpd.summary(found), sdpd.plot(found, "drift").get_supxlabel():
+        assert "scale of 1.5 cells" in " ".join(text.split())
 
 
 def test_a_map_is_stippled_just_where_q_is_small(outputs):

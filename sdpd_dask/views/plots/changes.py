@@ -25,7 +25,7 @@ def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
     found = inferences.estimates_in(shown)
     known = list(dict.fromkeys(name for name, _ in found))
     names = tuple(one for name in names or _usual(shown, known) for one in _spelt_out(name, known))
-    notes = [*inferences.notes_of(shown, names), *fits.cautions_of(shown)]
+    notes = [*inferences.notes_of(shown), *fits.cautions_of(shown)]
     charts, layers = {}, []
     for name in names:
         if name not in known and shown.is_regional:
@@ -47,7 +47,8 @@ def figure_of(shown: Shown, names: tuple[str, ...]) -> Picture:
 def _usual(shown: Shown, known: list[str]) -> list[str]:
     """The estimates that a figure of the fit would show, with any drift only once."""
     mapped = inferences.model_in(shown).mapped
-    names = ["drift" if inferences.is_speed(n) else n for n in (*mapped, "beta") if n in known]
+    names = [name for name in (*mapped, "beta") if name in known and name != "e_folding_time"]
+    names = ["drift" if name.startswith(("drift", "velocity")) else name for name in names]
     return list(dict.fromkeys(names)) or known
 
 
