@@ -144,7 +144,7 @@ FAULTS = [Fault(*row) for row in [
     ("transport: growth is not flagged", "models/transport/estimator.py",
      '"memory"]) >= 1', '"memory"]) >= 2', "flags"),
     ("transport: memory keeps its bias", "models/transport/kernels/maps.py",
-     "[:, 0] + bias", "[:, 0] + 0 * bias", "scales"),
+     "np.minimum(bias, 0.9", "np.minimum(0 * bias, 0.9", "scales"),
     ("transport: neighbours keep their own spread", "models/transport/equation.py",
      "np.where(np.isfinite(ratios), ratios, 1)", "np.ones(len(ratios))", "scales"),
     ("classic: the sandwich takes kurtosis for its excess", "models/classic/kernels/robust.py",

@@ -25,15 +25,13 @@ def demo(folder: Path) -> str:
         overwrite=True,
     )
     plot(result, "drift", output=folder / "demo.png", overwrite=True)
-    north = result["drift_north"].where(trusted(result))
-    poleward = (north * north["latitude"]).where(abs(north["latitude"]) > 1)
-    away = (poleward > 0).sum().item() / poleward.count().item()
-    memory = result["memory"].median().item()
+    east = result["drift_east"].where(trusted(result))
+    westward = (east < 0).sum().item() / east.count().item()
     return (
         "The demo fits the transport model to 54 months of observed sea temperature in the "
-        "equatorial Pacific (the Met Office's OSTIA, Open Government Licence). Anomalies last "
-        f"long there: typically {memory:.0%} of one is left after a month. They drift away from "
-        f"the equator in {away:.0%} of the cells beside "
-        "it, as does the water that wells up there. The picture is "
+        "equatorial Pacific (the Met Office's OSTIA, Open Government Licence). At the scale of "
+        f"{result['scale'].attrs['comment']}, anomalies drift west in {westward:.0%} of the "
+        "trusted cells, as the surface current does, typically at "
+        f"{-100 * east.median().item():.0f} cm/s. The picture is "
         f"{folder / 'demo.png'}, and the result is {folder / 'demo.zarr'}."
     )

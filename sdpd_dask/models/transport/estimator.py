@@ -107,14 +107,13 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
     def first_pass(self, tile: Tile, series: Series) -> Listed[Picked] | None:
         return ScaleSample(self.grid, tile.steps).in_tile(tile, series) if self.grid else None
 
-    def finest_scale(self, run: Run, first: Listed[Picked] | None) -> float:
-        """The finest scale at which the model can follow the motion, as far as a sample shows."""
+    def choose_scale(self, run: Run, first: Listed[Picked] | None) -> following.ScaleChoice:
         if not (self.grid and first):
-            return 0.0
-        return ScaleSample(self.grid, run.steps).finest_scale(first.value)
+            return following.ScaleChoice()
+        return ScaleSample(self.grid, run.steps).choose(first.value)
 
     def estimate(self, run: Run, baselines: Baselines, first: Listed[Picked] | None) -> Estimated:
-        finest = self.finest_scale(run, first)
+        finest, too_fine = self.choose_scale(run, first)
         scale = finest if self.scale == "auto" else self.scale
         blur = self.grid.blur(scale) if self.grid and scale else None
         cells = blur.y_width if blur else 0.0
@@ -131,9 +130,7 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
             self.units.step,
             self.with_influence,
         )
-        # The scales that were tried double, so a user's may lie between two of them.
-        is_too_fine = cells <= finest / 2 and finest > 0
-        inputs = field, products.own, fit, readout, is_too_fine
+        inputs = field, products.own, fit, readout, cells <= too_fine
         local = estimation_pass(run, baselines, self.estimate_tile, *inputs, reads=False)
 
         words = self.grid.in_words(scale) if self.grid else "single locations"

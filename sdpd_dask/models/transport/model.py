@@ -104,7 +104,7 @@ class Transport(Model):
             run = part.within("sample").run_over(fit.panel.alone(), needs, seasons)
             with contextlib.suppress(InputError):  # The fit itself will say what is wrong.
                 first = find_baselines(run, fit.estimator.first_pass)[1]
-                scales.append(fit.estimator.finest_scale(run, first))
+                scales.append(fit.estimator.choose_scale(run, first).finest)
             part.scratch.remove()
         return {"scale": max(scales, default=0.0)}
 

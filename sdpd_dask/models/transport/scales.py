@@ -14,7 +14,7 @@ from sdpd_dask.engine import Listed, Tile
 from sdpd_dask.engine.passes.picking import Picked
 from sdpd_dask.kernels.series import Series, batches
 from sdpd_dask.models.transport.kernels.blur import WIDEST, Blur, GridAxis
-from sdpd_dask.models.transport.kernels.following import FOLLOWS, Following, best_scale
+from sdpd_dask.models.transport.kernels.following import FOLLOWS, Following, ScaleChoice, best_scale
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.grid import cell_lengths, cell_places
 
@@ -43,8 +43,8 @@ class Grid(NamedTuple):
 
     @property
     def coarsest(self) -> float:
-        """The widest blur that leaves a few features across the grid."""
-        return min(WIDEST, min(self.shape) / 5)
+        """The widest blur that leaves a few features along the grid, and a slope across it."""
+        return min(WIDEST, max(self.shape) / 5, min(self.shape) / 2)
 
     def blur(self, scale: float | str) -> Blur:
         """For a number of cells, or a length as in "200km"."""
@@ -63,9 +63,13 @@ class Grid(NamedTuple):
 
     def in_words(self, scale: float | str) -> str:
         if not (cells := self.blur(scale).y_width):
-            return "single cells" + (f" ({self.lengths[0] / 1e3:,.3g} km)" if self.lengths else "")
-        length = f" ({cells * self.lengths[0] / 1e3:,.4g} km)" if self.lengths else ""
+            return "single cells" + (f" ({_kilometres(self.lengths[0])})" if self.lengths else "")
+        length = f" ({_kilometres(cells * self.lengths[0])})" if self.lengths else ""
         return f"{cells:.3g} cell{'s' * (cells != 1)}{length}"
+
+
+def _kilometres(metres: float) -> str:
+    return f"{float(f'{metres / 1e3:.3g}'):,g} km"
 
 
 def refuse_scale(scale: float | str, grid: Grid | None) -> None:
@@ -120,16 +124,18 @@ class ScaleSample(NamedTuple):
         z[:, times < 0] = np.nan
         return Listed(Picked(tile.locations[rows], z))
 
-    def finest_scale(self, picked: Picked) -> float:
-        """The first of 0, 1, 2, 4 … cells at which the model can follow the sample's motion."""
+    def choose(self, picked: Picked) -> ScaleChoice:
+        """Try 0, 1, 2, 4 … cells, until the model can follow the sample's motion."""
         boxes = [_Box(self.grid, *box, picked) for box in self.boxes]
         scale, ratios = 0.0, {}
         while scale <= min(self.grid.coarsest, _SIDE / 5):
             found = Following.of(np.concatenate([box.stencils(scale) for box in boxes], axis=1))
-            if found.ratio >= FOLLOWS or np.isnan(found.memory):
-                return scale if found.ratio >= FOLLOWS else 0.0
+            if np.isnan(found.memory):
+                return ScaleChoice()
+            if found.ratio >= FOLLOWS:
+                return ScaleChoice.after(ratios, scale)
             ratios[scale], scale = found.ratio, max(1.0, 2 * scale)
-        return float(best_scale(ratios))
+        return ScaleChoice.after(ratios, float(best_scale(ratios)))
 
 
 class _Box:

@@ -55,6 +55,18 @@ class Following(NamedTuple):
         return cls(float(np.median(memory[is_known])), float(slope_memory))
 
 
+class ScaleChoice(NamedTuple):
+    """What the sample says about the scales, in cells."""
+
+    finest: float = 0.0  #: The finest at which the model can follow the motion.
+    too_fine: float = -1.0  #: The coarsest below that at which it clearly cannot, if any.
+
+    @classmethod
+    def after(cls, ratios: dict[float, float], finest: float) -> "ScaleChoice":
+        failed = (scale for scale, ratio in ratios.items() if scale < finest and ratio < _FAILS)
+        return cls(finest, max(failed, default=-1.0))
+
+
 def best_scale(ratios: dict[float, float]) -> float:
     """From the ratios at scales that all fail: the best if it is clearly better than no blur."""
     best = max(ratios, key=lambda scale: ratios[scale])

@@ -54,7 +54,9 @@ def maps_of(
     on_own = scores.of_own - on_b @ own.slopes[..., 1:].mT
     own_slope = own.slopes[:, 0, 0]
     bias = readout.bias.to_add(own_slope, own.unexplained(sides.b)) * np.minimum(shortness, 8)
-    memory = scores.coefficients[:, 0] + bias
+    # As in Kilian (1998), the correction alone never takes the memory to one or more.
+    memory = scores.coefficients[:, 0]
+    memory = memory + np.minimum(bias, 0.9 * np.maximum(1 - memory, 0))
     on_memory = on_own[..., 0] * readout.bias.stretch(own_slope)[:, None]
 
     def error_of(influence: np.ndarray) -> np.ndarray:
@@ -71,7 +73,8 @@ def maps_of(
             influence = (influence - value[:, None] * on_memory) / lasting[:, None]
         known = np.where(distances.any(axis=1), 1, np.nan)  # Or no neighbour lies that way.
         maps[name] = value * known, influence * known[:, None]
-    rate = np.where(lasting < 1, -np.log(lasting), np.nan)
+    # Where the memory may well be one, that time has no upper bound.
+    rate = np.where(lasting + 2 * error_of(on_memory) < 1, -np.log(lasting), np.nan)
     maps["e_folding_time"] = (
         readout.step / rate,
         on_memory * (readout.step / rate**2 / lasting)[:, None],
