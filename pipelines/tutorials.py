@@ -39,7 +39,7 @@ def _printed_by(language: str, code: str, names: dict[str, object]) -> str:
 
 def _wrapped(printed: str) -> str:
     """Long sentences are broken, as a terminal would. A table's rows have runs of spaces."""
-    return "\n".join(x if "  " in x else textwrap.fill(x, 84) for x in printed.splitlines())
+    return "\n".join(x if "  " in x else textwrap.fill(x, 100) for x in printed.splitlines())
 
 
 def renew(page: Path) -> None:

@@ -39,7 +39,7 @@ def spillover_check(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
         shocks = f"{placebo.lasting} shock{'s that last' if placebo.lasting > 1 else ' that lasts'}"
         remedy = f"The locations share {shocks}: factors={factors} takes out such shocks."
         if not facts["factors"]:
-            remedy = "On a smooth field, factors does not mend that, since its shocks are too many."
+            remedy = "The option factors would not mend that, since the shocks are too many."
         text = f"Here {name} cannot be told from shared shocks. {medians} So do not read {maps} as"
         return Check(_TITLE, "problem", f"{text} spillover. {remedy}", facts)
     text = f"{medians} Shared shocks alone do not explain the data's map."

@@ -47,7 +47,9 @@ def same_model(fit: Model) -> tuple[Any, dict[str, Any]]:
     names = MODELLING.keys() - {"covariances", "root_selection", "factors"}
     source = fit.provenance["weights"]["source"]
     again = source.partition(":")[0] == "correlation"
-    return source if again else fit.links, {name: fit.options.get(name) for name in names}
+    # The likelihood chooses its factors again, and none of those were taken out of the series.
+    settings = {name: fit.options.get(name) for name in names} | {"factors": fit.factors or None}
+    return source if again else fit.links, settings
 
 
 def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine) -> Product:
@@ -69,6 +71,7 @@ def backtest_on_patch(fit: Model, panel: Panel, options: Options, engine: Engine
         data = data.copy(data=np.expm1(values, dtype=float))
     else:
         settings["transform"] = None  # The series have been through it.
+    settings["scale"] = None  # The patch is no grid, and forecasts do not depend on the scale.
     product = Backtest(data, weights, options.replace(**settings)).scores(engine)
     return product._replace(dataset=product.dataset.load(scheduler="threads"))
 

@@ -78,7 +78,10 @@ def test_residuals_are_without_the_shock_and_forecasts_carry_it(model):
 
 def test_the_learnt_forecast_and_the_formula_both_gain_from_the_shock():
     y = only_shocks()
-    rmse = sdpd.backtest(sdpd.fit(y, "rook", model="transport", factors=1), y).rmse.sel(horizon=1)
+    scores = sdpd.backtest(sdpd.fit(y, "rook", model="transport", factors=1), y)
+    plain = sdpd.backtest(sdpd.fit(y, "rook", model="transport"), y)
+    rmse = scores.rmse.sel(horizon=1)
+    assert rmse.sel(forecaster="formula") < plain.rmse.sel(horizon=1, forecaster="formula")
     assert (rmse.sel(forecaster=["model", "formula"]) < rmse.sel(forecaster="ar1")).all()
 
 

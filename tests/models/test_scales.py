@@ -177,6 +177,14 @@ def test_diagnose_gives_the_speed_at_larger_scales(fast, followed):
 
 
 @unresolved_is_fine
+def test_the_report_of_a_blurred_fit_has_its_speeds_and_a_backtest(tmp_path):
+    data = on_plane(uniform_flow((1.5, 0), side=16, steps=80))
+    verdict = sdpd.report(transport(data, scale=2), data, tmp_path / "fit.html")
+    assert "learnt forecast" in verdict
+    assert "m/s at the scale of 4 cells (4 km)" in (tmp_path / "fit.html").read_text()
+
+
+@unresolved_is_fine
 def test_rain_on_radar_moves_as_fast_as_optical_flow_finds(real_data):
     result = transport(real_data / "radar_netherlands/knmi_radar.nc", var="rain")
     assert 17 < median_where_trusted(result, "velocity_x") < 25

@@ -74,7 +74,8 @@ class Fit:
             self.panel = panel = panel.transformed(options.transform)
             self.space = panel.space
             self.seasons = panel.time.seasons(options.anomalies, options.detrend)[0]
-            warn_of_odd_cycle(self.seasons, options.anomalies, self.model.is_local)
+            if not options.given.get("window"):  # Or each window warns for itself.
+                warn_of_odd_cycle(self.seasons, options.anomalies, self.model.is_local)
             self.estimator = self.model.estimator(panel, options, self.is_latent)
         self._refuse_clashes(
             [*self.model.variables, *BASELINES, *NAMES, "link", cycle_name(options.anomalies)]
