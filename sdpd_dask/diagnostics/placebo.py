@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 #: A control repeats the data's map if it is nearer to it than this share of the map's size.
 REPEATS = 0.6
+#: Far neighbours must come nearer, since a shared shock lets them stand in for the true ones.
+_FAR_REPEATS = 0.3
 #: The lasting shocks are found from at most this many of the patch's series.
 _SHOCK_SAMPLE = 1000
 
@@ -39,9 +41,8 @@ class Control(NamedTuple):
     #: control repeats the map. Near one or above, it does not.
     distance: float
 
-    @property
-    def repeats(self) -> bool:
-        return self.distance < REPEATS
+    def repeats(self, within: float = REPEATS) -> bool:
+        return self.distance < within
 
 
 class Controls(NamedTuple):
@@ -54,7 +55,8 @@ class Controls(NamedTuple):
 
     @property
     def repeats(self) -> bool:
-        return any(control.repeats for control in self if control)
+        placebos = any(one.repeats() for one in (self.placebo, self.fleeting) if one)
+        return placebos or bool(self.far_neighbours and self.far_neighbours.repeats(_FAR_REPEATS))
 
 
 class Placebo(NamedTuple):

@@ -16,7 +16,7 @@ def spillover_check(fit: Model, placebo: Placebo | None, why_not: str) -> Check:
     lambda0, exchange = placebo.lambda0, placebo.exchange
     own, name = (exchange, "exchange") if exchange else (lambda0, "λ0")
     # With shocks that do not last, λ0 is lost on a smooth field however many factors are removed.
-    is_smooth = not exchange and bool(lambda0.fleeting and lambda0.fleeting.repeats)
+    is_smooth = not exchange and bool(lambda0.fleeting and lambda0.fleeting.repeats())
     is_misled = own.repeats and (placebo.lasting > 0 or not exchange)
     factors = fit.factors + max(placebo.lasting, 1)
     facts: dict[str, Any] = {

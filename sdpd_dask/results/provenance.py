@@ -86,8 +86,8 @@ def made_by(provenance: Mapping[str, Any]) -> str:
 def may_be_faulty(provenance: Mapping[str, Any]) -> bool:
     """Whether the release that made a result had a fault that has been mended since."""
     release = tuple(map(int, re.findall(r"\d+", made_by(provenance))[:3]))
-    kind, fit = provenance["kind"], provenance.get("fit") or provenance
-    options = fit.get("options") or {}
+    kind, fit = provenance["kind"], provenance.get("fit")
+    options = (fit if isinstance(fit, dict) else provenance).get("options") or {}
     is_mended = (options.get("model") if kind == "fit" else kind) in _MENDED
     is_mended |= kind in ("forecast", "filled panel") and options.get("transform") == "log1p"
     return release < (_MENDED_IN if is_mended else SOUND_SINCE)

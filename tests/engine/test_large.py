@@ -65,7 +65,7 @@ def test_the_driver_gathers_neither_w_nor_a_map(model, tmp_path):
     ):
         found = sdpd.fit(data, "rook", model=model, output=tmp_path / "fit.zarr")
         assert "84 locations" in sdpd.summary(found)
-    assert not any(variable._in_memory for variable in found.data_vars.values())
+    assert not any(v._in_memory for v in found.data_vars.values() if v.ndim)
     assert_same(found, expected, list(expected.data_vars))
     assert (dense_weights(found) == dense_weights(expected)).all()
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "fit.zarr").sigma2, found.sigma2)

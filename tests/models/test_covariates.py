@@ -112,10 +112,12 @@ def test_files_a_cycle_and_the_command(driven, tmp_path, sdpd_command):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.filterwarnings("ignore:at the scale of")
 def test_a_covariate_that_is_constant_missing_or_repeated_somewhere(driven, model):
     data = driven.copy(deep=True)
     data.x[:, 0, 0], data.x[:, 5, 7], data.x[9, 3, 3] = 0.1, np.nan, np.nan
-    result = fit(data, model=model, exog=["x", "index", "W*index"])
+    unblurred = {"scale": 0} if model == "transport" else {}
+    result = fit(data, model=model, exog=["x", "index", "W*index"], **unblurred)
     assert np.isnan(result.beta[0, 0, 0])
     assert np.isnan(result.beta[2]).all()
     assert np.isfinite(result.beta[1, 0, 0])

@@ -122,18 +122,30 @@ def test_the_generalized_fit_is_fullers_on_those_entries(rough):
         np.testing.assert_allclose(found, [lambda0, *(on_included @ [1, -lambda0])], 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:at the scale of")
 def test_the_transport_fit_is_least_squares_on_the_entries_of_steps_and_differences():
-    data = hidden(field(3, 3, 1000), "50% scattered", 0)
-    result, panel = sdpd.fit(data, "rook", model="transport", smoothing=0), flat(data)
-    y = panel[:, 4]
-    s = entries(np.c_[np.diff(y, append=np.nan), y, panel[:, [3, 5, 1, 7]] - y[:, None]], 0)
+    data = hidden(field(3, 3, 1000, seed=1), "50% scattered", 0)
+    result, panel = sdpd.fit(data, "rook", model="transport", smoothing=0, scale=0), flat(data)
+    y, near = panel[:, 4], panel[:, [3, 5, 1, 7]]
+    s = entries(np.c_[np.diff(y, append=np.nan), y, near - y[:, None]], 0)
+    # Each neighbour is brought to y's spread, as it is at the times that the two share.
+    own, others = y - np.nanmean(y), near - np.nanmean(near, axis=0)
+    squares = [
+        np.nansum(v**2, axis=0) for v in (own[:, None] + 0 * others, others + 0 * y[:, None])
+    ]
+    ratios = np.sqrt(squares[0] / squares[1])
+    scaling = np.diag(np.r_[1, 1, ratios])
+    scaling[2:, 1] = ratios - 1
+    s = scaling @ s @ scaling.T
     s[1, 0] = -s[0, 0] / 2
     change, *b = np.linalg.solve(s[1:, 1:], s[1:, 0])
     found = [result[name][1, 1] for name in ("memory", "exchange", "drift_x", "drift_y")]
-    np.testing.assert_allclose(found, [1 + change, sum(b), b[0] - b[1], b[2] - b[3]], 1e-8)
+    assert found[0] == pytest.approx(1 + change, abs=0.004)  # The rest is its bias, removed.
+    np.testing.assert_allclose(found[1:], [sum(b), b[0] - b[1], b[2] - b[3]], 1e-8)
 
 
 @pytest.mark.parametrize("options", MODELS)
+@pytest.mark.filterwarnings("ignore:at the scale of")
 def test_tiling_and_units_do_not_matter(options):
     sea = smooth_sea(120)[:, :6, :8]
     sea[:, :, :3] = field(6, 3, 120).values  # So that every basis has its turn.

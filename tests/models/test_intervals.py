@@ -158,7 +158,7 @@ def test_the_likelihood_agrees_with_hetsar(real_data):
     [
         ({"estimator": "likelihood"}, "belongs to model='generalized'"),
         ({"model": "generalized", "estimator": "efficient"}, "belongs to model='stationary'"),
-        ({"model": "generalized", "factors": 1}, "belongs to estimator='likelihood'"),
+        ({"model": "classic", "factors": 1}, "belongs to model='stationary' or"),
         ({"smoothing": 4}, "belongs to model='transport'"),
     ],
 )

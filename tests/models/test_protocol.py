@@ -42,7 +42,7 @@ def test_a_new_model_runs_on_a_cluster_and_through_every_verb(on_cluster, tmp_pa
     np.testing.assert_allclose(ahead.values.ravel()[1:], slopes * y[-1], atol=1e-9)
     assert sdpd.diagnose(result).checks["serial"].facts["tested"] == 47
     assert sdpd_command("fit", file, "-w", "rook", "--model", "ar1").out.startswith("AR(1) model")
-    assert "One month ahead" in sdpd.report(result, tmp_path / "report.html")
+    assert "1 to 3 months ahead" in sdpd.report(result, tmp_path / "report.html")
 
 
 def test_a_result_of_an_unknown_model_is_refused_by_name(monkeypatch):

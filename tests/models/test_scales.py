@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import sdpd_dask as sdpd
 from benchmarks.flows import MEMORY, on_plane, uniform_flow
+from benchmarks.gaps import hidden
 from sdpd_dask.models.transport.kernels.blur import Blur, GridAxis
 from tests.support import assert_same, flagged, provenance, tiles_of
 
@@ -47,10 +48,21 @@ def test_a_fast_flow_gets_its_speed_and_memory_with_no_option(followed):
     assert f"scale of {followed.scale.item():g} cells" in sdpd.summary(followed)
 
 
+@pytest.mark.parametrize("mask", ["30% scattered", "50% clouds"])
+def test_gaps_move_neither_the_speed_nor_the_memory_of_a_blurred_fit(fast, followed, mask):
+    result = transport(hidden(fast, mask, 0), scale=followed.scale.item())
+    assert flagged(result, "gaps").all()
+    assert sdpd.trusted(result).mean() > 0.6
+    for name, within in ("velocity_x", 0.12), ("memory", 0.05):
+        found, whole = (median_where_trusted(fit, name) for fit in (result, followed))
+        assert found == pytest.approx(whole, rel=within)
+
+
 def test_the_time_to_fade_is_in_the_axis_s_units(followed):
     unit = pd.Timedelta(1, followed.e_folding_time.attrs["units"].removesuffix("s"))
     left = followed.memory ** (followed.e_folding_time * (unit / pd.Timedelta("5min")))
-    np.testing.assert_allclose(left.values[sdpd.trusted(followed).values], 1 / np.e, 1e-5)
+    assert left.notnull().mean() > 0.8
+    np.testing.assert_allclose(left.fillna(1 / np.e), 1 / np.e, 1e-5)
 
 
 def test_a_scale_that_is_too_fine_is_flagged_and_the_remedy_is_named(fast, followed):
@@ -110,7 +122,9 @@ def test_the_blur_is_scipy_s_over_the_cells_that_have_a_value(seed):
         ndimage.gaussian_filter(x, (0, width, width), mode=("wrap", "constant", "wrap"))
         for x in (np.nan_to_num(maps), 1.0 * ~np.isnan(maps))
     )
-    np.testing.assert_allclose(blur.of(maps, cells, cells), sums / weights, atol=0.015)
+    np.testing.assert_allclose(
+        blur.of(maps, cells, cells, np.ones((20, 40)), 0), sums / weights, atol=0.015
+    )
 
 
 def round_the_globe(steps=80):
@@ -140,7 +154,8 @@ def test_a_blur_ignores_the_tiles_the_seam_and_the_order_of_the_axes(scale, cova
 
 def test_a_covariate_keeps_its_effect_and_units_under_a_blur():
     free = on_plane(uniform_flow((0, 0), side=24, steps=300, diffusivity=0))
-    x = free.copy(data=np.random.default_rng(1).standard_normal(free.shape))
+    x = np.random.default_rng(1).standard_normal(free.shape)
+    x = free.copy(data=10 * ndimage.gaussian_filter(x, (0, 2, 2)))
     y = 50 * (free + free.copy(data=lfilter([0.4], [1, -MEMORY], x, axis=0)))
     result = transport(xr.Dataset({"v": y, "u": x}), var="v", exog="u", scale=2)
     assert result.beta.median() == pytest.approx(20, rel=0.1)

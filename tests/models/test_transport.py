@@ -189,6 +189,7 @@ def echoing():
         return y, transport(y, smoothing=0, scale=0)
 
 
+@pytest.mark.filterwarnings("ignore:at the scale of")
 def test_forecasts_and_residuals_follow_the_stable_matrix_and_the_errors_memory(echoing):
     data, result = echoing
     a, phi = sdpd.transition_matrix(result).values, result.error_memory.values.ravel()

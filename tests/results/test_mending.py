@@ -119,8 +119,11 @@ def test_only_the_fits_of_0_2_1_that_were_corrected_are_out_of_date(model, tmp_p
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"]["provenance"] = json.dumps(record)
     (store / "zarr.json").write_text(json.dumps(root))
-    again = sdpd.fit(DATA, "rook", model=model, output=store, overwrite=True)
-    assert (provenance(again)["versions"]["sdpd_dask"] == "0.2.1") == (model == "stationary")
+    if model == "stationary":
+        assert provenance(sdpd.fit(DATA, "rook", output=store)) == record
+    else:
+        with pytest.raises(sdpd.SdpdError, match=r"0\.2\.1, which had faults"):
+            sdpd.fit(DATA, "rook", model=model, output=store)
 
 
 def test_all_is_synced_before_the_record_that_calls_it_whole(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ import numpy as np
 from sdpd_dask.engine import Kept, KeptMaps, Run, Sent, Tile
 from sdpd_dask.engine.passes.lags import Covariates
 from sdpd_dask.kernels.series import Series, batches
-from sdpd_dask.models.transport.kernels.blur import Blur
+from sdpd_dask.models.transport.kernels.blur import OUTWEIGHS_GAPS, Blur
 
 #: A task reads about this many values of the maps at a time.
 SLAB_VALUES = 1 << 21
@@ -59,7 +59,8 @@ def _blurred(tile: Tile, read: Callable[..., np.ndarray], blur: Blur) -> Blurred
     cells = np.divmod(tile.locations, len(blur.x.places))
     targets, in_targets = zip(*(np.unique(v, return_inverse=True) for v in cells), strict=True)
     at = blur.sources(*targets)
-    own = tuple(np.searchsorted(*pair) for pair in zip(at, cells, strict=True))
+    wider = blur.narrow.sources(*at)
+    own = tuple(np.searchsorted(*pair) for pair in zip(wider, cells, strict=True))
     count = (1 + len(tile.terms)) * tile.steps
     around = blur.sources(*at)
     usable = _read(read, slice(count, count + 1), *around)[0]
@@ -67,11 +68,13 @@ def _blurred(tile: Tile, read: Callable[..., np.ndarray], blur: Blur) -> Blurred
     z = np.empty((tile.size, count), np.float32)
     size = max(1, SLAB_VALUES // (len(at[0]) * len(at[1])))
     for start in range(0, count, size):
-        maps = _read(read, numbers := slice(start, min(start + size, count)), *at)
-        found = blur.of(maps, at, targets, taper)[:, in_targets[0], in_targets[1]]
-        z[:, numbers] = np.where(
-            np.isnan(maps[:, own[0], own[1]]), np.nan, found
-        ).T  # A gap stays one.
+        maps = _read(read, numbers := slice(start, min(start + size, count)), *wider)
+        found = blur.of(blur.bridged(maps, wider, at, taper > 0), at, targets, taper)
+        found = found[:, in_targets[0], in_targets[1]]
+        if blur.y_width < OUTWEIGHS_GAPS:
+            found[np.isnan(maps[:, own[0], own[1]])] = np.nan
+        z[:, numbers] = found.T
+    z[taper[tuple(map(np.searchsorted, at, cells))] == 0] = np.nan
     shifts = blur.shifts(taper, at, targets)[:, in_targets[0], in_targets[1]].T.astype(float)
     y, terms = (
         z[:, : tile.steps],

@@ -72,6 +72,7 @@ class PooledScores(NamedTuple):
     sides: Kept[SideFit]
     is_clear: Kept[np.ndarray]  #: False where gaps leave the differences' covariance in doubt.
     shortness: Kept[np.ndarray]  #: See `maps_of`.
+    pairs: Kept[np.ndarray]  #: Of the data's own consecutive values, which a blur may add to.
     stable: Kept[Estimates]
     scores: Kept[BlockScores]
     scores_sent: SentFar[np.ndarray]
@@ -186,6 +187,7 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
             sides=Kept(sides),
             is_clear=Kept(is_clear),
             shortness=Kept(shortness),
+            pairs=Kept(stable.series.pairs[: tile.size]),
             stable=Kept(form),
             scores=Kept(scores),
             scores_sent=SentFar(scores.of_sides),
@@ -240,12 +242,13 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
             is_unresolved |= following.is_fed_from_outside(drift, maps["memory"], tile.own(edges))
         # These two are listed last, since programs may read a table's columns by position.
         further = {name: maps.pop(name) for name in list(maps) if name.startswith(("vel", "e_f"))}
+        pairs = np.minimum(own.pairs, tile.own(fit.pairs))
         return with_status(
             maps | tile.own(fit.stable),
             further,
-            pairs=own.pairs,
+            pairs=pairs,
             enough=own.weight > 0,
-            has_gaps=own.pairs < tile.usable_steps,
+            has_gaps=pairs < tile.usable_steps,
             island=tile.islands,
             flags=Status.NONSTATIONARY.where(np.abs(maps["memory"]) >= 1)
             | Status.WEAK.where(~tile.own(fit.is_clear))

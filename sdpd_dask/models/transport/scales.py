@@ -164,12 +164,14 @@ class _Box:
         rows, (y, x) = self._rows[np.ix_(*self._lines)], self._centres
         series = self._series(rows)
         if scale:
+            blur = self.grid.blur(scale)
             if self._maps is None:
-                self._maps = np.moveaxis(self._series(self._rows), -1, 0).copy()
+                maps = np.moveaxis(self._series(self._rows), -1, 0)
+                self._maps = blur.bridged(maps, self.at, self.at, self._rows >= 0)
             has_values = ~np.isnan(self._maps).all(axis=(1, 2))
             targets = tuple(along[lines] for along, lines in zip(self.at, self._lines, strict=True))
             if has_values.any():
-                blurred = self.grid.blur(scale).of(self._maps[has_values], self.at, targets)
+                blurred = blur.of(self._maps[has_values], self.at, targets, self._rows >= 0)
                 series[..., has_values] = np.moveaxis(blurred, 0, -1)
             series[rows < 0] = np.nan
         steps = [(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)]

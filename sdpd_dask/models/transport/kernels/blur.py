@@ -8,7 +8,7 @@ product with a matrix of weights, and so gives any rows and columns of the grid.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,12 @@ import numpy as np
 _REACH = 3.5
 #: The widest blur, in cells. Its cost grows with its width.
 WIDEST = 128
+#: A blurred value needs this share of its weight. With less, its centre wanders with the gaps.
+SEEN = 0.9
+#: From this width on, a cell's own value hardly counts, and its blur stands where it has a gap.
+OUTWEIGHS_GAPS = 2
+#: The width from which a gap is filled: little more than the adjacent cells.
+_BRIDGE = 0.6
 #: The least weight of a usable cell, which is all that those in a narrow strait have.
 _FLOOR = np.float32(0.02)
 
@@ -58,6 +64,30 @@ class Blur(NamedTuple):
         """The rows and the columns that the blur at these draws on."""
         return self.y.around(rows, self.y_width), self.x.around(columns, self.x_widths[rows].max())
 
+    @property
+    def narrow(self) -> "Blur":
+        """The blur by which `bridged` fills a gap, from the cells around it."""
+        return Blur(self.y, self.x, _BRIDGE, np.full(len(self.x_widths), _BRIDGE))
+
+    def bridged(
+        self, maps: np.ndarray, at: Cells, targets: Cells, usable: np.ndarray
+    ) -> np.ndarray:
+        """The maps at the `targets`, with small gaps in the `usable` ones filled.
+
+        A wide blur that only skipped its gaps would jitter as they come and go. That is noise, and
+        would pass for a loss of memory.
+        """
+        rows, columns = (
+            np.argsort(given)[np.searchsorted(np.sort(given), wanted)]
+            for given, wanted in zip(at, targets, strict=True)
+        )
+        own = maps[:, rows[:, None], columns]
+        if (is_gap := np.isnan(own) & usable).any():
+            np.copyto(
+                own, self.narrow.of(maps, at, targets, np.ones(maps.shape[1:]), 0), where=is_gap
+            )
+        return own
+
     def taper(self, usable: np.ndarray, at: Cells, targets: Cells) -> np.ndarray:
         """The weight of each of the `targets` in the blur, from the `usable` cells `at` and around.
 
@@ -69,13 +99,20 @@ class Blur(NamedTuple):
         whole = _weights(line, self.y_width).sum() * np.array(across)[:, None]
         return np.maximum(2 * self._sums(usable[None], at, targets)[0] / whole - 1, 0) + _FLOOR
 
-    def of(self, maps: np.ndarray, at: Cells, targets: Cells, taper: Any = 1.0) -> np.ndarray:
-        """Blur maps (m, rows, columns), which lie `at` some cells, at the `targets`."""
-        is_seen = ~np.isnan(maps)
-        mask = is_seen[:1] if (is_seen == is_seen[0]).all() else is_seen
-        sums = self._sums(np.where(is_seen, maps * taper, 0), at, targets)
+    def of(
+        self, maps: np.ndarray, at: Cells, targets: Cells, weights: np.ndarray, least: float = SEEN
+    ) -> np.ndarray:
+        """Blur maps (m, rows, columns), which lie `at` cells with these `weights`, at the `targets`.
+
+        A value is missing unless at `least` this share of its weight falls on cells that are seen.
+        """
+        is_seen, weights = ~np.isnan(maps), weights.astype(np.float32)
+        sums = self._sums(np.where(is_seen, maps * weights, 0), at, targets)
+        seen = whole = self._sums(weights[None], at, targets)
+        if not (is_seen | (weights == 0)).all():
+            seen = self._sums(is_seen * weights, at, targets)
         with np.errstate(invalid="ignore", divide="ignore"):
-            return sums / self._sums(mask * np.float32(taper), at, targets)
+            return np.where(seen >= least * whole, sums / seen, np.float32(np.nan))
 
     def shifts(self, weights: np.ndarray, at: Cells, targets: Cells) -> np.ndarray:
         """The x and y from each target to the centre of its blur, given each cell's weight."""

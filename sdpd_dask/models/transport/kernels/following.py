@@ -114,7 +114,8 @@ def is_unresolved(pooled: np.ndarray, is_too_fine: bool) -> np.ndarray:
     has_memory = memory > np.maximum(_LEAST_MEMORY, 2 / np.sqrt(pairs))
     if is_too_fine:
         return ((pairs > 0) & ~(has_memory & (slope_memory - error > FOLLOWS * memory))).any(axis=1)
-    return (has_memory & (slope_memory + error < _FAILS * memory)).any(axis=1)
+    least = memory - np.sqrt((1 - memory**2) / pairs)
+    return (has_memory & (slope_memory + error < _FAILS * least)).any(axis=1)
 
 
 def is_fed_from_outside(drift: np.ndarray, memory: np.ndarray, edges: np.ndarray) -> np.ndarray:
