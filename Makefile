@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Some containers set this, and each process would then compile all its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs tutorials benchmark
+.PHONY: demo test lint lowest docs tutorials benchmark
 
 demo: .venv/demo  ## Fit observed sea temperature; leaves out/demo.zarr and out/demo.png.
 	$(BIN)/sdpd demo -o out
@@ -17,6 +17,17 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Wheels only: on a newer Python, the lowest version is the first that was built for it.
+LOWEST := $(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct --only-binary :all:
+
+lowest: .venv/dev  ## Fit real data with the lowest declared versions: plain, then with the extras.
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(LOWEST) --requirements pyproject.toml
+	$(BIN)/uv pip install --quiet --python build/lowest --no-deps . iris-sample-data
+	build/lowest/bin/python .ci/lowest.py plain
+	$(LOWEST) --upgrade --requirements pyproject.toml --extra all
+	build/lowest/bin/python .ci/lowest.py extras
 
 docs: .venv/dev  ## Run the tutorials in a copy of the manual, and build the site in out/site.
 	rm -rf out/manual && mkdir -p out && cp -r docs out/manual
