@@ -134,7 +134,7 @@ FAULTS = [Fault(*row) for row in [
      "_pooled(tile, fit.scores_sent, scores.of_sides, self.rounds)", "scores.of_sides",
      "calibration"),
     ("transport: memory's error ignores the sides'", "models/transport/kernels/maps.py",
-     "scores.of_own - on_b @ own.slopes[..., 1:].mT", "scores.of_own", "calibration"),
+     "scores.of_own.mT - on_sums[:, len(moves) :]", "scores.of_own.mT", "calibration"),
     ("transport: velocity is not divided by memory", "models/transport/kernels/maps.py",
      "value = value / lasting", "value = value + 0 * lasting", "calibration"),
     ("transport: velocity's error ignores memory", "models/transport/kernels/maps.py",

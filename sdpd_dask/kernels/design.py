@@ -92,6 +92,17 @@ def _gather(
     times = len(usable)
     first = series.shape[2] - times
     usable[:] = 1.0
+    total = 0.0
+    for k in range(len(series)):
+        source = series[k, i]
+        for t in range(len(source)):
+            total += source[t]
+    if not np.isnan(total):  # No gaps, as is usual.
+        for j in range(len(columns)):
+            source, target = series[columns[j, 0], i, first - columns[j, 1] :], out[j]
+            for t in range(times):
+                target[t] = source[t]
+        return
     for j in range(len(columns)):
         source = series[columns[j, 0], i, first - columns[j, 1] :]
         for t in range(times if columns[j, 2] else 0):
@@ -122,22 +133,25 @@ def _products(
 ) -> tuple[np.ndarray, np.ndarray]:
     n, d, times = series.shape[1], len(columns), max(0, series.shape[2] - columns[:, 1].max())
     out, counts = np.empty((n, d, d)), np.empty(n)
-    work, usable = np.zeros((d + 3, times)), np.empty(times)
+    work, usable = np.zeros((d + 2, times)), np.empty(times)
     for i in range(n):
         _gather(work, usable, series, i, columns)
         counts[i] = usable.sum()
         if len(residual):
             _weigh(work[:d], usable, residual[i])
-        for a in range(d):
-            for b in range(0, a + 1, 4):  # Four sums at once keep the processor's adders busy.
-                x, v0, v1, v2, v3 = work[a], work[b], work[b + 1], work[b + 2], work[b + 3]
-                s0 = s1 = s2 = s3 = 0.0
+        # Two columns by three at once: five loads feed six sums, which keeps the adders busy.
+        for a in range(0, d, 2):
+            for b in range(0, min(a + 2, d), 3):
+                x, y, v0, v1, v2 = work[a], work[a + 1], work[b], work[b + 1], work[b + 2]
+                x0 = x1 = x2 = y0 = y1 = y2 = 0.0
                 for t in range(times):
-                    s0, s1 = s0 + x[t] * v0[t], s1 + x[t] * v1[t]
-                    s2, s3 = s2 + x[t] * v2[t], s3 + x[t] * v3[t]
-                sums = (s0, s1, s2, s3)
-                for k in range(min(4, a + 1 - b)):
-                    out[i, a, b + k] = out[i, b + k, a] = sums[k]
+                    x0, x1, x2 = x0 + x[t] * v0[t], x1 + x[t] * v1[t], x2 + x[t] * v2[t]
+                    y0, y1, y2 = y0 + y[t] * v0[t], y1 + y[t] * v1[t], y2 + y[t] * v2[t]
+                sums = (x0, x1, x2, y0, y1, y2)
+                for k in range(6):
+                    row, column = a + k // 3, b + k % 3
+                    if column <= row < d:
+                        out[i, row, column] = out[i, column, row] = sums[k]
     return out, counts
 
 

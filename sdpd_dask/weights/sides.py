@@ -8,6 +8,7 @@ Without positions there is a single side, which holds all links.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -122,15 +123,21 @@ class Sides:
 
         Each link's neighbour is first multiplied by its entry of `factors`.
         """
+        side, link, order, columns, starts = self._layout
+        own = -np.ones(len(order) - len(link))
+        values = np.r_[(self.shares * factors)[side, link], own][order]
+        return csr_array((values, columns, starts), (self.present.size, self.weights.shape[1]))
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, ...]:
+        """Of `differences`: the sides and links of its entries, their order, and CSR indices."""
         side, link = np.nonzero(self.shares)
         own_side, own = np.nonzero(self.present)
         rows = np.r_[self.count * self.rows[link].astype(int) + side, self.count * own + own_side]
-        values = np.r_[(self.shares * factors)[side, link], -np.ones(len(own))]
         order = np.argsort(rows, kind="stable")
         starts = np.r_[0, np.bincount(rows, minlength=self.present.size).cumsum()]
         columns = np.r_[self.weights.indices[link], own][order]
-        links = values[order], columns.astype(np.int32), starts.astype(np.int32)
-        return csr_array(links, (self.present.size, self.weights.shape[1]))
+        return side, link, order, columns.astype(np.int32), starts.astype(np.int32)
 
     def combined(self, weights: np.ndarray) -> tuple[np.ndarray, csr_array]:
         """Σ_k D(weights[k]) × (the mean on side k), as a diagonal and a matrix on W's links.

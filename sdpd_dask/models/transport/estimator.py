@@ -34,7 +34,7 @@ from sdpd_dask.models.transport.kernels import following
 from sdpd_dask.models.transport.kernels.bias import BiasTable
 from sdpd_dask.models.transport.kernels.maps import Readout, maps_of
 from sdpd_dask.models.transport.kernels.pooling import pooled
-from sdpd_dask.models.transport.kernels.regression import BlockScores, OwnFit, SideFit
+from sdpd_dask.models.transport.kernels.regression import BlockScores, OwnFit, SideFit, symmetric
 from sdpd_dask.models.transport.scales import Grid, ScaleSample
 from sdpd_dask.models.transport.stable import StableForm
 from sdpd_dask.models.transport.units import Units
@@ -58,7 +58,7 @@ class OwnProducts(NamedTuple):
     """The outputs of the pass "products"."""
 
     own: Kept[OwnFit]
-    own_sent: SentFar[np.ndarray]
+    own_sent: SentFar[np.ndarray]  #: The lower triangles of its products.
     noise: Kept[np.ndarray]  #: See `Design.noise`.
     #: For the stable form: each location's AR(1), and the products of its regression.
     autoregression: Kept[np.ndarray]
@@ -199,7 +199,7 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
         self, tile: Tile, products: OwnProducts, own: OwnFit
     ) -> tuple[SideFit, np.ndarray]:
         """The b, and where the differences' pooled products are clearly positive definite."""
-        pool = _pooled(tile, products.own_sent, own.products, self.rounds)
+        pool = symmetric(_pooled(tile, products.own_sent, own.triangles, self.rounds))
         noise, is_clear = tile.own(products.noise), np.ones(tile.size, bool)
         if (noisy := noise > 0).any():  # A pool is worth about a location more with each round.
             pool[noisy, 1:, 1:], is_clear[noisy] = steadied(
@@ -306,7 +306,7 @@ def _products(tile: Tile, field: Field) -> OwnProducts:
     own, (autoregression, lagged) = collected(tile.size, fits), stable.products()
     return OwnProducts(
         own=Kept(own),
-        own_sent=SentFar(own.products),
+        own_sent=SentFar(own.triangles),
         noise=Kept(noise),
         autoregression=Kept(autoregression),
         lagged=Kept(lagged),

@@ -41,7 +41,7 @@ class Following(NamedTuple):
     def of(cls, stencils: np.ndarray) -> "Following":
         """From standardised anomalies (5, cells, T): each cell, then lower and higher x, and y."""
         own, near = stencils[0], stencils[1:]
-        slopes = [autocorrelations(near[k + 1] - near[k]) for k in (0, 2)]
+        slopes = [slope_memories(near[k], near[k + 1]) for k in (0, 2)]
         # The drift hardly changes the memory, so the neighbours' mean can stand for the four sides.
         difference = np.nansum(near, axis=0) / np.sum(~np.isnan(near), axis=0) - own
         columns = np.stack([own[:, 1:], own[:, :-1], difference[:, :-1]], axis=1)
@@ -74,15 +74,16 @@ def best_scale(ratios: dict[float, float]) -> float:
 
 
 @compiled
-def autocorrelations(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's slope on its own last value, and the number of pairs behind it."""
-    slopes, pairs = np.empty(len(series)), np.empty(len(series))
-    for i in range(len(series)):
-        now, before, cross, squares, count = series[i, 1:], series[i, :-1], 0.0, 0.0, 0.0
-        for t in range(len(now)):
-            is_seen = not np.isnan(now[t] + before[t])
-            cross += now[t] * before[t] if is_seen else 0.0
-            squares += before[t] * before[t] if is_seen else 0.0
+def slope_memories(lower: np.ndarray, higher: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of higher − lower: its slope on its last value, and the pairs behind that."""
+    slopes, pairs = np.empty(len(lower)), np.empty(len(lower))
+    for i in range(len(lower)):
+        low, high, cross, squares, count = lower[i], higher[i], 0.0, 0.0, 0.0
+        for t in range(len(low) - 1):
+            now, before = high[t + 1] - low[t + 1], high[t] - low[t]
+            is_seen = not np.isnan(now + before)
+            cross += now * before if is_seen else 0.0
+            squares += before * before if is_seen else 0.0
             count += 1.0 if is_seen else 0.0
         slopes[i], pairs[i] = cross / squares, count if squares > 0 else 0.0
     return slopes, pairs
@@ -95,7 +96,7 @@ def evidence(differences: np.ndarray, memory: np.ndarray) -> np.ndarray:
     """
     found = np.zeros((len(memory), 2, 3), np.float32)
     for axis in range(2):
-        slopes, pairs = autocorrelations(differences[2 * axis + 1] - differences[2 * axis])
+        slopes, pairs = slope_memories(differences[2 * axis], differences[2 * axis + 1])
         is_known = (pairs >= 4) & np.isfinite(memory)
         weighted = pairs * [np.ones(len(pairs)), np.clip(slopes, -1, 1), np.clip(memory, -1, 1)]
         found[is_known, axis] = weighted.T[is_known]

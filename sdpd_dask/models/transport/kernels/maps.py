@@ -50,14 +50,18 @@ def maps_of(
     `moves` gives, for each map of drift or velocity, how far an anomaly goes from each side, as
     (n, K). `shortness` is how many times shorter than the panel's a location's own record is.
     """
-    on_b = scores.of_sides @ sides.inverse
-    on_own = scores.of_own - on_b @ own.slopes[..., 1:].mT
+    # Each map is a sum of the b, and each own coefficient has a part that is. One product gives
+    # the influence on all those sums, as (n, sums, blocks).
+    moves = {"exchange": np.ones_like(sides.b), **moves}
+    sums = np.hstack([np.stack([*moves.values()], axis=1), own.slopes[..., 1:]])
+    on_sums = sums @ sides.inverse @ scores.of_sides.mT
+    on_own = scores.of_own.mT - on_sums[:, len(moves) :]
     own_slope = own.slopes[:, 0, 0]
     bias = readout.bias.to_add(own_slope, own.unexplained(sides.b)) * np.minimum(shortness, 8)
     # As in Kilian (1998), the correction alone never takes the memory to one or more.
     memory = scores.coefficients[:, 0]
     memory = memory + np.minimum(bias, 0.9 * np.maximum(1 - memory, 0))
-    on_memory = on_own[..., 0] * readout.bias.stretch(own_slope)[:, None]
+    on_memory = on_own[:, 0] * readout.bias.stretch(own_slope)[:, None]
 
     def error_of(influence: np.ndarray) -> np.ndarray:
         return standard_errors(influence, scores.blocks, readout.kept - readout.fitted / own.pairs)
@@ -65,16 +69,17 @@ def maps_of(
     maps = {"memory": (memory, on_memory)}
     # An anomaly decays by the memory m as it drifts, so its centre moves by drift / m a step. One
     # that does not clearly outlast a step has no velocity, and no time in which it fades.
-    lasting = np.where(memory > 2 * error_of(on_memory), memory, np.nan)
-    for name, distances in {"exchange": np.ones_like(sides.b), **moves}.items():
-        value, influence = np.vecdot(sides.b, distances), (on_b @ distances[..., None])[..., 0]
+    margin = 2 * error_of(on_memory)
+    lasting = np.where(memory > margin, memory, np.nan)
+    for k, (name, distances) in enumerate(moves.items()):
+        value, influence = np.vecdot(sides.b, distances), on_sums[:, k]
         if name in VELOCITIES:
             value = value / lasting
             influence = (influence - value[:, None] * on_memory) / lasting[:, None]
         known = np.where(distances.any(axis=1), 1, np.nan)  # Or no neighbour lies that way.
         maps[name] = value * known, influence * known[:, None]
     # Where the memory may well be one, that time has no upper bound.
-    rate = np.where(lasting + 2 * error_of(on_memory) < 1, -np.log(lasting), np.nan)
+    rate = np.where(lasting + margin < 1, -np.log(lasting), np.nan)
     maps["e_folding_time"] = (
         readout.step / rate,
         on_memory * (readout.step / rate**2 / lasting)[:, None],
@@ -83,12 +88,12 @@ def maps_of(
     estimates = {}
     for name, (value, influence) in maps.items():
         estimates[name], estimates[f"{name}_se"] = value, error_of(influence)
-    if on_own.shape[2] > 1:
+    if on_own.shape[1] > 1:
         is_dependent = own.inverse.diagonal(0, 1, 2)[:, 1:] == 0
-        errors = np.column_stack([*map(error_of, on_own.transpose(2, 0, 1)[1:])])
+        errors = np.column_stack([*map(error_of, on_own.swapaxes(0, 1)[1:])])
         estimates["beta"] = np.where(is_dependent, np.nan, scores.coefficients[:, 1:])
         estimates["beta_se"] = np.where(is_dependent, np.nan, errors)
     if readout.with_influence:
         estimates |= {name + INFLUENCE: influence for name, (_, influence) in maps.items()}
-        estimates |= {"beta" + INFLUENCE: on_own[..., 1:].mT} if "beta" in estimates else {}
+        estimates |= {"beta" + INFLUENCE: on_own[:, 1:]} if "beta" in estimates else {}
     return estimates

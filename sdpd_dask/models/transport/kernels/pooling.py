@@ -25,7 +25,8 @@ def _pooled(values: np.ndarray, halved: SparseRows, rounds: int, size: int) -> n
     """Columns go through all rounds a strip at a time, so that they stay in the cache."""
     (starts, columns, shares), (rows, width) = halved, values.shape
     out, half = np.empty((size, width), values.dtype), values.dtype.type(0.5)
-    strip = min(width, 32)
+    strips = -(-width // 32)
+    strip = min(width, -(-width // (8 * strips)) * 8)  # Whole vectors, with little left over.
     now, then = np.zeros((rows, strip), values.dtype), np.zeros((rows, strip), values.dtype)
     for first in range(0, width, strip):
         count = min(strip, width - first)

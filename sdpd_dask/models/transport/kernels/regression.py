@@ -18,6 +18,9 @@ from sdpd_dask.kernels.design import BLOCKS, Column, Design
 from sdpd_dask.kernels.least_squares import quadratic_form, regress, times
 from sdpd_dask.kernels.status import fewest_pairs
 
+#: By the number of blocks: Student's t over the normal, at 97.5%.
+_WIDENING = special.stdtrit(np.arange(BLOCKS + 1) - 1.0, 0.975) / special.ndtri(0.975)
+
 
 def columns(sides: int, terms: int) -> list[Column]:
     """The design's columns, from series that are y, the differences, and the covariates."""
@@ -53,8 +56,20 @@ class OwnFit(NamedTuple):
         squares = quadratic_form(self.products, np.column_stack([np.ones(len(b)), -b]))
         return squares / self.weight * self.inverse[:, 0, 0]
 
+    @property
+    def triangles(self) -> np.ndarray:
+        """All that need be pooled of the `products`. `symmetric` makes matrices of it again."""
+        return np.ascontiguousarray(self.products[:, *np.tril_indices(self.products.shape[1])])
+
     def at(self, rows: slice | np.ndarray) -> "OwnFit":
         return OwnFit._make(values[rows] for values in self)
+
+
+def symmetric(triangles: np.ndarray) -> np.ndarray:
+    """Matrices (n, d, d) from their lower triangles, row by row."""
+    rows, columns = np.indices((int((2 * triangles.shape[1]) ** 0.5),) * 2)
+    longer, shorter = np.maximum(rows, columns), np.minimum(rows, columns)
+    return triangles.take(longer * (longer + 1) // 2 + shorter, axis=1)
 
 
 class SideFit(NamedTuple):
@@ -96,6 +111,5 @@ def standard_errors(influence: np.ndarray, blocks: np.ndarray, freedom: np.ndarr
     `freedom` is the share of the degrees of freedom that the fit leaves. The errors are widened by
     Student's t for the number of blocks, so that ±1.96 of them is a 95% interval.
     """
-    widening = special.stdtrit(np.arange(BLOCKS + 1) - 1.0, 0.975) / special.ndtri(0.975)
-    scale = np.sqrt(blocks / (blocks - 1) / freedom) * widening[blocks.astype(int)]
+    scale = np.sqrt(blocks / (blocks - 1) / freedom) * _WIDENING[blocks.astype(int)]
     return np.sqrt(np.vecdot(influence, influence)) * scale
