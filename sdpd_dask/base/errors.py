@@ -55,6 +55,10 @@ class InputError(SdpdError, ValueError):
     exit_code = 2
 
 
+class InputOutage(InputError):
+    """The storage that holds an input failed, so the same run may succeed later."""
+
+
 class OutputError(SdpdError, ValueError):
     """The output may not be written, or a store is not a whole result."""
 

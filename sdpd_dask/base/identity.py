@@ -6,8 +6,8 @@ that an input changed while it was being read.
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,10 @@ class Identity:
     digest: str | None  #: None if it cannot be known without reading the whole input.
     places: tuple[Place, ...] = ()
     is_unchanged: Callable[[], bool] | None = None
+    #: As `digest`, of only the part that is read, so that an append leaves it as it is.
+    part_digest: str | None = None
+    #: The files of each of the `places`, as they were when it was opened.
+    stamps: Sequence[Mapping[str, Stamp]] = field(default=(), compare=False, repr=False)
 
     @classmethod
     def of_files(
@@ -65,7 +69,33 @@ class Identity:
         def is_unchanged() -> bool:
             return summary([stamps_at(place) for place in every]) == seen
 
-        return cls(name, seen if is_known and not are_too_many else None, found, is_unchanged)
+        whole = seen if is_known and not are_too_many else None
+        return cls(name, whole, found, is_unchanged, stamps=stamps[: len(found)])
+
+    def narrowed(self, used: Mapping[str, Sequence[str]], labels: str) -> "Identity":
+        """For a job that reads only some files: a change to any other does not concern it.
+
+        `used` gives, by each place's path, the keys of those files in its stamps. `labels` is a
+        hash of all else that was read.
+        """
+        numbers = [k for k, place in enumerate(self.places) if place.path in used]
+        places = [self.places[k] for k in numbers]
+        if self.digest is None or len(numbers) != len(used):
+            return self
+        if any(self.stamps[k].keys().isdisjoint(used[self.places[k].path]) for k in numbers):
+            return self  # Those are not its files, so all that it has must count.
+
+        def summary(stamps: Iterable[Mapping[str, Stamp]]) -> str:
+            pairs = zip(places, stamps, strict=True)
+            return digest([(str(p), [*map(files.get, used[p.path])]) for p, files in pairs])
+
+        seen = summary(self.stamps[k] for k in numbers)
+        return replace(
+            self,
+            is_unchanged=lambda: summary(map(stamps_at, places)) == seen,
+            part_digest=digest(seen, labels),
+            stamps=(),
+        )
 
     def has_changed(self) -> bool:
         try:

@@ -30,7 +30,14 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 
 from sdpd_dask.base import disk
-from sdpd_dask.base.errors import InputError, ResourceError, SdpdError, installing, redact
+from sdpd_dask.base.errors import (
+    InputError,
+    InputOutage,
+    ResourceError,
+    SdpdError,
+    installing,
+    redact,
+)
 from sdpd_dask.base.storage_options import options_for, refuse_misplaced_login
 from sdpd_dask.base.store_files import StoreFileSystem
 
@@ -339,6 +346,11 @@ def is_storage_failure(error: BaseException) -> bool:
     return isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp"))
 
 
+def is_outage(error: BaseException) -> bool:
+    """Whether storage failed in a way that may pass. A file that is not there will not return."""
+    return is_storage_failure(error) and not isinstance(error, FileNotFoundError)
+
+
 @contextlib.contextmanager
 def reading(what: object, remedy: str = "check that it is whole and readable") -> Iterator[None]:
     """Report any failure of a file format's library as a fault of the input."""
@@ -352,7 +364,8 @@ def reading(what: object, remedy: str = "check that it is whole and readable") -
                 f"no space left for a temporary copy of {what}: free some, or set scratch"
             ) from error
         reason = str(error)[:200] or type(error).__name__
-        raise InputError(f"cannot read {what} ({reason}): {remedy}") from error
+        kind = InputOutage if is_outage(error) else InputError
+        raise kind(f"cannot read {what} ({reason}): {remedy}") from error
 
 
 @contextlib.contextmanager

@@ -23,6 +23,9 @@ from sdpd_dask.engine.runner import Runner, Task, as_delayed, blame
 
 #: A worker's first call imports this package and its libraries, perhaps from a slow shared disk.
 _IMPORT_SECONDS = 300
+#: Plans are made as for this many threads, however many are up, so that a run can resume on any
+#: number. A large panel has thousands of tiles anyway, for the workers that join later.
+_PLANNED_SLOTS = 8
 
 
 def _version_probe() -> Callable[[], str | None]:
@@ -122,15 +125,14 @@ class ClusterRunner(Runner):
             return min((value for value in limits if value), default=machine_memory())
 
         tightest = min(self.workers.values(), key=lambda w: limit(w) / w["nthreads"])
-        slots = sum(worker["nthreads"] for worker in self.workers.values())
-        return Budget(limit(tightest), tightest["nthreads"], slots, is_driver=False)
+        return Budget(limit(tightest), tightest["nthreads"], _PLANNED_SLOTS, is_driver=False)
 
     def describe(self) -> dict[str, Any]:
         return {
             "scheduler": "distributed",
             "address": redact(self.client.scheduler.address),
             "workers": len(self.workers),
-            "threads": self.budget().slots,
+            "threads": sum(worker["nthreads"] for worker in self.workers.values()),
         }
 
     def release(self) -> None:
@@ -227,7 +229,12 @@ class ClusterRunner(Runner):
             error = future.exception()
         if isinstance(error, KilledWorker):
             return ResourceError(
-                "workers died again and again on one task, most likely for lack of memory: "
-                "give them more, or plan for less with memory_limit"
+                "workers were lost again and again on one task, and their logs should say why: if "
+                "they were stopped, run again; if they ran out of memory, lower memory_limit"
+            )
+        if isinstance(error, ImportError) and (error.name or "").startswith("sdpd_dask"):
+            return ClusterError(
+                f"a worker that joined later cannot run sdpd_dask ({error!r:.200}): "
+                f"install version {__version__} on every worker"
             )
         return blame(error, tasks)

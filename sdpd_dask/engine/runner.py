@@ -12,7 +12,8 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
-from sdpd_dask.base.errors import InputError, SdpdError
+from sdpd_dask._version import __version__
+from sdpd_dask.base.errors import ClusterError, InputError, SdpdError
 from sdpd_dask.base.machine import machine_memory
 from sdpd_dask.base.options import Options
 from sdpd_dask.base.storage import Place
@@ -36,8 +37,16 @@ class _Failed(Exception):
     """Carries a task's own error, to tell it from a failure in the user's dask graph."""
 
 
-def _execute(function: Callable[..., None], *arguments: Any) -> BaseException | None:
-    """Errors come back as values, so that workers do not log a traceback for a user's mistake."""
+def _execute(version: str, function: Callable[..., None], *arguments: Any) -> BaseException | None:
+    """Errors come back as values, so that workers do not log a traceback for a user's mistake.
+
+    Every task checks the driver's `version`, since a worker may have joined after the run began.
+    """
+    if version != __version__:
+        return ClusterError(
+            f"sdpd_dask is version {__version__} on a worker that joined later: "
+            f"install version {version} on every worker"
+        )
     try:
         with marking_errors(), single_threaded(), reusing_memory():
             function(*arguments)
@@ -62,7 +71,7 @@ def marking_errors() -> Iterator[None]:
 def as_delayed(label: str, tasks: Sequence[Task]) -> list[Delayed]:
     run = uuid.uuid4().hex
     return [
-        dask.delayed(partial(_execute, task.function), name="sdpd", traverse=False)(
+        dask.delayed(partial(_execute, __version__, task.function), name="sdpd", traverse=False)(
             *task.arguments, dask_key_name=(f"sdpd-{label}-{run}", k)
         )
         for k, task in enumerate(tasks)

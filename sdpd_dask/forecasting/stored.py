@@ -101,7 +101,7 @@ class ForecasterStore:
             found = Stored.current(self.place)
             self.usable = found if found and self._serves(found, options.steps) else None
             if not self.usable:
-                self._output.result_of(None)  # Refuses what may not be replaced.
+                self._output.result_of()  # Refuses what may not be replaced.
 
     def _serves(self, found: Stored, steps: int) -> bool:
         """Whether a store suits this forecast. An unsuitable forecaster needs `overwrite`."""
@@ -196,7 +196,7 @@ class ForecasterStore:
         action = f"learn a forecaster for {self._fit.name}"
         dataset = Product(xr.Dataset(tables | small), action, facts).finished("forecaster")
         with writing(self.place), self._output.claimed():
-            self._output.result_of(None)
+            self._output.result_of()
             write_arrays(dataset, draft := self._output.draft())
             seal(draft, dataset.attrs)
             self._output.commit(draft)

@@ -88,6 +88,7 @@ class Panel:
         return {
             "source": self.identity.name,
             "sha256": self.identity.digest,
+            "part_sha256": self.identity.part_digest,
             "files": len(self.identity.places),
             "variable": self.name,
             "units": self.attrs.get("units"),

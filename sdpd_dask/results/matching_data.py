@@ -142,7 +142,8 @@ def original_data(fit: Result, options: Options) -> Panel | None:
         panel = open_data(fit, about["source"], options, same_span=True, covariates=True)
     except SdpdError:
         return None
-    return panel if about["sha256"] and panel.identity.digest == about["sha256"] else None
+    pairs = [("sha256", panel.identity.digest), ("part_sha256", panel.identity.part_digest)]
+    return panel if any(now and now == about.get(key) for key, now in pairs) else None
 
 
 def fitted_data(fit: Result, data: Any, options: Options) -> Panel:

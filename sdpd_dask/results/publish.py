@@ -79,8 +79,8 @@ class Output:
         self.work = place / WORK
         self.lock = Lock(self.work / "lock", place)
 
-    def result_of(self, fingerprint: str | None) -> xr.Dataset | None:
-        """The stored result, if it has this fingerprint, or None if the job is to be computed.
+    def result_of(self, *fingerprints: str) -> xr.Dataset | None:
+        """The stored result, if it has one of these fingerprints, or None if it is to be made.
 
         Raises `OutputError` if the place holds something that the job may not replace.
         """
@@ -107,9 +107,9 @@ class Output:
         ours = (made_by(found), found["format_version"]) == (__version__, FORMAT_VERSION)
         if may_be_faulty(found):
             why = f"from sdpd_dask {made_by(found)}, which had faults that are mended since"
-        elif fingerprint is None:
+        elif not fingerprints:
             why = "that may be of other input"
-        elif found.get("fingerprint") != fingerprint or (self.overwrite and not ours):
+        elif found.get("fingerprint") not in fingerprints or (self.overwrite and not ours):
             why = "of other input or options"
         else:
             with contextlib.suppress(OutputError):
@@ -117,7 +117,7 @@ class Output:
                 if Stored.current(self.place) == stored:
                     return dataset
             if Stored.current(self.place) != stored:  # Another run has moved it meanwhile.
-                return self.result_of(fingerprint)
+                return self.result_of(*fingerprints)
             why = "that is damaged"
         self._require_overwrite(why)
         return None

@@ -24,7 +24,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore
 
 from sdpd_dask.base.errors import InputError, OutputError, SdpdError, some
-from sdpd_dask.base.storage import Place, Stamp, is_storage_failure, reading
+from sdpd_dask.base.storage import Place, Stamp, is_outage, reading
 from sdpd_dask.engine import Engine
 from sdpd_dask.engine.lazy import CHUNK_VALUES, chunks_of
 from sdpd_dask.results.loading import open_dataset
@@ -40,7 +40,7 @@ MANIFEST = "sdpd_manifest"
 #: still known as ours. Beside the root it would make Zarr warn.
 MARK = "sdpd.json"
 
-#: The kinds of output that hold estimates, which `open_result` and `summary` take.
+#: The kinds of output that hold estimates, which `summary` takes.
 ESTIMATES = ("fit", "average", "comparison")
 
 _CHUNK_KEY = re.compile(r"c(/\d+)*")
@@ -248,7 +248,7 @@ class Stored:
         except (MemoryError, Warning):
             raise
         except Exception as error:
-            if is_storage_failure(error) and not isinstance(error, FileNotFoundError):
+            if is_outage(error):
                 raise
             raise OutputError(
                 f"{self.place} is damaged ({error!s:.200}): copy it again, or refit with overwrite"
@@ -296,7 +296,7 @@ def as_result(
     if kinds and (kind := read_provenance(dataset)["kind"]) not in kinds:
         if kind in ESTIMATES:
             raise InputError(f"this holds the {kind} of a fit: give the fit itself")
-        raise OutputError(f"this holds a {kind}, not a fit: open it with xarray.open_zarr")
+        raise OutputError(f"this holds a {kind}, not a fit: open it with open_result")
     if read_provenance(dataset)["kind"] == "fit" and (
         not {"sigma2", "status"} <= set(dataset) or dataset["status"].dtype.kind != "i"
     ):

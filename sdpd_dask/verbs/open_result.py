@@ -1,4 +1,4 @@
-"""The public function `open_result`: read a stored fit, after checking that it is whole."""
+"""The public function `open_result`: read a stored result, after checking that it is whole."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from sdpd_dask.base.storage import Place
-from sdpd_dask.results.store import ESTIMATES, as_result
+from sdpd_dask.results.store import as_result
 
 
 def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -15,7 +15,7 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     Parameters
     ----------
     store
-        The path, URL or Zarr store that was the ``output`` of `fit`, `average` or `compare`.
+        The path, URL or Zarr store that was the ``output`` of `fit`, `forecast` or any other job.
     storage_options
         Passed to fsspec for a URL.
 
@@ -33,4 +33,4 @@ def open_result(store: Any, *, storage_options: Mapping[str, Any] | None = None)
     >>> sdpd.open_result("fit.zarr").lambda0.equals(result.lambda0)
     True
     """
-    return as_result(Place.of(store, storage_options), kinds=ESTIMATES)[0]
+    return as_result(Place.of(store, storage_options), kinds=())[0]

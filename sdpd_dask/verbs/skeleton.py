@@ -23,15 +23,18 @@ from sdpd_dask.base.errors import (
     BusyError,
     ClusterError,
     InputError,
+    InputOutage,
+    ResourceError,
     recording_warnings,
     refuse_warnings,
     strictly,
 )
 from sdpd_dask.base.identity import Identity, digest
 from sdpd_dask.base.options import Options
-from sdpd_dask.base.storage import Place, cleaning_up, writing
+from sdpd_dask.base.storage import Place, cleaning_up, is_outage, writing
 from sdpd_dask.engine import Engine, Plan
 from sdpd_dask.engine.blas import single_threaded
+from sdpd_dask.engine.scratch import DamagedScratch
 from sdpd_dask.models.protocol.model import Model, model_of
 from sdpd_dask.panel.panel import Panel
 from sdpd_dask.results.provenance import Product, now, read_provenance
@@ -81,11 +84,14 @@ class Job(ABC):
         """
         self.warnings = warnings
         self.started, self.options, self.inputs = now(), options, inputs
-        digests = [identity.digest for identity in inputs]
+        whole = _fingerprint([identity.digest for identity in inputs], options)
         #: A hash of the inputs and options. None if an input cannot be identified unread.
-        self.fingerprint = (
-            digest(digests, options.decisive(defaults=False)) if all(digests) else None
-        )
+        self.fingerprint = whole
+        if options.given.get("end") is not None:  # Later times do not concern this job.
+            parts = [identity.part_digest or identity.digest for identity in inputs]
+            self.fingerprint = _fingerprint(parts, options)
+        #: Earlier releases recorded that of the whole inputs.
+        self._fingerprints = [*filter(None, (self.fingerprint, whole))]
         self.output: Output | None = None
         #: The stored result, if the output already holds one with this fingerprint.
         self._found: xr.Dataset | None = None
@@ -94,7 +100,7 @@ class Job(ABC):
             self.output = Output(place, self.kind, options.overwrite)
             refuse_overlap(place, (p for identity in inputs for p in identity.places))
             with writing(place):
-                self._found = self.output.result_of(self.fingerprint)
+                self._found = self.output.result_of(*self._fingerprints)
         self.scratch_root = self._scratch_root()
         self.engine = Engine(options, self.scratch_root)
 
@@ -130,7 +136,7 @@ class Job(ABC):
             if self._found is not None and not output.work.exists():
                 return self._unchanged(output, self._found)
             with output.claimed():
-                if (found := output.result_of(self.fingerprint)) is not None:
+                if (found := output.result_of(*self._fingerprints)) is not None:
                     self.scratch_root.remove()
                     return self._unchanged(output, found)
                 if self.up_to_date:
@@ -210,13 +216,15 @@ class Job(ABC):
     def working(self, plan: Plan | None = None) -> Iterator[Engine]:
         """Yield the engine, with an empty scratch folder or the one that an interrupted run left.
 
-        The folder is deleted afterwards, unless this run is interrupted and can be resumed.
+        The folder is deleted afterwards, unless this run fails in a way that a rerun may get past.
         """
         lasting = self.output is not None and not self.output.place.is_private
         resumable, key = False, uuid.uuid4().hex
         if lasting and plan is not None and self.fingerprint is not None:
             resumable, key = True, digest(self.fingerprint, plan.digest, __version__)[:24]
         self.scratch_root.remove_children(set(self.scratch_root.children()) - {key})
+        if lasting and self.output and self.options.scratch is not None:
+            (self.output.work / "scratch").remove()  # Left by a run that had no such option.
         if not lasting:
             self._make_private_scratch()
         keep = False
@@ -230,9 +238,22 @@ class Job(ABC):
             try:
                 with single_threaded(), contextlib.closing(self.engine):
                     yield self.engine.within(key)
-            except (KeyboardInterrupt, SystemExit, ClusterError):
-                keep = resumable and not any(identity.has_changed() for identity in self.inputs)
+            except BaseException as error:
+                # An input that changes gives the next run another key, so no stale file is used.
+                if keep := resumable and _may_pass(error):
+                    log.info("the finished work stays in %s, for a rerun", self.scratch_root)
                 raise
+
+
+def _fingerprint(digests: Sequence[str | None], options: Options) -> str | None:
+    return digest(digests, options.decisive(defaults=False)) if all(digests) else None
+
+
+def _may_pass(error: BaseException) -> bool:
+    """Whether a rerun might get past this failure, as it would not past a fault in the input."""
+    passing = (KeyboardInterrupt, SystemExit, MemoryError, ClusterError, ResourceError, InputOutage)
+    is_lost = isinstance(error, DamagedScratch) or isinstance(error.__cause__, FileNotFoundError)
+    return is_outage(error) or (isinstance(error, passing) and not is_lost)
 
 
 def open_selected_fit(result: Any, options: Options) -> tuple[Model, Options]:

@@ -3,15 +3,18 @@
 import contextlib
 import os
 import time
+from unittest import mock
 
 import fsspec
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
 
 import sdpd_dask as sdpd
+from sdpd_dask.engine.cluster import ClusterRunner
 from tests.processes import Cluster, free_port, paused_command, wait_until
-from tests.support import assert_same, field, provenance, tiles_of, to_zarr
+from tests.support import assert_same, field, interrupted_after, provenance, tiles_of, to_zarr
 
 DATA = field(8, 12)
 
@@ -64,6 +67,33 @@ def test_a_scheduler_that_dies_in_mid_run(cluster, tmp_path):
     assert "Traceback" not in log
     with tiles_of(8):
         assert provenance(sdpd.fit("in.zarr", "rook", output="fit.zarr"))["plan"]["resumed_tasks"]
+
+
+def test_a_run_resumes_on_another_number_of_workers(on_cluster, tmp_path):
+    noise = np.random.default_rng(0).standard_normal((100, 80, 80))
+    source = to_zarr(xr.DataArray(noise, dims=("time", "y", "x"), name="t"), tmp_path / "in")
+    start = ClusterRunner.__init__
+
+    def with_many(self, *arguments):
+        start(self, *arguments)
+        self.workers = dict.fromkeys(range(100), next(iter(self.workers.values())))
+
+    with on_cluster():
+        with interrupted_after("baselines"):
+            sdpd.fit(source, "rook", output=tmp_path / "fit")
+        with mock.patch.object(ClusterRunner, "__init__", with_many):
+            plan = provenance(sdpd.fit(source, "rook", output=tmp_path / "fit"))["plan"]
+    assert plan["resumed_tasks"] >= plan["tiles"] >= 8
+
+
+def test_every_task_checks_its_worker_s_version(on_cluster):
+    """The check at the start passes, as it does before an adaptive cluster has grown."""
+    with (
+        on_cluster(),
+        mock.patch("sdpd_dask.engine.runner.__version__", "9.9"),
+        pytest.raises(sdpd.SdpdError, match=r"joined later: install version 9\.9"),
+    ):
+        sdpd.fit(DATA, "rook")
 
 
 def test_no_workers_and_then_workers_without_the_package(cluster, sdpd_command, tmp_path):

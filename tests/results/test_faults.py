@@ -1,18 +1,30 @@
 """Jobs that nobody watches: kills, reruns, rivals, full disks and bad input."""
 
 import errno
+import itertools
 import json
 import signal
 import threading
 from pathlib import Path
+from unittest import mock
 
+import dask
 import pytest
 import xarray as xr
 
 import sdpd_dask as sdpd
 from sdpd_dask.base.storage import Place
+from sdpd_dask.panel.readers.arrays.zarr_chunks import ChunkFiles
 from tests.processes import paused_command, running, wait_until
-from tests.support import assert_same, contents, field, provenance, tiles_of, to_zarr
+from tests.support import (
+    assert_same,
+    contents,
+    field,
+    interrupted_after,
+    provenance,
+    tiles_of,
+    to_zarr,
+)
 
 DATA = field(8, 12)
 
@@ -163,7 +175,7 @@ def test_a_full_disk(sdpd_command, source, output, monkeypatch, full_at):
     before, replace = contents(output), Path.replace
 
     def full(self, target):
-        if full_at in str(target):
+        if f"/{full_at}" in str(target):
             raise OSError(errno.ENOSPC, "No space left on device")
         return replace(self, target)
 
@@ -171,7 +183,42 @@ def test_a_full_disk(sdpd_command, source, output, monkeypatch, full_at):
     ran = sdpd_command("fit", source, "-w", "rook", "-o", output, "--overwrite", "-q")
     assert ran.code == 5
     assert ran.err.startswith("error: no space left")
-    assert contents(output) == before
+    assert {k: v for k, v in contents(output).items() if ".sdpd" not in str(k)} == before
+    monkeypatch.undo()
+    again = sdpd.fit(source, "rook", output=output, overwrite=True)
+    assert bool(provenance(again)["plan"]["resumed_tasks"]) == (full_at == "draft")
+    assert not (output / ".sdpd").exists()
+
+
+def test_work_outlasts_an_outage_of_the_input(source, output):
+    calls, read = itertools.count(), ChunkFiles.read
+
+    def failing(*arguments):
+        if next(calls) >= 4:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(*arguments)
+
+    with tiles_of(8), dask.config.set(scheduler="synchronous"):
+        with mock.patch.object(ChunkFiles, "read", failing), pytest.raises(sdpd.SdpdError):
+            sdpd.fit(source, "rook", output=output, overwrite=True)
+        again = sdpd.fit(source, "rook", output=output, overwrite=True)
+    assert provenance(again)["plan"]["resumed_tasks"] > 0
+    assert which(again) == "rook"
+
+
+def test_scratch_that_a_failed_run_left_goes_when_scratch_is_moved(source, output, tmp_path):
+    with interrupted_after("baselines"):
+        sdpd.fit(source, "rook", output=output, overwrite=True)
+    sdpd.fit(source, "rook", output=output, overwrite=True, scratch=tmp_path / "elsewhere")
+    assert not (output / ".sdpd").exists()
+
+
+def test_a_forecast_whose_move_fails_opens_as_the_error_says(source, output, tmp_path):
+    failing = mock.patch.object(Place, "copy_to", side_effect=OSError(errno.EIO, "outage"))
+    with failing, pytest.raises(sdpd.SdpdError, match="open_result reads"):
+        sdpd.forecast(output, source, output=tmp_path / "ahead.zarr")
+    found = sdpd.open_result(tmp_path / "ahead.zarr")
+    assert_same(found, sdpd.forecast(output, source), ["forecast"], 1e-5)
 
 
 def test_a_corrupt_input_chunk(sdpd_command, source, output):

@@ -142,7 +142,7 @@ class SeveralFits:
     def inputs(self) -> list[Identity]:
         """Members that share their files share their identity, which is checked once."""
         every = (one for member in self.members for one in member.fit.inputs)
-        return list({(one.name, one.digest): one for one in every}.values())
+        return list({(one.name, one.digest, one.part_digest): one for one in every}.values())
 
     def plan(self, engine: Engine) -> Plan | None:
         """That of the first member's fit, or of the one reading that its windows share."""

@@ -127,7 +127,7 @@ class ScaleSample(NamedTuple):
     def choose(self, picked: Picked) -> ScaleChoice:
         """Try 0, 1, 2, 4 … cells, until the model can follow the sample's motion."""
         boxes = [_Box(self.grid, *box, picked) for box in self.boxes]
-        scale, ratios = 0.0, {}
+        scale, ratios = 0.0, dict[float, float]()
         while scale <= min(self.grid.coarsest, _SIDE / 5):
             found = Following.of(np.concatenate([box.stencils(scale) for box in boxes], axis=1))
             if np.isnan(found.memory):

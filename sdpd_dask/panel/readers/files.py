@@ -193,7 +193,8 @@ class _Joining:
             pd.Index(np.arange(count) + sum(len(segment.rows) for segment in self.segments))
         )
 
-    def panel(self, identity: Identity, coordinates: Locator | None) -> Panel:
+    def panel(self, identity: Identity, coordinates: Locator | None, is_plain: bool) -> Panel:
+        """`is_plain`: the values lie in the named files and stores, and in no others."""
         if self.first is None or set(self.options.select) - self.selected:
             wanted = ", ".join(f"{key}={value}" for key, value in self.options.select.items())
             raise InputError(f"no file of {identity.name} has {wanted}: check select")
@@ -207,9 +208,11 @@ class _Joining:
             Stamps.joined(self.stamps, places),
             lambda row: places[int(np.searchsorted(ends, row, side="right"))],
         )
-        return cut.panel(
-            StoredSource(self.segments, cut.dims, cut.positions), identity, self.options
-        )
+        source = StoredSource(self.segments, cut.dims, cut.positions)
+        if is_plain:
+            decodings = [repr(getattr(one.variable, "decoding", None)) for one in source.segments]
+            identity = identity.narrowed(source.files_read(), cut.digest(decodings, by_name=True))
+        return cut.panel(source, identity, self.options)
 
 
 def open_files(
@@ -231,4 +234,5 @@ def open_files(
                     return stations.panel(file.variable.read, identity, options, coordinates)
                 if joining.add(file, number) and len(joining.segments) == 1:
                     first_file.push(this_file.pop_all())
-        return joining.panel(identity, coordinates)
+        is_plain = {Format.ZARR, Format.NETCDF, Format.GRIB}.issuperset(kinds)
+        return joining.panel(identity, coordinates, is_plain)

@@ -102,12 +102,17 @@ class Cut:
         where = {dim: as_indexer(kept) for dim, kept in self.positions.items()}
         return self.array.variable.isel({**self.fixed, **where}).transpose(*self.dims)
 
-    def digest(self, *values: Any) -> str:
-        """A hash of the panel's labels and of `values`, which are its values or hashes of them."""
+    def digest(self, *values: Any, by_name: bool = False) -> str:
+        """A hash of the panel's labels and of `values`, which are its values or hashes of them.
+
+        `by_name` sorts the coordinates, which a store may list in another order each time.
+        """
         space, mesh = self.space, self.space.mesh
         labels: list[Any] = [self.array.name, plain_attrs(self.array.attrs), self.dims]
         labels += [self.time.labels.to_numpy(), space.grid_mapping, space.stacked]
-        for name, variable in space.coords.variables.items():
+        variables = space.coords.variables
+        for name in sorted(variables, key=str) if by_name else variables:
+            variable = variables[name]
             labels += [name, variable.dims, variable.attrs, variable.to_numpy()]
         labels += [] if mesh is None else [mesh.kind, mesh.table, mesh.kept]
         return digest(*values, *labels)

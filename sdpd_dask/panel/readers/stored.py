@@ -143,6 +143,20 @@ class StoredSource(Source):
     def portable(self) -> bool:  # type: ignore[override]
         return not any(place.is_private for place in self.places)
 
+    def files_read(self) -> dict[str, list[str]]:
+        """By each store's path, the chunk files that hold the panel. A file has just ""."""
+        found: dict[str, list[str]] = {}
+        where = {dim: as_indexer(self.positions[dim]) for dim in self.dims[1:]}
+        for segment in self.segments:
+            record, place = segment.record, segment.variable.place
+            names = [""]
+            if record.names is not None:
+                folder = f"{record.place.path}/".removeprefix(f"{place.path}/")
+                indexers = {**segment.fixed, **where, self.dims[0]: as_indexer(segment.rows)}
+                names = [folder + name for name in record.names(indexers)]
+            found.setdefault(place.path, []).extend(names)
+        return found
+
     def loaders(self, grid: Sequence[Edges]) -> list[Any]:
         return [self._reader(window) for window in windows(grid)]
 

@@ -102,7 +102,7 @@ class Blur(NamedTuple):
     def of(
         self, maps: np.ndarray, at: Cells, targets: Cells, weights: np.ndarray, least: float = SEEN
     ) -> np.ndarray:
-        """Blur maps (m, rows, columns), which lie `at` cells with these `weights`, at the `targets`.
+        """Blur maps (m, rows, columns), which lie `at` cells with `weights`, at the `targets`.
 
         A value is missing unless at `least` this share of its weight falls on cells that are seen.
         """
