@@ -178,6 +178,12 @@ class Series:
         return out
 
 
+def anomalies_of(series: np.ndarray, seasons: Seasons) -> np.ndarray:
+    """Series (…, T), each less a baseline that is fitted at its own times."""
+    flat = series.reshape(-1, series.shape[-1])
+    return Series.fit(flat, seasons).own(np.arange(len(flat))).reshape(series.shape)
+
+
 def zero_gaps(y: np.ndarray) -> np.ndarray:
     """Replace NaN by zero, in place. That biases no estimate if y serves only as an instrument."""
     np.copyto(y, 0.0, where=np.isnan(y))

@@ -11,6 +11,7 @@ import sdpd_dask as sdpd
 from benchmarks.flows import MEMORY, on_plane, uniform_flow
 from benchmarks.gaps import hidden
 from sdpd_dask.models.transport.kernels.blur import Blur, GridAxis
+from sdpd_dask.models.transport.kernels.following import ScaleChoice
 from tests.support import assert_same, flagged, provenance, tiles_of
 
 MAPS = ("memory", "exchange", "drift_x", "drift_y", "memory_se", "drift_x_se", "status")
@@ -56,6 +57,28 @@ def test_gaps_move_neither_the_speed_nor_the_memory_of_a_blurred_fit(fast, follo
     for name, within in ("velocity_x", 0.12), ("memory", 0.05):
         found, whole = (median_where_trusted(fit, name) for fit in (result, followed))
         assert found == pytest.approx(whole, rel=within)
+
+
+@pytest.mark.parametrize(
+    ("ratios", "finest", "too_fine"),
+    [
+        ([0.9], 0, -1),
+        ([0.787, 0.793, 0.791, 0.799, 0.824], 0, -1),
+        ([0.1, 0.28, 0.48, 0.75, 0.93], 8, 2),
+        ([0.07, 0.12, 0.26, 0.56], 4, 2),
+        ([0.22, 0.25, 0.3], 0, -1),
+        ([-np.inf] * 3, 0, -1),
+    ],
+)
+def test_a_blur_is_taken_only_for_a_clear_gain(ratios, finest, too_fine):
+    assert ScaleChoice.among(dict(zip([0, 1, 2, 4, 8], ratios, strict=False))) == (finest, too_fine)
+
+
+def test_clouds_and_a_cycle_do_not_make_a_smooth_field_look_noisy():
+    y = uniform_flow((0.5, 0), side=32, length=6, steps=360)
+    result = transport(hidden(on_plane(y), "50% clouds", 0), anomalies=12)
+    assert result.scale == 0
+    assert flagged(result, "unresolved").mean() < 0.1
 
 
 def test_the_time_to_fade_is_in_the_axis_s_units(followed):

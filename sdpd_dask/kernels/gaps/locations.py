@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.kernels.series import BATCH_VALUES, Series, anomalies_of, batches
 
 #: The work grows as the square of the number of neighbours. A location with more than this uses
 #: only the times at which all of them are seen.
@@ -81,9 +81,7 @@ class Gaps:
         return Neighbourhoods(group.members, maps)
 
     def anomalies(self, series: np.ndarray) -> np.ndarray:
-        """Series (…, T), each less a baseline that is fitted at its own times."""
-        flat = series.reshape(-1, series.shape[-1])
-        return Series.fit(flat, self.series.seasons).own(np.arange(len(flat))).reshape(series.shape)
+        return anomalies_of(series, self.series.seasons)
 
     def recentre(self, rows: np.ndarray, y: np.ndarray, u: np.ndarray) -> None:
         """Where u is nearly b y, change it in place so that u − b y has a baseline of its own.

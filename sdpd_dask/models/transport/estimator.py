@@ -11,19 +11,19 @@ Products and scores are pooled over `rounds` links, so each is sent that far bet
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sdpd_dask.base.errors import warn
-from sdpd_dask.engine import Kept, Listed, Needs, Run, SentFar, Tile
+from sdpd_dask.engine import Kept, Needs, Run, SentFar, Tile
 from sdpd_dask.engine.passes.baselines import Baselines
-from sdpd_dask.engine.passes.picking import Picked
-from sdpd_dask.kernels.design import SeriesDesign
+from sdpd_dask.kernels.design import Design, SeriesDesign
 from sdpd_dask.kernels.gaps.design import steadied
 from sdpd_dask.kernels.scaling import absolute, normalized
-from sdpd_dask.kernels.series import BATCH_VALUES, Series, batches
+from sdpd_dask.kernels.series import BATCH_VALUES, Series, anomalies_of, batches
 from sdpd_dask.kernels.status import Estimates, Status, with_status
 from sdpd_dask.models.protocol.designs import collected, local_designs
 from sdpd_dask.models.protocol.estimation_pass import estimation_pass
@@ -35,7 +35,7 @@ from sdpd_dask.models.transport.kernels.bias import BiasTable
 from sdpd_dask.models.transport.kernels.maps import Readout, maps_of
 from sdpd_dask.models.transport.kernels.pooling import pooled
 from sdpd_dask.models.transport.kernels.regression import BlockScores, OwnFit, SideFit, symmetric
-from sdpd_dask.models.transport.scales import Grid, ScaleSample
+from sdpd_dask.models.transport.scales import Grid, Sampled, ScaleSample
 from sdpd_dask.models.transport.stable import StableForm
 from sdpd_dask.models.transport.units import Units
 from sdpd_dask.results.variables import labels
@@ -82,7 +82,7 @@ class PooledScores(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PooledLeastSquares(Estimator[Listed[Picked] | None]):
+class PooledLeastSquares(Estimator[Sampled | None]):
     rounds: int
     terms: int
     scale: float | str
@@ -105,15 +105,15 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
             far_bytes=800,
         )
 
-    def first_pass(self, tile: Tile, series: Series) -> Listed[Picked] | None:
-        return ScaleSample(self.grid, tile.steps).in_tile(tile, series) if self.grid else None
+    def first_pass(self, tile: Tile, series: Series) -> Sampled | None:
+        return ScaleSample(self.grid, tile.seasons).in_tile(tile, series) if self.grid else None
 
-    def choose_scale(self, run: Run, first: Listed[Picked] | None) -> following.ScaleChoice:
+    def choose_scale(self, run: Run, first: Sampled | None) -> following.ScaleChoice:
         if not (self.grid and first):
             return following.ScaleChoice()
-        return ScaleSample(self.grid, run.steps).choose(first.value)
+        return ScaleSample(self.grid, run.seasons).choose(first)
 
-    def estimate(self, run: Run, baselines: Baselines, first: Listed[Picked] | None) -> Estimated:
+    def estimate(self, run: Run, baselines: Baselines, first: Sampled | None) -> Estimated:
         finest, too_fine = self.choose_scale(run, first)
         scale = finest if self.scale == "auto" else self.scale
         blur = self.grid.blur(scale) if self.grid and scale else None
@@ -170,10 +170,7 @@ class PooledLeastSquares(Estimator[Listed[Picked] | None]):
             for rows, design in local_designs(equation):
                 scores = BlockScores.of(design, own.at(rows), sides.b[rows])
                 if self.has_positions:
-                    stack = (
-                        design.series if isinstance(design, SeriesDesign) else equation.stack(rows)
-                    )
-                    evidence[rows] = following.evidence(stack[1:5], scores.coefficients[:, 0])
+                    evidence[rows] = _evidence(equation, rows, design, scores.coefficients[:, 0])
                 yield rows, scores
 
         scores, series = collected(tile.size, scores_of_batches()), equation.series
@@ -278,6 +275,15 @@ def _pooled(tile: Tile, sent: SentFar[np.ndarray], own: np.ndarray, rounds: int)
         return own.copy()
     weights = normalized(absolute(tile.surrounding_weights), "l1")
     return pooled(tile.with_surroundings(sent, own), weights, rounds, tile.size)
+
+
+def _evidence(
+    equation: TransportEquation, rows: np.ndarray, design: Design, memory: np.ndarray
+) -> np.ndarray:
+    if isinstance(design, SeriesDesign):  # Its differences have baselines of their own already.
+        return following.evidence(design.series[1:5], memory, None)
+    recentred = partial(anomalies_of, seasons=equation.series.seasons)
+    return following.evidence(equation.stack(rows)[1:5], memory, recentred)
 
 
 def _map_sides(tile: Tile, field: Field) -> Sides:

@@ -5,16 +5,18 @@ pass hands to this process. So a field that needs no blur costs no further readi
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sdpd_dask.base.errors import InputError
 from sdpd_dask.engine import Listed, Tile
 from sdpd_dask.engine.passes.picking import Picked
-from sdpd_dask.kernels.series import Series, batches
+from sdpd_dask.kernels.series import Seasons, Series, anomalies_of, batches, sample_of
 from sdpd_dask.models.transport.kernels.blur import WIDEST, Blur, GridAxis
-from sdpd_dask.models.transport.kernels.following import FOLLOWS, Following, ScaleChoice, best_scale
+from sdpd_dask.models.transport.kernels.following import FOLLOWS, Following, ScaleChoice
 from sdpd_dask.panel.space.locations import Space
 from sdpd_dask.weights.grid import cell_lengths, cell_places
 
@@ -22,6 +24,17 @@ from sdpd_dask.weights.grid import cell_lengths, cell_places
 _SIDE, _STRETCHES, _STEPS = 192, 4, 32
 #: The test looks at a lattice of about this many cells in each box.
 _TESTED = 600
+#: The steps in y and x to a cell itself, and to its lower and higher neighbours in x and in y.
+_STENCIL = [(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)]
+#: The whole series of the sample hold about this many values.
+_WHOLE_VALUES = 1 << 19
+
+
+class Sampled(NamedTuple):
+    """Standardised anomalies: of the boxes at some times, and of a few stencils at all times."""
+
+    boxes: Listed[Picked]
+    stencils: Listed[Picked]
 
 
 class Grid(NamedTuple):
@@ -90,7 +103,21 @@ def refuse_scale(scale: float | str, grid: Grid | None) -> None:
 
 class ScaleSample(NamedTuple):
     grid: Grid
-    steps: int
+    seasons: Seasons
+
+    @property
+    def steps(self) -> int:
+        return len(self.seasons.of_step)
+
+    @property
+    def stencils(self) -> np.ndarray:
+        """The numbers (5, n) of some cells and their neighbours. None without a cycle."""
+        (height, width), count = self.grid.shape, max(24, _WHOLE_VALUES // (5 * self.steps))
+        if self.seasons.number == 1 or min(height, width) < 3:
+            return np.zeros((5, 0), int)
+        y, x = np.divmod(sample_of((height - 2) * (width - 2), count), width - 2)
+        rows, columns = np.argsort(self.grid.y.places), np.argsort(self.grid.x.places)
+        return np.array([rows[y + 1 + dy] * width + columns[x + 1 + dx] for dy, dx in _STENCIL])
 
     @property
     def boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -111,8 +138,8 @@ class ScaleSample(NamedTuple):
         starts = np.linspace(0, self.steps - _STEPS, _STRETCHES).astype(int)
         return np.concatenate([np.r_[start : start + _STEPS, -1] for start in starts])
 
-    def in_tile(self, tile: Tile, series: Series) -> Listed[Picked]:
-        """The tile's share of the sample, as standardised anomalies."""
+    def in_tile(self, tile: Tile, series: Series) -> Sampled:
+        """The tile's share of the sample."""
         (y, x), times = np.divmod(tile.locations, self.grid.shape[1]), self.times
         is_inside = np.any([np.isin(y, ys) & np.isin(x, xs) for ys, xs in self.boxes], axis=0)
         rows = np.flatnonzero(is_inside & (series.status == 0))
@@ -122,20 +149,39 @@ class ScaleSample(NamedTuple):
                 series.own(rows[batch]).take(times, axis=1) / series.spread[rows[batch], None]
             )
         z[:, times < 0] = np.nan
-        return Listed(Picked(tile.locations[rows], z))
+        few = np.flatnonzero(np.isin(tile.locations, self.stencils) & (series.status == 0))
+        whole = (series.own(few) / series.spread[few, None]).astype(np.float32)
+        return Sampled(
+            Listed(Picked(tile.locations[rows], z)), Listed(Picked(tile.locations[few], whole))
+        )
 
-    def choose(self, picked: Picked) -> ScaleChoice:
+    def _through_gaps(self, picked: Picked) -> Following | None:
+        """The test without a blur, if gaps would mislead that of the boxes.
+
+        Each series' cycle comes from its own times, and the errors would drown the small slopes of
+        a smooth field. Like the fit, this gives each difference a baseline of its own.
+        """
+        rows = pd.Index(picked.locations).get_indexer(self.stencils.ravel()).reshape(5, -1)
+        stencils = picked.rows[rows[:, (rows >= 0).all(axis=0)]].astype(float)
+        if (np.isnan(stencils) == np.isnan(stencils[0])).all():
+            return None
+        found = Following.of(stencils, partial(anomalies_of, seasons=self.seasons))
+        return None if np.isnan(found.memory) else found
+
+    def choose(self, sampled: Sampled) -> ScaleChoice:
         """Try 0, 1, 2, 4 … cells, until the model can follow the sample's motion."""
-        boxes = [_Box(self.grid, *box, picked) for box in self.boxes]
+        boxes = [_Box(self.grid, *box, sampled.boxes.value) for box in self.boxes]
         scale, ratios = 0.0, dict[float, float]()
         while scale <= min(self.grid.coarsest, _SIDE / 5):
             found = Following.of(np.concatenate([box.stencils(scale) for box in boxes], axis=1))
+            if not scale:
+                found = self._through_gaps(sampled.stencils.value) or found
             if np.isnan(found.memory):
                 return ScaleChoice()
-            if found.ratio >= FOLLOWS:
-                return ScaleChoice.after(ratios, scale)
             ratios[scale], scale = found.ratio, max(1.0, 2 * scale)
-        return ScaleChoice.after(ratios, float(best_scale(ratios)))
+            if found.ratio >= FOLLOWS:
+                break
+        return ScaleChoice.among(ratios)
 
 
 class _Box:
@@ -174,6 +220,5 @@ class _Box:
                 blurred = blur.of(self._maps[has_values], self.at, targets, self._rows >= 0)
                 series[..., has_values] = np.moveaxis(blurred, 0, -1)
             series[rows < 0] = np.nan
-        steps = [(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)]
-        stencils = np.array([series[np.ix_(y + dy, x + dx)] for dy, dx in steps], float)
+        stencils = np.array([series[np.ix_(y + dy, x + dx)] for dy, dx in _STENCIL], float)
         return stencils.reshape(5, -1, series.shape[-1])

@@ -6,6 +6,7 @@ of both is that slopes fade faster than levels do. So the test sets the autocorr
 centred difference along an axis, the *slope memory*, against the model's memory.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,14 @@ _FAILS = 0.7
 _LEAST_MEMORY = 0.2
 #: If no scale passes, a blur is taken only if it raises the ratio by this much.
 _WORTHWHILE = 0.2
+#: A finer scale is as good if its ratio is within this of the best. On a field that has several
+#: time scales the ratio hardly rises with the blur, and chance would choose among the scales.
+_AS_GOOD = 0.06
 #: Near an edge, more inflow than this takes over about a twentieth off the memory.
 _MOST_INFLOW = 0.15
+
+#: Gives each of some series a baseline of its own, as differences need where there are gaps.
+Recentred = Callable[[np.ndarray], np.ndarray]
 
 
 class Following(NamedTuple):
@@ -38,10 +45,10 @@ class Following(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, stencils: np.ndarray) -> "Following":
+    def of(cls, stencils: np.ndarray, recentred: Recentred | None = None) -> "Following":
         """From standardised anomalies (5, cells, T): each cell, then lower and higher x, and y."""
         own, near = stencils[0], stencils[1:]
-        slopes = [slope_memories(near[k], near[k + 1]) for k in (0, 2)]
+        slopes = [_slope_memories(near[k], near[k + 1], recentred) for k in (0, 2)]
         # The drift hardly changes the memory, so the neighbours' mean can stand for the four sides.
         difference = np.nansum(near, axis=0) / np.sum(~np.isnan(near), axis=0) - own
         columns = np.stack([own[:, 1:], own[:, :-1], difference[:, :-1]], axis=1)
@@ -62,19 +69,26 @@ class ScaleChoice(NamedTuple):
     too_fine: float = -1.0  #: The coarsest below that at which it clearly cannot, if any.
 
     @classmethod
-    def after(cls, ratios: dict[float, float], finest: float) -> "ScaleChoice":
+    def among(cls, ratios: dict[float, float]) -> "ScaleChoice":
+        """From the ratios at rising scales, of which only the last can have passed."""
+        best = max(ratios.values(), default=-np.inf)
+        if best < FOLLOWS and best < max(ratios.get(0, 0), 0.3) + _WORTHWHILE:
+            return cls()
+        finest = min(scale for scale, ratio in ratios.items() if ratio >= best - _AS_GOOD)
         failed = (scale for scale, ratio in ratios.items() if scale < finest and ratio < _FAILS)
         return cls(finest, max(failed, default=-1.0))
 
 
-def best_scale(ratios: dict[float, float]) -> float:
-    """From the ratios at scales that all fail: the best if it is clearly better than no blur."""
-    best = max(ratios, key=lambda scale: ratios[scale])
-    return best if ratios[best] >= max(ratios[0], 0.3) + _WORTHWHILE else 0
+def _slope_memories(
+    lower: np.ndarray, higher: np.ndarray, recentred: Recentred | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if recentred is not None:
+        lower, higher = np.zeros_like(lower), recentred(higher - lower)
+    return _autocorrelations(lower, higher)
 
 
 @compiled
-def slope_memories(lower: np.ndarray, higher: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _autocorrelations(lower: np.ndarray, higher: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of higher − lower: its slope on its last value, and the pairs behind that."""
     slopes, pairs = np.empty(len(lower)), np.empty(len(lower))
     for i in range(len(lower)):
@@ -89,14 +103,16 @@ def slope_memories(lower: np.ndarray, higher: np.ndarray) -> tuple[np.ndarray, n
     return slopes, pairs
 
 
-def evidence(differences: np.ndarray, memory: np.ndarray) -> np.ndarray:
+def evidence(
+    differences: np.ndarray, memory: np.ndarray, recentred: Recentred | None
+) -> np.ndarray:
     """What locations pool for the test, from their differences (4, n, T): (n, 2 axes, 3).
 
     The last axis has the number of pairs, and that times the slope memory and times the memory.
     """
     found = np.zeros((len(memory), 2, 3), np.float32)
     for axis in range(2):
-        slopes, pairs = slope_memories(differences[2 * axis], differences[2 * axis + 1])
+        slopes, pairs = _slope_memories(differences[2 * axis], differences[2 * axis + 1], recentred)
         is_known = (pairs >= 4) & np.isfinite(memory)
         weighted = pairs * [np.ones(len(pairs)), np.clip(slopes, -1, 1), np.clip(memory, -1, 1)]
         found[is_known, axis] = weighted.T[is_known]
