@@ -9,8 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/demo  ## Fit observed sea temperature; leaves out/demo.zarr and out/demo.png.
 	$(BIN)/sdpd demo -o out
 
+# One thread of linear algebra in each process, or they spend their time waiting for each other.
 test: .venv/dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

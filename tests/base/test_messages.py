@@ -43,5 +43,5 @@ def test_one_mistake_in_python_and_on_the_command_line(tmp_path, sdpd_command):
 def test_a_missing_extra_gives_the_commands_that_install_it():
     with pytest.raises(InputError) as raised:
         require("an_absent_package", "grib", "reading GRIB")
-    assert "`pip install cfgrib 'eccodes>=2.39'`" in str(raised.value)
+    assert "`pip install 'cfgrib>=0.9.15' 'eccodes>=2.39'`" in str(raised.value)
     assert "`pip install '.[grib]'` in a clone" in str(raised.value)

@@ -55,7 +55,8 @@ def transcription(data, weights, rounds, x=None):
     slope = slopes[:, 0, 0]
     variance = 1 / np.linalg.inv(np.einsum("tia,tib->iab", own, own))[:, 0, 0]
     share = np.minimum(np.sum(e**2, axis=0) / variance / (1 - slope**2), 1)
-    values[:, 0] += share * (1 + 3 * slope) / (n - 3)
+    room = 0.9 * np.maximum(1 - values[:, 0], 0)
+    values[:, 0] += np.minimum(share * (1 + 3 * slope) / (n - 3), room)
     errors[:, 0] /= 1 - 3 / n
     names = ["memory", *["beta"] * (x is not None), *MAPS[1:]]
     return dict(zip(names, values.T, strict=True)), dict(

@@ -175,10 +175,9 @@ def test_mistakes_are_named(outputs):
         sdpd.plot(outputs["fit"], locations=3)
 
 
-def test_the_demo_finds_the_equatorial_divergence(tmp_path, sdpd_command):
+def test_the_demo_finds_the_westward_current(tmp_path, sdpd_command):
     assert "OSTIA" in sdpd_command("demo", "-o", tmp_path).out
-    north = sdpd.open_result(tmp_path / "demo.zarr").drift_north
-    assert north.sel(latitude=slice(1, 5)).median() > 0 > north.sel(latitude=slice(-5, -1)).median()
+    assert -0.5 < sdpd.open_result(tmp_path / "demo.zarr").drift_east.median() < -0.1
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
