@@ -212,6 +212,15 @@ class Job(ABC):
             if identity.has_changed():
                 raise InputError(f"{identity.name} changed during the run: run again once it rests")
 
+    def _is_seen_to_have_changed(self) -> bool:
+        """If so, scratch may hold values of an input that is later put back as it was."""
+        try:
+            return any(identity.has_changed() for identity in self.inputs)
+        except Exception as error:
+            if not is_outage(error):
+                raise
+            return False
+
     @contextlib.contextmanager
     def working(self, plan: Plan | None = None) -> Iterator[Engine]:
         """Yield the engine, with an empty scratch folder or the one that an interrupted run left.
@@ -239,8 +248,7 @@ class Job(ABC):
                 with single_threaded(), contextlib.closing(self.engine):
                     yield self.engine.within(key)
             except BaseException as error:
-                # An input that changes gives the next run another key, so no stale file is used.
-                if keep := resumable and _may_pass(error):
+                if keep := resumable and _may_pass(error) and not self._is_seen_to_have_changed():
                     log.info("the finished work stays in %s, for a rerun", self.scratch_root)
                 raise
 

@@ -206,6 +206,14 @@ def test_work_outlasts_an_outage_of_the_input(source, output):
     assert which(again) == "rook"
 
 
+def test_work_on_an_input_that_has_changed_is_not_kept(source, output):
+    changed = mock.patch("sdpd_dask.base.identity.Identity.has_changed", return_value=True)
+    with changed, interrupted_after("baselines"):
+        sdpd.fit(source, "rook", output=output, overwrite=True)
+    again = sdpd.fit(source, "rook", output=output, overwrite=True)
+    assert provenance(again)["plan"]["resumed_tasks"] == 0
+
+
 def test_scratch_that_a_failed_run_left_goes_when_scratch_is_moved(source, output, tmp_path):
     with interrupted_after("baselines"):
         sdpd.fit(source, "rook", output=output, overwrite=True)
